@@ -1,0 +1,45 @@
+"""Process data reconciliation and gross error diagnosis.
+
+The names in `__all__` are the public interface. Each is imported when first used, so that the
+command line starts without numpy, pandas or Pyomo.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dr_pyomo.api import build_model, load, reconcile, solve
+    from dr_pyomo.errors import DataWarning, InputError, NotSolvedError
+    from dr_pyomo.plant.flowsheet import Flowsheet
+    from dr_pyomo.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataWarning",
+    "Flowsheet",
+    "InputError",
+    "NotSolvedError",
+    "Result",
+    "build_model",
+    "load",
+    "reconcile",
+    "solve",
+]
+
+_HOMES = {
+    "DataWarning": "errors",
+    "Flowsheet": "plant.flowsheet",
+    "InputError": "errors",
+    "NotSolvedError": "errors",
+    "Result": "result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'dr_pyomo' has no attribute {name!r}")
+    return getattr(import_module(f"dr_pyomo.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Classification, uncertainty, statistical tests and the search for faults."""

@@ -1,0 +1,1 @@
+"""Plant files, readings and the shipped cases."""

@@ -1,0 +1,1 @@
+"""What the user declares: the flowsheet and its readings."""

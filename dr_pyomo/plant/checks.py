@@ -1,0 +1,134 @@
+"""The flaws that show only in the plant as a whole: references, cycles and correlations."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from dr_pyomo.errors import listing, suggest
+from dr_pyomo.plant import values
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.expressions import (
+    MAX_DEPTH,
+    Tree,
+    names_in,
+    parse_expression,
+    parse_relations,
+    substitute,
+)
+from dr_pyomo.plant.records import Flaw
+from dr_pyomo.plant.variables import implied, measurable, stocks
+
+MAX_EXPANDED = 200_000  # names and numbers in one equation, with its definitions written out
+_MOST_SUGGESTIONS = 50
+
+
+def check(plant: Contents) -> list[Flaw]:
+    known = measurable(plant)
+    return [
+        *_clashes(plant),
+        *_meters(plant, known),
+        *_expressions(plant, known),
+        *_correlations(plant, known),
+    ]
+
+
+def correlated_groups(pairs: Collection[tuple[str, str, float]]) -> Iterator[list[str]]:
+    """The sets of tags that correlations link."""
+    if pairs:
+        import networkx as nx
+
+        for group in nx.connected_components(nx.Graph(pair[:2] for pair in pairs)):
+            yield sorted(group)
+
+
+def _clashes(plant: Contents) -> Iterator[Flaw]:
+    automatic = Counter([*(quantity.name for quantity in implied(plant)), *stocks(plant)])
+    for name, count in automatic.items():
+        if count > 1:
+            yield Flaw((), f'Two nodes or streams both bring a variable "{name}". Rename one.')
+        for section in ("streams", "variables", "constants", "definitions"):
+            if name in getattr(plant, section):
+                message = f"{section[:-1]} {name}: the plant has that variable already."
+                yield Flaw((section, name), f"{message} Rename or remove this one.")
+
+
+def _meters(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
+    lost = [(tag, m.measures) for tag, m in plant.meters.items() if m.measures not in known]
+    for count, (tag, name) in enumerate(lost):
+        near = known if count < _MOST_SUGGESTIONS else ()
+        fix = suggest(name, near, 'Set "measures" to a stream or another variable.')
+        message = f'meter {tag} measures "{name}", which is not a variable. {fix}'
+        yield Flaw(("meters", tag, "measures"), message)
+
+
+def _expressions(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
+    defined = {name: parse_expression(text) for name, text in plant.definitions.items()}
+    uses = {name: [n for n in names_in(tree) if n in defined] for name, tree in defined.items()}
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        cycle, order = error.args[1], list(defined)
+        message = f"definition {cycle[0]} depends on itself ({' -> '.join(cycle[::-1])})."
+        yield Flaw(("definitions", cycle[0]), f"{message} Make one a variable with an equation.")
+    constants: dict[str, Tree] = dict(plant.constants)
+    extents: dict[str, tuple[int, int]] = {}
+
+    def flaws(tree: Tree, name: str | None = None) -> Iterator[str]:
+        for used in names_in(tree):
+            if used not in known and used not in constants:
+                fix = suggest(used, [*constants, *known], "Declare it under variables.")
+                yield f'uses "{used}", which is not a variable or a constant. {fix}'
+        size, depth = _extent(tree, extents)
+        if size > MAX_EXPANDED or depth > 2 * MAX_DEPTH:
+            yield "is too large once its definitions are written out. Make some variables."
+        elif name is not None:
+            extents[name] = size, depth
+        try:
+            folded = substitute(tree, lambda used: constants.get(used, used))
+        except ValueError as error:
+            yield str(error)
+        else:
+            if name is not None and isinstance(folded, float):
+                constants[name] = folded
+
+    for name in order:
+        for wrong in flaws(defined[name], name):
+            yield Flaw(("definitions", name), f"definition {name} {wrong}")
+    for number, equation in enumerate(plant.equations):
+        sides = [tree for tree, _ in parse_relations(equation.equation)]
+        for wrong in dict.fromkeys(wrong for tree in sides for wrong in flaws(tree)):
+            label = f"equation {values.quoted(equation.name or equation.equation)}"
+            yield Flaw(("equations", number), f"{label} {wrong}")
+
+
+def _extent(tree: Tree, extents: dict[str, tuple[int, int]]) -> tuple[int, int]:
+    """A tree's number of leaves and its depth, with definitions written out."""
+    if not isinstance(tree, tuple):
+        return extents.get(tree, (1, 0)) if isinstance(tree, str) else (1, 0)
+    parts = [_extent(operand, extents) for operand in tree[1:]]
+    return sum(size for size, _ in parts), 1 + max(depth for _, depth in parts)
+
+
+def _correlations(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
+    given: dict[frozenset[str], float] = {}
+    for number, (first, second, coefficient) in enumerate(plant.correlations):
+        path, pair = ("correlations", number), frozenset((first, second))
+        if not first:  # a row that could not be read, and is reported already
+            continue
+        for tag in (first, second):
+            if tag not in plant.meters and tag not in known:
+                fix = suggest(tag, [*plant.meters, *known], "Name two meters.")
+                yield Flaw(path, f'A correlation names "{tag}", which is not a meter. {fix}')
+        if pair in given:
+            yield Flaw(path, f"The correlation of {first} and {second} is repeated. Keep one.")
+        given[pair] = coefficient
+    for group in correlated_groups([row for row in plant.correlations if row[0]]):
+        matrix = [[given.get(frozenset((a, b)), float(a == b)) for b in group] for a in group]
+        if np.linalg.eigvalsh(matrix)[0] < 1e-9:
+            yield Flaw(
+                ("correlations",),
+                f"The correlations among {listing(group)} are not positive definite: no errors "
+                "can have them all. Make them smaller, or give the pairs that are missing.",
+            )

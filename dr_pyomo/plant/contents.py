@@ -1,0 +1,178 @@
+"""What a plant holds, and the one way in for Python calls, files and graphs alike."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dr_pyomo.errors import suggest
+from dr_pyomo.plant import values
+from dr_pyomo.plant.expressions import parse_expression, parse_relations
+from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, read_record
+
+Fields = Mapping[str, object]
+
+
+def _options(value: object) -> dict[str, Any]:
+    """Options as a file would give them back, so that saving and loading changes nothing."""
+
+    def plain(item: object) -> object:
+        return [plain(part) for part in item] if isinstance(item, list | tuple) else str(item)
+
+    if not isinstance(value, Mapping):
+        raise ValueError(f"is {values.quoted(value)}. Give a mapping, such as {{C: 0.2}}.")
+    return {str(key): plain(item) for key, item in value.items() if item is not None}
+
+
+SETTINGS: dict[str, Callable[[object], object]] = {
+    "name": values.text,
+    "unit": values.text,
+    "method": values.text,
+    "options": _options,
+}
+
+
+@dataclass
+class Contents:
+    """Each method returns what is wrong with its arguments, and then adds nothing.
+
+    While `lenient`, it adds what it can regardless. A file's reader so goes on to find every
+    flaw, without one bad field making each later mention of that name look wrong too.
+    """
+
+    name: str | None = None
+    unit: str | None = None
+    method: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    nodes: dict[str, Node] = field(default_factory=dict)
+    streams: dict[str, Stream] = field(default_factory=dict)
+    meters: dict[str, Meter] = field(default_factory=dict)
+    variables: dict[str, Variable] = field(default_factory=dict)
+    constants: dict[str, float] = field(default_factory=dict)
+    definitions: dict[str, str] = field(default_factory=dict)
+    equations: list[Equation] = field(default_factory=list)
+    correlations: list[tuple[str, str, float]] = field(default_factory=list)
+    lenient: bool = field(default=False, compare=False)
+
+    def set(self, key: str, value: object) -> list[Flaw]:
+        try:
+            if value is not None:
+                setattr(self, key, SETTINGS[key](value))
+        except ValueError as error:
+            return [Flaw((key,), f"The plant's {key} {error}")]
+        return []
+
+    def add_node(self, name: object, fields: Fields) -> list[Flaw]:
+        name, flaws = self._new_name("nodes", name)
+        node, bad = read_record(Node, fields, ("nodes", name), f"node {name}")
+        return self._keep(self.nodes, name, node, flaws + bad)
+
+    def add_stream(self, name: object, fields: Fields) -> list[Flaw]:
+        name, flaws = self._new_name("streams", name)
+        path, label, own = ("streams", name), f"stream {name}", dict(fields)
+        sigma = own.pop("sigma", None)
+        stream, bad = read_record(Stream, own, path, label)
+        flaws += bad + self._check_ends(name, stream, misread=bool(bad))
+        if sigma is not None:
+            meter, bad = read_record(Meter, {"measures": name, "sigma": sigma}, path, label)
+            flaws += bad
+            if name in self.meters and name not in self.streams:
+                flaws.append(Flaw(path, f"{label} has a sigma and a meter {name}. Keep one."))
+            self._keep(self.meters, name, meter, flaws)
+        return self._keep(self.streams, name, stream, flaws)
+
+    def add_meter(self, tag: object, fields: Fields) -> list[Flaw]:
+        tag, flaws = self._new_name("meters", tag)
+        meter, bad = read_record(Meter, fields, ("meters", tag), f"meter {tag}")
+        meter = meter._replace(measures=meter.measures or tag)
+        return self._keep(self.meters, tag, meter, flaws + bad)
+
+    def add_variable(self, name: object, fields: Fields) -> list[Flaw]:
+        name, flaws = self._new_name("variables", name)
+        variable, bad = read_record(Variable, fields, ("variables", name), f"variable {name}")
+        return self._keep(self.variables, name, variable, flaws + bad)
+
+    def add_constant(self, name: object, value: object) -> list[Flaw]:
+        name, flaws = self._new_name("constants", name)
+        try:
+            constant = values.number(value)
+        except ValueError as error:
+            constant = 1.0
+            flaws.append(Flaw(("constants", name), f"constant {name} {error}"))
+        return self._keep(self.constants, name, constant, flaws)
+
+    def add_definition(self, name: object, expression: object) -> list[Flaw]:
+        name, flaws = self._new_name("definitions", name)
+        try:
+            text = repr(expression) if type(expression) is float else values.text(expression)
+            parse_expression(text)
+        except ValueError as error:
+            text = "1"
+            flaws.append(Flaw(("definitions", name), f"definition {name} {error}"))
+        return self._keep(self.definitions, name, text, flaws)
+
+    def add_equation(self, fields: Fields) -> list[Flaw]:
+        path = ("equations", len(self.equations))
+        label = f"equation {len(self.equations) + 1}"
+        equation, flaws = read_record(Equation, fields, path, label)
+        try:
+            parse_relations(values.text(equation.equation or None))
+        except ValueError as error:
+            if equation.equation or not flaws:
+                label = f"equation {values.quoted(equation.equation)}"
+                flaws.append(Flaw(path, f"{label} {error}"))
+            equation = Equation("0 = 0")
+        if self.lenient or not flaws:
+            self.equations.append(equation)
+        return flaws
+
+    def add_correlation(self, row: object) -> list[Flaw]:
+        path, flaws = ("correlations", len(self.correlations)), []
+        try:
+            first, second, given = values.items(row)
+            pair, coefficient = (values.text(first), values.text(second)), values.number(given)
+        except ValueError:
+            pair, coefficient = ("", ""), 0.0
+            flaws.append(Flaw(path, "A correlation is two meters and a number: [F1, F2, 0.2]."))
+        label = f"The correlation of {pair[0]} and {pair[1]}"
+        if not flaws and pair[0] == pair[1]:
+            flaws.append(Flaw(path, f"{label} names one meter twice. Name two meters."))
+        elif not -1 < coefficient < 1:
+            fix = "so the correlations are not positive definite. Keep it between -1 and 1."
+            flaws.append(Flaw(path, f"{label} is {coefficient:g}, {fix}"))
+        if self.lenient or not flaws:
+            self.correlations.append(("", "", 0.0) if flaws else (*pair, coefficient))
+        return flaws
+
+    def _new_name(self, section: str, given: object) -> tuple[str, list[Flaw]]:
+        try:
+            name = values.text(given)
+        except ValueError as error:
+            return str(given), [Flaw((section, str(given)), f"A {section[:-1]}'s name {error}")]
+        shared = ("streams", "variables", "constants", "definitions")  # all appear in equations
+        for other in shared if section in shared else (section,):
+            if name in getattr(self, other):
+                owner = f"a {other[:-1]}"
+                if other == "meters" and name in self.streams:
+                    owner += " (a stream's sigma declares one)"
+                message = f'{section[:-1]} {name}: "{name}" already names {owner}. Rename one.'
+                return name, [Flaw((section, name), message)]
+        return name, []
+
+    def _check_ends(self, name: str, stream: Stream, misread: bool) -> list[Flaw]:
+        path, flaws = ("streams", name), []
+        for key, verb, node in (("from", "comes", stream.source), ("to", "goes", stream.target)):
+            if node is not None and node not in self.nodes:
+                fix = suggest(node, self.nodes, "Declare it, or leave it out for the outside.")
+                message = f'stream {name} {verb} {key} "{node}", which is not a node. {fix}'
+                flaws.append(Flaw((*path, key), message))
+        if stream.source == stream.target and not misread:
+            wrong = "joins no node" if stream.source is None else "ends where it starts"
+            flaws.append(Flaw(path, f"stream {name} {wrong}. Say where it comes from or goes to."))
+        return flaws
+
+    def _keep(
+        self, section: dict[str, Any], name: str, record: object, flaws: list[Flaw]
+    ) -> list[Flaw]:
+        if self.lenient or not flaws:
+            section.setdefault(name, record)
+        return flaws

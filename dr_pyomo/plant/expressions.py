@@ -1,0 +1,170 @@
+"""Equations as text, turned into plain trees through a whitelist. No text is ever run as code.
+
+A tree is a number (float), a name (str), a variable's index (int), or a tuple of an operator
+and its operands: `("+", a, b, ...)`, `("*", a, b)`, `("/", a, b)`, `("**", a, b)`, `("exp", a)`.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+from dr_pyomo.errors import listing, suggest
+
+Tree: TypeAlias = float | int | str | tuple[Any, ...]
+
+FUNCTIONS = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "tanh")
+MAX_LENGTH = 100_000
+MAX_DEPTH = 60
+
+_MATH = {name: getattr(math, "fabs" if name == "abs" else name) for name in FUNCTIONS}
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+        |(?P<name>[^\W\d]\w*(?:\.\w+)*)
+        |`(?P<quoted>[^`]+)`
+        |(?P<symbol>\*\*|<=|>=|==|[-+*/^()=<>≤≥−×]))""",
+    re.VERBOSE,
+)
+_SYMBOLS = {"^": "**", "=": "==", "<": "<=", ">": ">=", "≤": "<=", "≥": ">=", "−": "-", "×": "*"}
+_OPERATORS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_RELATIONS = {ast.Eq: "=", ast.LtE: "<=", ast.GtE: ">="}
+_MALFORMED = "is not well formed. Check its brackets, and put * between factors."
+
+
+def parse_expression(text: str) -> Tree:
+    body, leaves = _syntax(text)
+    return _tree(body, leaves, 0)
+
+
+def parse_relations(text: str) -> list[tuple[Tree, str]]:
+    """Each comparison in the text as (left − right, relation); `0 <= x <= 5` has two."""
+    body, leaves = _syntax(text)
+    if not isinstance(body, ast.Compare):
+        raise ValueError("has no =, <= or >=. Write it like a + b = c.")
+    sides = [_tree(side, leaves, 0) for side in (body.left, *body.comparators)]
+    return [
+        (minus(left, right), _RELATIONS[type(relation)])
+        for left, right, relation in zip(sides, sides[1:], body.ops, strict=False)
+    ]
+
+
+def minus(left: Tree, right: Tree) -> Tree:
+    return ("+", left, ("*", -1.0, right))
+
+
+def leaves_of(tree: Tree) -> Iterator[float | int | str]:
+    if isinstance(tree, tuple):
+        for operand in tree[1:]:
+            yield from leaves_of(operand)
+    else:
+        yield tree
+
+
+def names_in(tree: Tree) -> list[str]:
+    return list(dict.fromkeys(leaf for leaf in leaves_of(tree) if isinstance(leaf, str)))
+
+
+def evaluate(tree: Tree, leaf: Callable[[Any], Any], functions: Mapping[str, Any]) -> Any:
+    """A tree's value in any arithmetic: numpy's, Pyomo's or casadi's."""
+    if not isinstance(tree, tuple):
+        return tree if isinstance(tree, float) else leaf(tree)
+    operator, operands = tree[0], [evaluate(part, leaf, functions) for part in tree[1:]]
+    match operator:
+        case "+":
+            return sum(operands[1:], operands[0])
+        case "*":
+            return operands[0] * operands[1]
+        case "/":
+            return operands[0] / operands[1]
+        case "**":
+            return operands[0] ** operands[1]
+    return functions[operator](operands[0])
+
+
+def substitute(tree: Tree, meaning: Callable[[str], Tree]) -> Tree:
+    """Replace each name by its meaning, and work out the parts that are then constant."""
+    if not isinstance(tree, tuple):
+        return meaning(tree) if isinstance(tree, str) else tree
+    result = (tree[0], *(substitute(operand, meaning) for operand in tree[1:]))
+    divides_by_zero = tree[0] == "/" and isinstance(result[2], float) and result[2] == 0
+    if not divides_by_zero and not all(isinstance(part, float) for part in result[1:]):
+        return result
+    try:
+        value = math.nan if divides_by_zero else evaluate(result, float, _MATH)
+    except (ArithmeticError, ValueError):
+        value = math.nan
+    if not isinstance(value, float) or not math.isfinite(value):
+        raise ValueError("has a part with no finite value, such as 1/0 or log(0). Correct it.")
+    return value
+
+
+def _syntax(text: str) -> tuple[ast.expr, list[float | str]]:
+    """Python's syntax tree of the text, in which each name and number is a placeholder.
+
+    Python's parser so sees nothing but placeholders and arithmetic symbols, and a variable may
+    be called `yield`, `feed.Cu` or, in backticks, `FI-101`.
+    """
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"is longer than {MAX_LENGTH:,} characters. Split it up.")
+    text, position = text.strip(), 0
+    words: list[str] = []
+    leaves: list[float | str] = []
+    while position < len(text):
+        token = _TOKEN.match(text, position)
+        if token is None:
+            raise ValueError(
+                f"has the character {text[position:].lstrip()[0]!r}. Use names, numbers, "
+                "brackets and + - * / **, and put an unusual name in backticks."
+            )
+        position = token.end()
+        if symbol := token["symbol"]:
+            words.append(_SYMBOLS.get(symbol, symbol))
+        else:
+            words.append(f"_{len(leaves)}")
+            name = token["name"] or token["quoted"]
+            leaves.append(name or float(token["number"]))
+    if math.inf in leaves:
+        raise ValueError("has a number that is too large. Correct it.")
+    try:
+        return ast.parse(" ".join(words), mode="eval").body, leaves
+    except SyntaxError:
+        raise ValueError(_MALFORMED) from None
+    except (RecursionError, MemoryError):
+        raise ValueError("is too long or too deeply nested. Split it up.") from None
+
+
+def _tree(node: ast.expr, leaves: list[float | str], depth: int) -> Tree:
+    if depth > MAX_DEPTH:
+        raise ValueError(f"is nested more than {MAX_DEPTH} deep. Split it up.")
+
+    def inner(part: ast.expr, negative: bool = False) -> Tree:
+        tree = _tree(part, leaves, depth + 1)
+        return ("*", -1.0, tree) if negative else tree
+
+    match node:
+        case ast.Name(id=placeholder):
+            return leaves[int(placeholder[1:])]
+        case ast.UnaryOp(op=sign, operand=operand):
+            return inner(operand, isinstance(sign, ast.USub))
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            terms = []  # a loop, so that a long sum does not count as deep
+            rest: ast.expr = node
+            while isinstance(rest, ast.BinOp) and isinstance(rest.op, ast.Add | ast.Sub):
+                terms.append(inner(rest.right, isinstance(rest.op, ast.Sub)))
+                rest = rest.left
+            return ("+", inner(rest), *reversed(terms))
+        case ast.BinOp(op=operator, left=left, right=right):
+            return (_OPERATORS[type(operator)], inner(left), inner(right))
+        case ast.Call(func=ast.Name() as called, args=[argument], keywords=[]):
+            name = inner(called)
+            if not isinstance(name, str):
+                raise ValueError(_MALFORMED)
+            if name not in FUNCTIONS:
+                advice = f"Use {listing(FUNCTIONS, most=20, last='or')}, or put * before a bracket."
+                fix = 'Did you mean "log"?' if name == "ln" else suggest(name, FUNCTIONS, advice)
+                raise ValueError(f'calls "{name}", which is not a function. {fix}')
+            return (name, inner(argument))
+        case ast.Compare():
+            raise ValueError("has a comparison where a value belongs. Remove it.")
+    raise ValueError(_MALFORMED)

@@ -1,0 +1,210 @@
+"""The plant as its user describes it."""
+
+import copy
+import math
+from collections.abc import Mapping
+from os import PathLike
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dr_pyomo.errors import InputError
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Snapshot(NamedTuple):
+    """A plant's contents, and a token that is another object whenever they have changed."""
+
+    contents: Contents
+    revision: object
+
+
+class Flowsheet:
+    """Nodes joined by streams, the meters on them, and any further equations.
+
+    `unit` labels the flows. `method` and `options` are used unless a call names others.
+    An `add_*` call with a bad argument raises InputError and leaves the plant as it was.
+    """
+
+    def __init__(
+        self,
+        name: str = "",
+        *,
+        unit: str | None = None,
+        method: str | None = None,
+        options: Mapping[str, object] | None = None,
+    ) -> None:
+        self._contents = Contents()
+        settings = {"name": name or None, "unit": unit, "method": method, "options": options}
+        for key, value in settings.items():
+            self._accept(self._contents.set(key, value))
+
+    def add_unit(self, name: str) -> None:
+        """A node that holds nothing: inflow = outflow."""
+        self._accept(self._contents.add_node(name, {"type": "unit"}))
+
+    def add_tank(self, name: str, *, min: float = 0.0, max: float = math.inf) -> None:
+        """A node with a stock between `min` and `max`.
+
+        inflow − outflow = `name.change` = `name.closing` − `name.opening`
+        """
+        self._accept(self._contents.add_node(name, {"type": "tank", "min": min, "max": max}))
+
+    def add_stream(
+        self,
+        name: str,
+        source: str | None = None,
+        target: str | None = None,
+        *,
+        sigma: float | str | None = None,
+        min: float = 0.0,
+        max: float = math.inf,
+        start: float | None = None,
+    ) -> None:
+        """A flow between nodes; an end left out is the outside. `sigma` adds a meter `name`."""
+        fields = {"from": source, "to": target, "sigma": sigma}
+        fields |= {"min": min, "max": max, "start": start}
+        self._accept(self._contents.add_stream(name, fields))
+
+    def add_meter(
+        self, tag: str, *, measures: str | None = None, sigma: float | str | None = None
+    ) -> None:
+        """A meter on the variable `measures`, by default the one named like the tag.
+
+        `sigma` is absolute (4), relative ("0.5%") or both ("0.5% + 4"), and 0 for an exact
+        value. Without one, each reading must bring its own.
+        """
+        self._accept(self._contents.add_meter(tag, {"measures": measures, "sigma": sigma}))
+
+    def add_variable(
+        self,
+        name: str,
+        *,
+        min: float = -math.inf,
+        max: float = math.inf,
+        start: float | None = None,
+    ) -> None:
+        """A free variable, such as an unknown parameter, for use in equations."""
+        self._accept(self._contents.add_variable(name, {"min": min, "max": max, "start": start}))
+
+    def add_constant(self, name: str, value: float) -> None:
+        """A named number, for use in equations."""
+        self._accept(self._contents.add_constant(name, value))
+
+    def add_definition(self, name: str, expression: str) -> None:
+        """A named expression. It may be used in equations and metered, and it is reported."""
+        self._accept(self._contents.add_definition(name, expression))
+
+    def add_equation(self, equation: str, *, name: str | None = None) -> None:
+        """An equation or inequality, such as "gas = 0.05*crude" or "gas <= 20"."""
+        self._accept(self._contents.add_equation({"equation": equation, "name": name}))
+
+    def add_correlation(self, first: str, second: str, coefficient: float) -> None:
+        """The correlation between the errors of two meters."""
+        self._accept(self._contents.add_correlation([first, second, coefficient]))
+
+    @property
+    def name(self) -> str:
+        return self._contents.name or ""
+
+    @property
+    def unit(self) -> str | None:
+        return self._contents.unit
+
+    @property
+    def method(self) -> str | None:
+        return self._contents.method
+
+    @property
+    def nodes(self) -> Mapping[str, Node]:
+        return MappingProxyType(self._contents.nodes)
+
+    @property
+    def streams(self) -> Mapping[str, Stream]:
+        return MappingProxyType(self._contents.streams)
+
+    @property
+    def meters(self) -> Mapping[str, Meter]:
+        return MappingProxyType(self._contents.meters)
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return MappingProxyType(self._contents.variables)
+
+    @property
+    def equations(self) -> tuple[Equation, ...]:
+        return tuple(self._contents.equations)
+
+    @property
+    def graph(self) -> "nx.MultiDiGraph":
+        """The plant as a frozen networkx graph, whose edges are keyed by stream name.
+
+        To change the plant through networkx, edit `graph.copy()` and call `from_networkx`.
+        """
+        from dr_pyomo.plant.graph import to_graph
+
+        if self._graph is None:
+            self._graph = to_graph(self._contents)
+        return self._graph
+
+    @classmethod
+    def from_networkx(cls, graph: "nx.DiGraph") -> "Flowsheet":
+        """A plant from a directed graph whose attributes are named as in a plant file.
+
+        A node's `type` is `unit` unless stated; a node of type `outside`, or called so, is the
+        outside. A stream is named by its edge's `name`, else its key if that is text, else its
+        ends. Attributes that a plant does not have, such as drawing positions, are passed over.
+        """
+        from dr_pyomo.plant.graph import from_graph
+
+        contents, flaws = from_graph(graph)
+        refuse(flaws)
+        return flowsheet_of(contents)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a plant file; a path without an ending is a folder that gets `plant.yaml`."""
+        from dr_pyomo.files.plants import write_plant
+
+        write_plant(self, path)
+
+    def copy(self) -> "Flowsheet":
+        return flowsheet_of(copy.deepcopy(self._contents))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Flowsheet) and self._contents == other._contents
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.nodes)} nodes, {len(self.streams)} streams, {len(self.meters)} meters"
+        return f"<Flowsheet {self.name!r}: {sizes}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_graph": None}
+
+    def _accept(self, flaws: list[Flaw]) -> None:
+        refuse(flaws)
+        self._graph: nx.MultiDiGraph | None = None
+        self._revision = object()
+
+
+def refuse(flaws: list[Flaw]) -> None:
+    if flaws:
+        raise InputError(flaw.message for flaw in flaws)
+
+
+def flowsheet_of(contents: Contents) -> Flowsheet:
+    plant = Flowsheet()
+    plant._contents = contents
+    return plant
+
+
+def snapshot(plant: Flowsheet) -> Snapshot:
+    """The package's own way in to a plant. The contents are for reading only."""
+    if not isinstance(plant, Flowsheet):
+        raise InputError(
+            f"The plant is a {type(plant).__name__}, not a Flowsheet. "
+            "Build one, or read one with dr_pyomo.load."
+        )
+    return Snapshot(plant._contents, plant._revision)

@@ -1,0 +1,36 @@
+"""Readings as a table of periods by tags, whatever form they came in."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from dr_pyomo.arrays import Floats
+
+Time = datetime | float | int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """One row per period and one column per tag. NaN means that nothing was given.
+
+    A reading may bring its own uncertainty: an absolute part in `sigmas`, a part in percent of
+    the reading in `percents`, or both. Either is None when no reading has one.
+    """
+
+    tags: tuple[str, ...]
+    times: tuple[Time, ...]
+    values: Floats
+    sigmas: Floats | None = None
+    percents: Floats | None = None
+    source: str = "readings"
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, periods: slice) -> "Readings":
+        return replace(
+            self,
+            times=self.times[periods],
+            values=self.values[periods],
+            sigmas=None if self.sigmas is None else self.sigmas[periods],
+            percents=None if self.percents is None else self.percents[periods],
+        )

@@ -1,0 +1,125 @@
+"""The things that a flowsheet is made of, and how each is read from named fields."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from dr_pyomo.errors import listing, suggest
+from dr_pyomo.plant import values
+from dr_pyomo.plant.values import Amount
+
+
+class Flaw(NamedTuple):
+    """Something wrong with a plant. `path` holds the keys that lead to it in a plant file."""
+
+    path: tuple[str | int, ...]
+    message: str
+
+
+class Node(NamedTuple):
+    type: str = "unit"
+    min: float = 0.0  # of a tank's stock
+    max: float = math.inf
+
+
+class Stream(NamedTuple):
+    source: str | None = None
+    target: str | None = None
+    min: float = 0.0
+    max: float = math.inf
+    start: float | None = None
+
+
+class Meter(NamedTuple):
+    measures: str = ""
+    sigma: Amount | None = None
+
+
+class Variable(NamedTuple):
+    min: float = -math.inf
+    max: float = math.inf
+    start: float | None = None
+
+
+class Equation(NamedTuple):
+    equation: str = ""
+    name: str | None = None
+
+
+Record = TypeVar("Record", Node, Stream, Meter, Variable, Equation)
+
+# The fields that each type of node may have, besides `type`.
+NODE_TYPES: dict[str, tuple[str, ...]] = {"unit": (), "tank": ("min", "max")}
+
+# A plant file says `from` and `to`, which Python cannot use as argument names.
+FILE_KEYS = {"source": "from", "target": "to"}
+
+
+def _node_type(value: object) -> str:
+    kind = values.text(value)
+    if kind not in NODE_TYPES:
+        fix = suggest(kind, NODE_TYPES, f"Use {listing(list(NODE_TYPES), last='or')}.")
+        raise ValueError(f'is "{kind}", which is not a type of node. {fix}')
+    return kind
+
+
+_CONVERTERS: dict[str, Callable[[object], object]] = {
+    "type": _node_type,
+    "min": values.bound,
+    "max": values.bound,
+    "start": values.number,
+    "sigma": values.amount,
+    "source": values.text,
+    "target": values.text,
+    "measures": values.text,
+    "equation": values.text,
+    "name": values.text,
+}
+_FIELDS = {
+    kind: {FILE_KEYS.get(field, field): field for field in kind._fields}
+    for kind in (Node, Stream, Meter, Variable, Equation)
+}
+
+
+def read_record(
+    kind: type[Record], given: Mapping[str, object], path: tuple[str | int, ...], label: str
+) -> tuple[Record, list[Flaw]]:
+    """A record from fields under their plant-file keys. Bad fields are reported and left out."""
+    fields, flaws = _FIELDS[kind], []
+    good: dict[str, Any] = {}
+    for key, value in given.items():
+        if key not in fields:
+            keys = [*fields, "sigma"] if kind is Stream else list(fields)
+            fix = suggest(str(key), keys, f"The keys are {listing(keys, most=20)}.")
+            flaws.append(Flaw((*path, key), f'{label} has the unknown key "{key}". {fix}'))
+        elif value is not None:
+            try:
+                good[fields[key]] = _CONVERTERS[fields[key]](value)
+            except ValueError as error:
+                flaws.append(Flaw((*path, key), f"{label}: {key} {error}"))
+    record = kind(**good)
+    if "min" in good or "max" in good:
+        low, high = (good.get(key, kind._field_defaults[key]) for key in ("min", "max"))
+        if low > high or low == math.inf or high == -math.inf:
+            message = f"{label} has min {low:g} and max {high:g}, so no value fits. Change one."
+            flaws.append(Flaw(path, message))
+    if isinstance(record, Node) and ("type" in good or given.get("type") is None):
+        for key in sorted(good.keys() - {"type", *NODE_TYPES[record.type]}):
+            message = f'{label} is a {record.type}, which has no "{key}". Remove it.'
+            flaws.append(Flaw((*path, key), message))
+    return record, flaws
+
+
+def written(record: Record) -> dict[str, Any]:
+    """A record's fields under their plant-file keys, without those left at their defaults."""
+    return {
+        FILE_KEYS.get(field, field): _plain(value)
+        for field, value in record._asdict().items()
+        if value != record._field_defaults[field]
+    }
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Amount):
+        return value.written()
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value

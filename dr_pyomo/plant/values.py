@@ -1,0 +1,108 @@
+"""Field values, converted alike from Python objects and from the text of a file.
+
+Each converter raises ValueError with the rest of a sentence that begins with the field's name.
+"""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+
+class Amount(NamedTuple):
+    """A sigma or a limit: an absolute part plus a percentage of the reading."""
+
+    absolute: float = 0.0
+    percent: float = 0.0
+
+    def written(self) -> float | str:
+        if not self.percent:
+            return self.absolute
+        share = f"{self.percent!r}".removesuffix(".0") + "%"
+        return f"{share} + {self.absolute!r}" if self.absolute else share
+
+
+def quoted(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    return "empty" if value is None else f'"{str(value)[:60]}"'
+
+
+def bound(value: object) -> float:
+    """A number that may be infinite."""
+    try:
+        if isinstance(value, str) and "_" not in value:
+            result = float(value.lower().replace(".inf", "inf"))
+        elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+            result = float(value)
+        else:
+            result = math.nan
+    except (ValueError, OverflowError):
+        result = math.nan
+    if math.isnan(result):
+        raise ValueError(f"is {quoted(value)}, which is not a number. Write it like 12.5 or 1e3.")
+    return result
+
+
+def number(value: object) -> float:
+    result = bound(value)
+    if math.isinf(result):
+        raise ValueError(f"is {quoted(value)}. Give a finite number.")
+    return result
+
+
+def whole(value: object) -> int:
+    result = number(value)
+    if not result.is_integer():
+        raise ValueError(f"is {quoted(value)}. Give a whole number.")
+    return int(result)
+
+
+def amount(value: object) -> Amount:
+    """`4`, `0.5%`, or both as `0.5% + 4`."""
+    if isinstance(value, Amount):
+        return value
+    try:
+        if isinstance(value, str) and "%" in value:
+            share, _, rest = (part.strip() for part in value.partition("%"))
+            if rest and not rest.startswith("+"):
+                raise ValueError
+            result = Amount(number(rest[1:]) if rest else 0.0, number(share))
+        else:
+            result = Amount(number(value))
+    except ValueError:
+        raise ValueError(f"is {quoted(value)}. Write it like 4, 0.5% or 0.5% + 4.") from None
+    if min(result) < 0:
+        raise ValueError(f"is {quoted(value)}, which is negative. Give 0 or more.")
+    return result
+
+
+def text(value: object) -> str:
+    """A name or a label. Whole numbers are taken as their digits."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return str(value)
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"is {quoted(value)}. Give it as text.")
+    return value.strip()
+
+
+def flag(value: object) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "yes", "1", "false", "no", "0"):
+        raise ValueError(f"is {quoted(value)}. Write true or false.")
+    return word in ("true", "yes", "1")
+
+
+def items(value: object) -> list[object]:
+    """A list, or text with commas between its items."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.strip("[] ").split(",") if part.strip()]
+    if isinstance(value, Iterable) and not isinstance(value, Mapping):
+        return list(value)
+    raise ValueError(f"is {quoted(value)}. Give a list, such as [a, b].")
+
+
+def names(value: object) -> tuple[str, ...]:
+    return tuple(text(item) for item in items(value))

@@ -1,0 +1,1 @@
+"""A flowsheet compiled to indexed variables and rows."""

@@ -1,0 +1,1 @@
+"""The only code that touches HiGHS, Ipopt, a factorisation or a population search."""
