@@ -1,0 +1,95 @@
+"""Finding the files of a case, and the example cases that ship with the package."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from dr_pyomo.errors import InputError, listing, suggest
+
+PLANT_FILE = "plant.yaml"
+_PLANT_FILES = (PLANT_FILE, "plant.yml")
+_READINGS_FILES = ("readings.csv", "readings.tsv", "readings.xlsx")
+
+
+class Case(NamedTuple):
+    plant: Path
+    readings: Path | None
+
+
+def locate(case: str | os.PathLike[str]) -> Case:
+    """The files of a case, which is given as its folder or as its plant file."""
+    path = Path(case)
+    try:
+        if not path.exists():
+            raise InputError(f"{path}: there is no such folder or file. {_advice(path)}")
+        plant = _only(path, _PLANT_FILES) if path.is_dir() else path
+        if plant is None:
+            raise InputError(f"{path}: this folder has no {PLANT_FILE}. {_advice(path / 'plant')}")
+        if plant.suffix.lower() in {Path(name).suffix for name in _READINGS_FILES}:
+            raise InputError(f"{path}: this is a table, not a plant. Give the case's folder.")
+        return Case(plant, _only(plant.parent, _READINGS_FILES))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+
+
+def examples() -> dict[str, str]:
+    """Each shipped case's name, and the title of its README."""
+    titles = {}
+    for folder in sorted(plant.parent for plant in _shipped().glob(f"*/{PLANT_FILE}")):
+        readme = folder / "README.md"
+        text = readme.read_text(encoding="utf-8") if readme.exists() else ""
+        titles[folder.name] = text.partition("\n")[0].lstrip("# ")
+    return titles
+
+
+def example_folder(name: str) -> Path:
+    known = list(examples())
+    if name not in known:
+        fix = suggest(name, known, f"The examples are {listing(known, most=50)}.")
+        raise InputError(f'There is no example "{name}". {fix}')
+    return _shipped() / name
+
+
+def copy_example(name: str, into: Path) -> Path:
+    """Copy a shipped case to the new folder `into/name`, and return that folder."""
+    source, target = example_folder(name), Path(into) / name
+    if os.path.lexists(target):
+        raise InputError(f"{target} exists already. Move or remove it, or work in another folder.")
+    try:
+        target.mkdir(parents=True)
+        # Contents only: an installation's files may be read-only, and the copy is for editing.
+        for file in sorted(source.rglob("*")):
+            if file.is_file():
+                copy = target / file.relative_to(source)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, copy)
+    except OSError as error:
+        message = f"{target}: cannot be written ({error.strerror}). Work in another folder."
+        raise InputError(message) from None
+    return target
+
+
+def _shipped() -> Path:
+    """A wheel has the cases inside the package; a checkout has them beside it."""
+    package = Path(__file__).resolve().parents[1]
+    inside = package / "flowsheets"
+    return inside if inside.is_dir() else package.parent / "flowsheets"
+
+
+def _only(folder: Path, names: tuple[str, ...]) -> Path | None:
+    """The one file with any of these names, in upper or lower case."""
+    found = sorted(name for name in os.listdir(folder) if name.lower() in names)
+    if len(found) > 1:
+        raise InputError(
+            f"{folder}: it has {listing(found)}, and either could be meant. Rename all but one."
+        )
+    return folder / found[0] if found else None
+
+
+def _advice(missing: Path) -> str:
+    if missing.name in examples():
+        return f'Run "dr-pyomo example {missing.name}" to copy the shipped case of that name here.'
+    beside = os.listdir(missing.parent) if missing.parent.is_dir() else []
+    general = f'Give a folder with {PLANT_FILE}, or a plant file; "dr-pyomo example" lists some.'
+    return suggest(missing.name, beside, general)
