@@ -27,6 +27,10 @@ class Synthetic(NamedTuple):
     plant: Flowsheet
     truth: dict[str, float]
 
+    def sigmas(self) -> dict[str, float]:
+        """Each meter's sigma. A meter is named like the variable that it measures."""
+        return {tag: m.sigma.absolute for tag, m in self.plant.meters.items() if m.sigma}
+
 
 def synthetic_plant(streams: int, *, seed: int, unmeasured: float = 0.0) -> Synthetic:
     """A connected plant of exactly `streams` streams, and about half as many nodes.
@@ -51,12 +55,9 @@ def synthetic_plant(streams: int, *, seed: int, unmeasured: float = 0.0) -> Synt
 
 def healthy_readings(synthetic: Synthetic, rng: np.random.Generator) -> dict[str, float]:
     """One reading per meter: the truth plus normal noise of the meter's sigma."""
-    meters = synthetic.plant.meters
-    noise = rng.standard_normal(len(meters)).tolist()
-    return {
-        tag: synthetic.truth[meter.measures] + error * meter.sigma.absolute
-        for (tag, meter), error in zip(meters.items(), noise, strict=True)
-    }
+    sigmas = synthetic.sigmas()
+    values = rng.normal([synthetic.truth[tag] for tag in sigmas], list(sigmas.values()))
+    return dict(zip(sigmas, values.tolist(), strict=True))
 
 
 @dataclass(slots=True)

@@ -1,0 +1,129 @@
+"""Results in plain words. The text has no markup: each report escapes it in its own way."""
+
+from datetime import datetime
+
+import numpy as np
+
+from dr_pyomo.errors import listing
+from dr_pyomo.plant.readings import Time
+from dr_pyomo.result import Finding, GlobalTest, Result, values_of
+
+
+def number(value: float, digits: int = 6) -> str:
+    """A value to so many significant digits, with an exponent only if it is tiny or huge."""
+    if value == 0:
+        return "0"
+    if not 1e-6 <= abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    return np.format_float_positional(value, digits, unique=False, fractional=False, trim="-")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def period_name(time: Time, position: int) -> str:
+    """A period by its time or, if it has none, by its position from 1."""
+    if isinstance(time, datetime):
+        return time.isoformat(sep=" ")
+    return f"Period {position}" if time is None else f"Time {time}"
+
+
+def fault_name(finding: Finding) -> str:
+    """A fault without its size: "a bias in F4"."""
+    if finding.kind == "movement":
+        return f"a movement from {finding.where[0]} to {finding.where[1]}"
+    return f"a {finding.kind} {'in' if finding.kind == 'bias' else 'at'} {listing(finding.where)}"
+
+
+def phrase(finding: Finding) -> str:
+    """A fault with its size: "F4 reads 811.2 t high"."""
+    size, positive = _amount(abs(finding.size), finding.unit), finding.size >= 0
+    if finding.kind == "bias":
+        return f"{finding.where[0]} reads {size} {'high' if positive else 'low'}"
+    if finding.kind == "leak":
+        return f"{finding.where[0]} {'loses' if positive else 'gains'} {size}"
+    if finding.kind == "movement":
+        source, target = finding.where if positive else finding.where[::-1]
+        return f"{size} moved from {source} to {target} unrecorded"
+    return f"There is {fault_name(finding)} of {_amount(finding.size, finding.unit)}"
+
+
+def describe(finding: Finding) -> str:
+    """A finding, its sd, and whatever else could explain the same readings."""
+    text = phrase(finding)
+    if finding.sd is not None and np.isfinite(finding.sd):
+        text += f" (sd {_amount(finding.sd, finding.unit, digits=3)})"
+    equal = [other for other in finding.alternatives if other.equivalent]
+    close = [other for other in finding.alternatives if not other.equivalent]
+    if equal:
+        text += f", or {_equals(finding, equal)}: the balances cannot tell them apart"
+    sentences = [f"{text}."]
+    if close:
+        options = "; ".join(
+            f"{phrase(other)} ({number(other.likelihood, 2)} times as likely)" for other in close
+        )
+        sentences.append(f"The readings fit nearly as well if instead {options}.")
+    if finding.more:
+        verb = "is" if finding.more == 1 else "are"
+        sentences.append(f"{counted(finding.more, 'more alternative')} {verb} not listed.")
+    return " ".join(sentences)
+
+
+def verdict(result: Result) -> list[str]:
+    """One entry per finding or, when there is none, one that says how much that means."""
+    if not result.solved:
+        return [f"Not solved ({result.status}): there are no values."]
+    if findings := values_of(result).findings:
+        return [describe(finding) for finding in findings]
+    test = result.global_test
+    if test is None:
+        return ["No fault is named, but the readings were not tested."]
+    if test.dof == 0:
+        return ["Nothing could be checked: no reading is redundant, so a fault would not show."]
+    if test.passed:
+        return ["No fault found: the readings pass the global test."]
+    return [
+        f"The readings fail the global test, although {result.method} names no fault. "
+        "A meter, a sigma or the flowsheet is probably wrong, and the values with it."
+    ]
+
+
+def describe_status(result: Result) -> str:
+    by = result.method + (f" with {result.solver}" if result.solver else "")
+    text = f"Status: {result.status}, by {by}."
+    if result.status != "feasible":
+        return text
+    known = result.gap is not None and np.isfinite(result.gap)
+    gap = f"the gap is {number(100 * (result.gap or 0), 3)}%" if known else "the gap is unknown"
+    return (
+        f"{text} This answer is not proven to be the best: a limit was reached or only part "
+        f"was searched, and {gap}."
+    )
+
+
+def describe_test(test: GlobalTest) -> str:
+    if test.dof == 0:
+        return "Global test: not possible, with 0 degrees of freedom."
+    return (
+        f"Global test of the raw readings: {'passed' if test.passed else 'failed'}, "
+        f"{number(test.statistic, 4)} against a limit of {number(test.limit, 4)} "
+        f"with {counted(test.dof, 'degree')} of freedom."
+    )
+
+
+def _equals(finding: Finding, others: list[Finding]) -> str:
+    """The alternatives in turn. Those that differ only in place are cut short, and come first."""
+    twins = [
+        other
+        for other in others
+        if finding.kind != "movement"
+        and phrase(other._replace(where=finding.where)) == phrase(finding)
+    ]
+    places = [twin.where[0] for twin in twins]
+    short = [f"{listing(places, len(places), 'or')} does"] if twins else []
+    return ", or ".join(short + [phrase(other) for other in others if other not in twins])
+
+
+def _amount(value: float, unit: str | None, digits: int = 6) -> str:
+    return number(value, digits) + (f" {unit}" if unit else "")

@@ -1,0 +1,194 @@
+"""What `reconcile` and `check` show a person."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import listing
+from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.plant.readings import Readings
+from dr_pyomo.report import sentences
+from dr_pyomo.report.screen import Screen
+from dr_pyomo.report.sentences import counted, number
+from dr_pyomo.result import Result, Table, Values, values_of
+
+if TYPE_CHECKING:
+    from dr_pyomo.methods.survey import Survey
+
+MOST_ROWS = 200
+_CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
+
+
+def show_result(screen: Screen, result: Result) -> None:
+    """One period in full: the findings, the cautions and the table."""
+    for sentence in sentences.verdict(result):
+        screen.line(sentence, "bold")
+    screen.line()
+    for note in result.notes:
+        screen.line(f"Note: {note}", "yellow")
+    screen.line(sentences.describe_status(result), "" if result.status == "optimal" else "yellow")
+    if result.global_test is not None:
+        screen.line(sentences.describe_test(result.global_test))
+    if result.solved:
+        screen.line()
+        _show_variables(screen, values_of(result))
+
+
+def show_periods(screen: Screen, results: Iterable[Result]) -> None:
+    """A block for each period that needs attention, as it is solved, and then a count."""
+    outcomes: Counter[str] = Counter()
+    noted: set[str] = set()
+    for position, result in enumerate(results, 1):
+        outcome = _outcome(result)
+        outcomes[outcome] += 1
+        if outcome == "with no fault found" and noted.issuperset(result.notes):
+            continue
+        noted.update(result.notes)
+        screen.line(sentences.period_name(result.time, position), "bold")
+        status = [sentences.describe_status(result)] if result.status == "feasible" else []
+        for line in (*sentences.verdict(result), *(f"Note: {n}" for n in result.notes), *status):
+            screen.line(f"  {line}")
+        screen.line()
+    counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
+    screen.line(f"{counted(outcomes.total(), 'period')}: {counts}.", "bold")
+    screen.line("Add --json for every period's values.")
+
+
+def show_survey(
+    screen: Screen, plant: Flowsheet, readings: Readings | None, survey: "Survey"
+) -> None:
+    """What the meters can tell: which variables are known, and which faults would show."""
+    sizes = {"node": plant.nodes, "stream": plant.streams, "meter": plant.meters}
+    parts = [counted(len(items), noun) for noun, items in sizes.items()]
+    parts.append("no readings" if readings is None else counted(len(readings), "period"))
+    screen.line(f"The files are in order: {listing(parts)}.", "bold")
+    nothing = "" if survey.dof else " Nothing can be checked: a fault would not show."
+    screen.line(f"Redundancy: {counted(survey.dof, 'degree')} of freedom.{nothing}")
+    for note in survey.notes:
+        screen.line(f"Note: {note}", "yellow")
+    screen.line()
+    members = defaultdict(list)
+    for name, kind in zip(survey.variables.index, survey.variables.columns["class"], strict=True):
+        members[kind].append(name)
+    for kind in _CLASSES:
+        if names := members[kind]:
+            most = MOST_ROWS if kind == "unobservable" else 40
+            screen.line(f"{kind} ({len(names)}): {listing(names, most)}")
+    if len(survey.meters.index):
+        screen.line()
+        _show_meters(screen, survey.meters)
+
+
+def _outcome(result: Result) -> str:
+    if not result.solved:
+        return "not solved"
+    if values_of(result).findings:
+        return "with findings"
+    if result.global_test is None or result.global_test.dof == 0:
+        return "unchecked"
+    if not result.global_test.passed:
+        return "failing the global test"
+    return "with no fault found" if result.status == "optimal" else "not proven best"
+
+
+def _show_variables(screen: Screen, values: Values) -> None:
+    names, meters = values.variables.index, values.meters
+    meters_on = defaultdict(list)
+    for row, name in enumerate(meters.columns["measures"]):
+        meters_on[name].append(row)
+    shown = _choose(len(names), _relevance(values))
+    rows = [row for at in shown for row in _rows(values, at, meters_on[names[at]])]
+    header = ["variable", "value", "sd", "class", "meter", "reading", "adjustment", "test"]
+    screen.table(header, rows, words={"variable", "class", "meter"})
+    if _ambiguous(values)[shown].any():
+        screen.line("* The value depends on which explanation is true.")
+    if hidden := list(values.variables.columns["class"]).count("unobservable"):
+        screen.line(f"The readings leave {counted(hidden, 'variable')} unobservable: no value.")
+    if len(shown) < len(names):
+        screen.line(
+            f"These are the {len(shown)} most relevant of {len(names)} variables. "
+            "Add --json for all of them."
+        )
+
+
+def _choose(count: int, keys: Sequence[Floats]) -> list[int]:
+    """Every row in order or, of too many, those with the largest keys, the first key deciding."""
+    if count <= MOST_ROWS:
+        return list(range(count))
+    return np.lexsort([-key for key in reversed(keys)])[:MOST_ROWS].tolist()
+
+
+def _relevance(values: Values) -> list[Floats]:
+    """Sort keys: variables with an accused meter, then ambiguous ones, then the largest tests."""
+    row_of = {name: row for row, name in enumerate(values.variables.index)}
+    rows = np.array([row_of[name] for name in values.meters.columns["measures"]], dtype=int)
+    biased = {finding.where[0] for finding in values.findings if finding.kind == "bias"}
+    accused, tests = np.zeros((2, len(row_of)))
+    np.maximum.at(accused, rows, [tag in biased for tag in values.meters.index])
+    np.fmax.at(tests, rows, np.abs(values.meters.columns["test"]))
+    return [accused, _ambiguous(values), tests]
+
+
+def _ambiguous(values: Values) -> Floats:
+    unmarked = np.zeros(len(values.variables.index))
+    return np.asarray(values.variables.columns.get("ambiguous", unmarked), dtype=float)
+
+
+def _rows(values: Values, at: int, meters: list[int]) -> Iterator[list[str]]:
+    """A variable's row, and one more for each meter on it after the first."""
+    variable, meter = values.variables.columns, values.meters.columns
+    value, sd = variable["value"][at], variable["sd"][at]
+    sizes = [value, sd, *(meter["reading"][row] for row in meters)]
+    scale = max((abs(size) for size in sizes if math.isfinite(size)), default=0.0)
+    mark = " *" if "ambiguous" in variable and variable["ambiguous"][at] else ""
+    left = [values.variables.index[at] + mark, _fixed(value, scale)]
+    left += [_cell(0.0 if sd < 1e-9 * scale else sd, 3), str(variable["class"][at])]
+    if not meters:
+        yield left
+    for row in meters:
+        figures = [_fixed(meter[column][row], scale) for column in ("reading", "adjustment")]
+        test = meter["test"][row]
+        yield [
+            *left,
+            values.meters.index[row],
+            *figures,
+            "-" if math.isnan(test) else f"{test:z.2f}",
+        ]
+        left = [""] * len(left)
+
+
+def _fixed(value: float, scale: float) -> str:
+    """Six digits of the row's largest figure and at least two decimals, to hide rounding noise."""
+    if not (math.isfinite(value) and 1e-6 <= scale < 1e12):
+        return _cell(value)
+    return f"{value:z.{max(2, 5 - math.floor(math.log10(scale)))}f}"
+
+
+def _cell(value: float, digits: int = 6) -> str:
+    return "-" if math.isnan(value) else number(value, digits)
+
+
+def _show_meters(screen: Screen, meters: Table) -> None:
+    sigma, detectable = (np.asarray(meters.columns[key], float) for key in ("sigma", "detectable"))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weakness = np.nan_to_num(detectable / sigma)
+    shown = _choose(len(meters.index), [weakness])
+    rows = [
+        [
+            meters.index[at],
+            _cell(sigma[at], 3),
+            "unchecked" if math.isinf(detectable[at]) else _cell(detectable[at], 3),
+            listing(
+                [sentences.fault_name(f) for f in meters.columns["confused_with"][at]], 4, "or"
+            ),
+        ]
+        for at in shown
+    ]
+    header = ["meter", "sigma", "detectable bias", "looks the same as"]
+    screen.table(header, rows, words={"meter", "looks the same as"})
+    if len(shown) < len(meters.index):
+        screen.line(f"These are the {len(shown)} least well checked of {len(meters.index)} meters.")

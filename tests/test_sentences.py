@@ -1,0 +1,78 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dr_pyomo.report.sentences import describe, describe_status, number, verdict
+from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
+
+
+def fault(kind, where, size, **more):
+    return Finding(kind, tuple(where.split()), size, unit="t", **more)
+
+
+@pytest.mark.parametrize(
+    ("finding", "sentence"),
+    [
+        (fault("bias", "F4", 811.2000001, sd=1.5512), "F4 reads 811.2 t high (sd 1.55 t)."),
+        (fault("bias", "F16", -892.6), "F16 reads 892.6 t low."),
+        (fault("movement", "T5 J", 3629.5599), "3629.56 t moved from T5 to J unrecorded."),
+        (fault("movement", "A B", -2), "2 t moved from B to A unrecorded."),
+        (fault("leak", "N2", 1.8, sd=float("nan")), "N2 loses 1.8 t."),
+        (fault("leak", "N2", -1.8), "N2 gains 1.8 t."),
+        (Finding("bias", ("TI-1",), 3629560.4), "TI-1 reads 3629560 high."),
+    ],
+)
+def test_findings(finding, sentence):
+    assert describe(finding) == sentence
+
+
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [
+        (fault("bias", "FI-8", 40 + 1e-9), "FI-8 does"),
+        (fault("bias", "FI-8", -40), "FI-8 reads 40 t low"),
+        (fault("bias", "FI-8", 20), "FI-8 reads 20 t high"),
+        (fault("leak", "N2", 40), "N2 loses 40 t"),
+    ],
+)
+def test_an_equivalent_is_cut_short_only_if_nothing_is_lost(other, words):
+    finding = fault("bias", "FI-7", 40, alternatives=(other._replace(equivalent=True),))
+    expected = f"FI-7 reads 40 t high, or {words}: the balances cannot tell them apart."
+    assert describe(finding) == expected
+
+
+def test_close_and_unlisted_alternatives_are_not_called_equivalent():
+    close = fault("leak", "N2", 38, likelihood=0.314)
+    assert describe(fault("bias", "FI-7", 40, alternatives=(close,), more=3)) == (
+        "FI-7 reads 40 t high. The readings fit nearly as well if instead N2 loses 38 t "
+        "(0.31 times as likely). 3 more alternatives are not listed."
+    )
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.floats(1e-6, 1e14))
+def test_numbers_keep_six_digits_without_an_exponent(value):
+    assert float(number(value)) == float(f"{value:.5e}")
+    assert set(number(value)) <= set("0123456789.")
+
+
+@pytest.mark.parametrize(
+    ("test", "words"),
+    [
+        (GlobalTest(1.0, 2, 5.99, True), "No fault found"),
+        (GlobalTest(9.0, 2, 5.99, False), "fail the global test, although wls names no fault"),
+        (GlobalTest(0.0, 0, 0.0, True), "Nothing could be checked"),
+        (None, "not tested"),
+    ],
+)
+def test_no_findings_is_not_always_good_news(test, words):
+    empty = Table([], {})
+    result = Result("optimal", "wls", global_test=test, _values=Values(empty, empty, empty, ()))
+    assert words in verdict(result)[0]
+
+
+@pytest.mark.parametrize(("gap", "words"), [(0.125, "gap is 12.5%"), (None, "gap is unknown")])
+def test_feasible_is_not_passed_off_as_best(gap, words):
+    sentence = describe_status(Result("feasible", "sv", "highs", gap=gap))
+    assert "not proven to be the best" in sentence
+    assert words in sentence
