@@ -31,6 +31,7 @@ _MARKS = {
 _BEFORE_COMMA = re.compile(r"(.*% *\+ *)?[-+]?\d[\d.]*")
 _AFTER_COMMA = re.compile(r"\d[\d.eE+\-% ]*")
 _MERGE = object()
+_TOO_DEEP = f"This is nested more than {MAX_DEPTH} deep. Flatten it."
 
 
 class Remark(NamedTuple):
@@ -278,7 +279,7 @@ class _Builder:
 
     def _check_depth(self, event: Any, height: int) -> None:
         if len(self._open) - 1 + height > MAX_DEPTH:
-            raise self._stop(event, f"This is nested more than {MAX_DEPTH} deep. Flatten it.")
+            raise self._stop(event, _TOO_DEEP)
 
     def _stop(self, event: Any, message: str) -> UnreadableError:
         return UnreadableError(*self.faults, Remark(event.start_mark.line + 1, message))
@@ -290,8 +291,12 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> Remark:
     if error.context_mark and re.search("flow|quoted|simple key", error.context or ""):
         mark = error.context_mark  # where the unclosed thing began
     number = min(mark.line if mark else 0, len(lines) - 1)
+    if "nesting depth" in str(error.problem):  # the scanner reads ahead, and has its own limit
+        return Remark(number + 1, _TOO_DEEP)
     if re.match(r" *\t", lines[number]):
         fix = "Indent with spaces, not tabs."
+    elif "\xa0" in "".join(lines[max(number - 1, 0) : number + 1]):
+        fix = "Replace the non-breaking spaces here with ordinary ones."
     else:
         fix = "Check the indentation, colons and brackets, and put unusual text in quotes."
     return Remark(number + 1, f"This is not valid YAML ({error.problem}). {fix}")

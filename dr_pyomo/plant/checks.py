@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Collection, Iterator
 from graphlib import CycleError, TopologicalSorter
+from itertools import chain
 
 import numpy as np
 
-from dr_pyomo.errors import listing, suggest
+from dr_pyomo.errors import listing
 from dr_pyomo.plant import values
-from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.contents import Contents, Suggester
 from dr_pyomo.plant.expressions import (
     MAX_DEPTH,
     Tree,
@@ -21,7 +22,6 @@ from dr_pyomo.plant.records import Flaw
 from dr_pyomo.plant.variables import implied, measurable, stocks
 
 MAX_EXPANDED = 200_000  # names and numbers in one equation, with its definitions written out
-_MOST_SUGGESTIONS = 50
 
 
 def check(plant: Contents) -> list[Flaw]:
@@ -56,9 +56,9 @@ def _clashes(plant: Contents) -> Iterator[Flaw]:
 
 def _meters(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
     lost = [(tag, m.measures) for tag, m in plant.meters.items() if m.measures not in known]
-    for count, (tag, name) in enumerate(lost):
-        near = known if count < _MOST_SUGGESTIONS else ()
-        fix = suggest(name, near, 'Set "measures" to a stream or another variable.')
+    suggest = Suggester()
+    for tag, name in lost:
+        fix = suggest(name, known, 'Set "measures" to a stream or another variable.')
         message = f'meter {tag} measures "{name}", which is not a variable. {fix}'
         yield Flaw(("meters", tag, "measures"), message)
 
@@ -74,11 +74,12 @@ def _expressions(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
         yield Flaw(("definitions", cycle[0]), f"{message} Make one a variable with an equation.")
     constants: dict[str, Tree] = dict(plant.constants)
     extents: dict[str, tuple[int, int]] = {}
+    suggest = Suggester()
 
     def flaws(tree: Tree, name: str | None = None) -> Iterator[str]:
         for used in names_in(tree):
             if used not in known and used not in constants:
-                fix = suggest(used, [*constants, *known], "Declare it under variables.")
+                fix = suggest(used, chain(constants, known), "Declare it under variables.")
                 yield f'uses "{used}", which is not a variable or a constant. {fix}'
         size, depth = _extent(tree, extents)
         if size > MAX_EXPANDED or depth > 2 * MAX_DEPTH:
@@ -113,13 +114,14 @@ def _extent(tree: Tree, extents: dict[str, tuple[int, int]]) -> tuple[int, int]:
 
 def _correlations(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
     given: dict[frozenset[str], float] = {}
+    suggest = Suggester()
     for number, (first, second, coefficient) in enumerate(plant.correlations):
         path, pair = ("correlations", number), frozenset((first, second))
         if not first:  # a row that could not be read, and is reported already
             continue
         for tag in (first, second):
             if tag not in plant.meters and tag not in known:
-                fix = suggest(tag, [*plant.meters, *known], "Name two meters.")
+                fix = suggest(tag, chain(plant.meters, known), "Name two meters.")
                 yield Flaw(path, f'A correlation names "{tag}", which is not a meter. {fix}')
         if pair in given:
             yield Flaw(path, f"The correlation of {first} and {second} is repeated. Keep one.")

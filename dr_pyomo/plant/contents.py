@@ -1,6 +1,6 @@
 """What a plant holds, and the one way in for Python calls, files and graphs alike."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,19 @@ from dr_pyomo.plant.expressions import parse_expression, parse_relations
 from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, read_record
 
 Fields = Mapping[str, object]
+
+_MOST_SUGGESTIONS = 50
+
+
+class Suggester:
+    """`suggest` for the first few unknown names. Each search is slow, and there may be millions."""
+
+    def __init__(self) -> None:
+        self._asked = 0
+
+    def __call__(self, name: str, known: Iterable[str], otherwise: str) -> str:
+        self._asked += 1
+        return suggest(name, known, otherwise) if self._asked <= _MOST_SUGGESTIONS else otherwise
 
 
 def _options(value: object) -> dict[str, Any]:
@@ -52,6 +65,7 @@ class Contents:
     equations: list[Equation] = field(default_factory=list)
     correlations: list[tuple[str, str, float]] = field(default_factory=list)
     lenient: bool = field(default=False, compare=False)
+    _suggest: Suggester = field(default_factory=Suggester, compare=False, repr=False)
 
     def set(self, key: str, value: object) -> list[Flaw]:
         try:
@@ -162,7 +176,8 @@ class Contents:
         path, flaws = ("streams", name), []
         for key, verb, node in (("from", "comes", stream.source), ("to", "goes", stream.target)):
             if node is not None and node not in self.nodes:
-                fix = suggest(node, self.nodes, "Declare it, or leave it out for the outside.")
+                advice = "Declare it, or leave it out for the outside."
+                fix = (self._suggest if self.lenient else suggest)(node, self.nodes, advice)
                 message = f'stream {name} {verb} {key} "{node}", which is not a node. {fix}'
                 flaws.append(Flaw((*path, key), message))
         if stream.source == stream.target and not misread:
