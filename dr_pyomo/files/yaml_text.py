@@ -273,7 +273,7 @@ class _Builder:
 
     def _check_tag(self, event: Any) -> None:
         if event.tag not in _TAGS:
-            tag = event.tag.replace("tag:yaml.org,2002:", "!!")
+            tag = str(event.tag).replace("tag:yaml.org,2002:", "!!")
             message = f'The YAML tag "{tag}" has no meaning here. Remove it, or put it in quotes.'
             self.faults.append(Remark(event.start_mark.line + 1, message))
 

@@ -29,6 +29,8 @@ class Flowsheet:
     An `add_*` call with a bad argument raises InputError and leaves the plant as it was.
     """
 
+    _graph: "nx.MultiDiGraph | None"
+
     def __init__(
         self,
         name: str = "",
@@ -185,7 +187,7 @@ class Flowsheet:
 
     def _accept(self, flaws: list[Flaw]) -> None:
         refuse(flaws)
-        self._graph: nx.MultiDiGraph | None = None
+        self._graph = None
         self._revision = object()
 
 

@@ -75,7 +75,7 @@ _CONVERTERS: dict[str, Callable[[object], object]] = {
     "equation": values.text,
     "name": values.text,
 }
-_FIELDS = {
+_FIELDS: dict[type, dict[str, str]] = {
     kind: {FILE_KEYS.get(field, field): field for field in kind._fields}
     for kind in (Node, Stream, Meter, Variable, Equation)
 }
@@ -85,7 +85,8 @@ def read_record(
     kind: type[Record], given: Mapping[str, object], path: tuple[str | int, ...], label: str
 ) -> tuple[Record, list[Flaw]]:
     """A record from fields under their plant-file keys. Bad fields are reported and left out."""
-    fields, flaws = _FIELDS[kind], []
+    fields: dict[str, str] = _FIELDS[kind]
+    flaws = []
     good: dict[str, Any] = {}
     for key, value in given.items():
         if key not in fields:
@@ -97,9 +98,10 @@ def read_record(
                 good[fields[key]] = _CONVERTERS[fields[key]](value)
             except ValueError as error:
                 flaws.append(Flaw((*path, key), f"{label}: {key} {error}"))
-    record = kind(**good)
+    record: Record = kind(**good)
     if "min" in good or "max" in good:
-        low, high = (good.get(key, kind._field_defaults[key]) for key in ("min", "max"))
+        bounds = kind._field_defaults | good
+        low, high = bounds["min"], bounds["max"]
         if low > high or low == math.inf or high == -math.inf:
             message = f"{label} has min {low:g} and max {high:g}, so no value fits. Change one."
             flaws.append(Flaw(path, message))
