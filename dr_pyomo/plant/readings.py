@@ -1,6 +1,7 @@
 """Readings as a table of periods by tags, whatever form they came in."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from dr_pyomo.arrays import Floats
@@ -13,7 +14,8 @@ class Readings:
     """One row per period and one column per tag. NaN means that nothing was given.
 
     A reading may bring its own uncertainty: an absolute part in `sigmas`, a part in percent of
-    the reading in `percents`, or both. Either is None when no reading has one.
+    the reading in `percents`, or both. Either is None when no reading has one. `units` holds the
+    unit of each tag for which the source states one.
     """
 
     tags: tuple[str, ...]
@@ -22,6 +24,7 @@ class Readings:
     sigmas: Floats | None = None
     percents: Floats | None = None
     source: str = "readings"
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.times)

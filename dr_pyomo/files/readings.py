@@ -1,0 +1,71 @@
+"""Readings from a CSV, TSV or xlsx file, long or wide."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from dr_pyomo.errors import InputError, listing
+from dr_pyomo.files.grids import Grid, read_grids
+from dr_pyomo.files.layouts import Known, find_header, fold, is_long, refuse, table_in
+from dr_pyomo.files.numbers import label, numeric
+from dr_pyomo.files.tables import table_readings
+from dr_pyomo.files.times import ORDERS
+from dr_pyomo.plant.readings import Readings
+
+
+def read_readings(
+    path: str | PathLike[str],
+    *,
+    known: Collection[str] = (),
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Readings:
+    """The readings in a file, by period in order of time.
+
+    `known` holds the plant's names. It helps to find the header, and what cannot be read under
+    any other name is passed over. The other options settle what the file leaves open.
+    """
+    problems = []
+    if decimal not in (None, ".", ","):
+        problems.append(f'--decimal is "{decimal}". Give "." or ",".')
+    if dates not in (None, *ORDERS):
+        problems.append(f'--dates is "{dates}". Give {listing(ORDERS, last="or")}.')
+    refuse(problems)
+    names, name = Known(known), Path(path).name
+    grid = _choose(read_grids(path, encoding), name, sheet, names)
+    header = find_header(grid, names)
+    if header is None:
+        raise InputError(
+            f"{grid.name} has no row of headings. Begin with tag,value or with time and the tags."
+        )
+    return replace(table_readings(table_in(grid, header), names, decimal, dates), source=name)
+
+
+def _choose(grids: dict[str, Grid], name: str, sheet: str | None, known: Known) -> Grid:
+    """The sheet asked for, the one named Readings, or the only one with readings."""
+    if "" in grids:
+        return grids[""]
+    for title, grid in grids.items():
+        if fold(title) == fold(sheet or "readings"):
+            return grid
+    titles = list(grids)
+    if sheet is None and len(titles) > 1:
+        titles = [title for title in titles if _has_readings(grids[title], known)] or titles
+    if sheet is None and len(titles) == 1:
+        return grids[titles[0]]
+    fault = f'has no sheet "{sheet}"' if sheet else "has no one sheet of readings"
+    choices = listing([f'"{title}"' for title in titles], last="or")
+    raise InputError(f"{name} {fault}. Give --sheet {choices}.")
+
+
+def _has_readings(grid: Grid, known: Known) -> bool:
+    header = find_header(grid, known)
+    if header is None:
+        return False
+    headings = [label(cell) for cell in grid.rows[header]]
+    below = grid.rows[header + 1 : header + 50]
+    named = is_long(headings) or any(map(known.needs, headings))
+    return named and any(numeric(cell) for row in below for cell in row)

@@ -1,0 +1,111 @@
+"""The cells of an xlsx workbook, with what calamine leaves out: errors and percent formats."""
+
+import io
+import re
+import zipfile
+from typing import Any
+from xml.etree import ElementTree
+
+from dr_pyomo.errors import InputError
+from dr_pyomo.files.numbers import Percent
+
+_COLUMN = re.compile(rb"""r\s*=\s*["']([A-Za-z]+)\d+["'][^<>/]*>""")
+_ROW = re.compile(rb"""r\s*=\s*["'][A-Za-z]*(\d+)["'][^<>/]*>""")
+_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^<>/]*)>(.*?)</c>', re.DOTALL)
+_UNSAVED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+
+
+def sheet_rows(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[str, list[Any]]:
+    """The rows of each sheet, from A1."""
+    from python_calamine import CalamineWorkbook
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            parts = _unpacked(archive, name, max_bytes)
+        sheets = _sheets(parts)
+        if sum(map(_extent, sheets.values())) > max_cells:
+            raise InputError(
+                f"{name} spans more than {max_cells:,} cells. Delete stray cells far from the "
+                "table, or split it by date."
+            )
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        percent = _percent_styles(parts)
+        return {
+            sheet: _marked(book.get_sheet_by_name(sheet).to_python(False), xml, percent)
+            for sheet, xml in sheets.items()
+        }
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # a panic in calamine is not an Exception
+        raise InputError(
+            f"{name} is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
+        ) from None
+
+
+def _unpacked(archive: zipfile.ZipFile, name: str, max_bytes: int) -> dict[str, bytes]:
+    members = archive.infolist()
+    if len(members) > 10_000 or sum(member.file_size for member in members) > max_bytes:
+        raise InputError(f"{name} unpacks to more than {max_bytes:,} bytes. Split it by date.")
+    parts = {}
+    for member in members:
+        # A member that understates its size fails its checksum here.
+        with archive.open(member) as stream:
+            parts[member.filename.lower()] = stream.read(member.file_size + 1)
+    return parts
+
+
+def _sheets(parts: dict[str, bytes]) -> dict[str, bytes]:
+    """The XML of each worksheet, by name."""
+    links = ElementTree.fromstring(parts["xl/_rels/workbook.xml.rels"])
+    targets = {
+        link.get("Id"): "xl/" + link.attrib["Target"].lower().lstrip("/").removeprefix("xl/")
+        for link in links
+        if link.get("Type", "").endswith("/worksheet")
+    }
+    return {
+        sheet.attrib["name"]: parts[targets[value]]
+        for sheet in ElementTree.fromstring(parts["xl/workbook.xml"]).iterfind(".//{*}sheet")
+        for key, value in sheet.items()
+        if key.endswith("}id") and value in targets
+    }
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**k for k, letter in enumerate(letters[:9].upper()[::-1]))
+
+
+def _extent(xml: bytes) -> int:
+    """The size of the rectangle that calamine would fill, however few cells are in it."""
+    width = max(map(_column, set(_COLUMN.findall(xml))), default=1)
+    return width * max(map(int, set(_ROW.findall(xml))), default=1)
+
+
+def _percent_styles(parts: dict[str, bytes]) -> list[bytes]:
+    """The attributes that give a cell a percent format."""
+    styles = ElementTree.fromstring(parts.get("xl/styles.xml", b"<none/>"))
+    formats = {"9", "10"} | {
+        entry.attrib["numFmtId"]
+        for entry in styles.iterfind("{*}numFmts/{*}numFmt")
+        if "%" in re.sub(r'"[^"]*"|\\.', "", entry.get("formatCode", ""))
+    }
+    cells = enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
+    return [b's="%d"' % k for k, style in cells if style.get("numFmtId") in formats]
+
+
+def _marked(rows: list[Any], xml: bytes, percent: list[bytes]) -> list[Any]:
+    if not (percent or b't="e"' in xml or _UNSAVED.search(xml)):
+        return rows
+    styles = set(percent)
+    for cell in _CELL.finditer(xml):
+        letters, digits, attributes, body = cell.groups()
+        row, column = int(digits) - 1, _column(letters) - 1
+        if row >= len(rows) or column >= len(rows[row]):
+            continue
+        value = rows[row][column]
+        if b't="e"' in attributes:
+            rows[row][column] = body.rpartition(b"<v>")[2].partition(b"<")[0].decode() or "#N/A"
+        elif value == "" and b't="str"' not in attributes and b"</f>" in body:
+            rows[row][column] = "#formula not calculated"
+        elif type(value) in (int, float) and styles.intersection(attributes.split()):
+            rows[row][column] = Percent(value)
+    return rows
