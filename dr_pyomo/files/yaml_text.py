@@ -268,12 +268,12 @@ class _Builder:
         wrong = f'{name} is "{before},{key}", but a comma ends a value here.'
         fix = "Use a decimal point, not a decimal comma, and no thousands separator."
         self.faults.append(Remark(top.line, f"{wrong} {fix}"))
-        top.value[name] = f"{before.replace('.', '')}.{key.replace('.', '')}"  # one fault, not two
+        top.value[name] = f"{before}".replace(".", "") + "." + key.replace(".", "")  # reported once
         return True
 
     def _check_tag(self, event: Any) -> None:
         if event.tag not in _TAGS:
-            tag = str(event.tag).replace("tag:yaml.org,2002:", "!!")
+            tag = event.tag.replace("tag:yaml.org,2002:", "!!")
             message = f'The YAML tag "{tag}" has no meaning here. Remove it, or put it in quotes.'
             self.faults.append(Remark(event.start_mark.line + 1, message))
 

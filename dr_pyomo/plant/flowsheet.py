@@ -178,6 +178,8 @@ class Flowsheet:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Flowsheet) and self._contents == other._contents
 
+    __hash__ = None  # type: ignore[assignment]  # a plant can change
+
     def __repr__(self) -> str:
         sizes = f"{len(self.nodes)} nodes, {len(self.streams)} streams, {len(self.meters)} meters"
         return f"<Flowsheet {self.name!r}: {sizes}>"
