@@ -121,7 +121,7 @@ def _frame(frame: "pd.DataFrame", known: Collection[str]) -> Readings:
     index, names = frame.index, Known(known)
     wide = frame.attrs.get("layout") == "wide" and index.name == "time"
     if wide:
-        names = Known(headings) if not len(known) else names
+        names = Known(tuple(headings)) if not len(known) else names
     for level in range(index.nlevels):
         cells = _cells(index.get_level_values(level).to_series())
         heading = "time" if wide else _index_role(label(index.names[level]), cells, headings, names)

@@ -83,7 +83,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     except ValueError:
         if chosen:
             raise InputError(
-                f"{name} is not valid {chosen} text. Save it as UTF-8, or give the right --encoding."
+                f"{name} is not valid {chosen} text. Save it as UTF-8, or give its --encoding."
             ) from None
         text = _legacy(data, name)
     text = text.rstrip("\x1a\0")

@@ -177,7 +177,7 @@ def _decimal(table: Table, blocks: list[Block], times: Cells | None, known: Know
         plain = mark == "." and not any(cell.strip().isdigit() for cell in amounts)
     if not plain:
         raise InputError(
-            f'{table.place(row)}: the "{mark}" in "{doubtful}" may be a decimal mark or a thousands '
+            f'{table.place(row)}: the "{mark}" in "{doubtful}" may be a decimal or a thousands '
             "separator, and no other number settles it. Give --decimal . or --decimal ,"
         )
     warn(
