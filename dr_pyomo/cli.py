@@ -34,7 +34,7 @@ Case = Annotated[
 ]
 ReadingsFile = Annotated[Path | None, _file_option("FILE", "Use these readings instead.")]
 Decimal = Annotated[str | None, _file_option("MARK", "The decimal mark: '.' or ','.")]
-Dates = Annotated[str | None, _file_option("ORDER", "The order of day, month and year.")]
+Dates = Annotated[str | None, _file_option("ORDER", "Day, month and year: dmy, mdy or ymd.")]
 Encoding = Annotated[str | None, _file_option("NAME", "The text encoding, such as cp1252.")]
 Sheet = Annotated[str | None, _file_option("NAME", "The workbook's sheet.")]
 

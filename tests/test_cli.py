@@ -101,7 +101,7 @@ def test_bad_input_exits_with_2(arguments, words):
 def test_every_problem_is_listed_at_once():
     write(PIPE.replace("to: N", "to: NN"), "tag,value\na,1O0\nb,102\n")
     done = command("reconcile", ".", "--set", "gap")
-    assert all(place in done.stderr for place in ("--set", "plant.yaml:6", "readings.csv:2"))
+    assert all(words in done.stderr for words in ("--set", "plant.yaml:6", "1O0"))
 
 
 def test_an_unsolved_period_exits_with_3_and_the_rest_are_solved():
