@@ -125,7 +125,8 @@ def _frame(frame: "pd.DataFrame", known: Collection[str]) -> Readings:
     for level in range(index.nlevels):
         cells = _cells(index.get_level_values(level).to_series())
         heading = "time" if wide else _index_role(label(index.names[level]), cells, headings, names)
-        if heading:
+        leading = bool(columns) and any(map(dated, columns[0][:5]))
+        if heading and not (heading == "time" and leading):
             headings.insert(0, heading)
             columns.insert(0, cells if heading != "time" else _index_times(cells))
     table = Table("readings", headings, columns, lambda k: f"readings, row {index[k]}")

@@ -148,18 +148,32 @@ def table_in(grid: Grid, header: int) -> Table:
     start, units = _subheadings(rows, headings)
     repeats = [top, *rows[:start]]
     del rows[:start], lines[:start]
+    lines = _tidy_rows(grid, rows, lines, headings, repeats)
+    columns: list[Cells] = [list(map(itemgetter(k), rows)) for k in range(width)]
+    return Table(
+        grid.name, headings, columns, lambda k: grid.place(lines[k]), units, grid.delimiter
+    )
+
+
+def _tidy_rows(
+    grid: Grid, rows: list[Row], lines: list[int], headings: list[str], repeats: list[Row]
+) -> list[int]:
+    """Drop from `rows` those that are not data and pad the short ones; give the lines left."""
+    width, wide = len(headings), not is_long(headings)
     # Only rows of an odd length or with an odd first cell need a closer look.
     firsts = {row[0] for row in rows if row}
     odd = {cell for cell in firsts if isinstance(cell, str) and _odd(cell)}
     odd |= {row[0] for row in repeats if row}
-    dropped, problems, long = set(), [], is_long(headings)
-    for k in [k for k, row in enumerate(rows) if len(row) != width or row[0] in odd]:
+    suspects = [k for k, row in enumerate(rows) if len(row) != width or row[0] in odd]
+    last = next((k for k in range(len(rows))[::-1] if not all(map(blank, rows[k]))), -1)
+    dropped, problems, short = set(), [], []
+    for k in sorted({*suspects, last} - {-1}):
         row = rows[k]
         if all(map(blank, row)) or row in repeats or _comment(row):
             dropped.add(k)
-        elif not long and label(row[0]).lower().rstrip(":") in _SUMMARIES:
+        elif wide and (_summary(label(row[0])) or k == last and width > 1 and _footer(row)):
             dropped.add(k)
-            warn(f'{grid.place(lines[k])}: the row "{label(row[0])}" was left out.')
+            warn(f'{grid.place(lines[k])}: the row "{label(row[0])[:60]}" was left out.')
         elif not all(map(blank, row[width:])):
             problems.append(
                 f"{grid.place(lines[k])}: there are more cells than the {width} headings. "
@@ -167,17 +181,22 @@ def table_in(grid: Grid, header: int) -> Table:
             )
         elif len(row) < width:
             rows[k] = (*row, *[""] * (width - len(row)))
+            short.append(lines[k])
     refuse(problems)
-    while dropped and len(rows) - 1 in dropped:
-        dropped.remove(len(rows) - 1)
-        rows.pop()
-    if dropped:
-        rows = [row for k, row in enumerate(rows) if k not in dropped]
-        lines = [line for k, line in enumerate(lines) if k not in dropped]
-    columns: list[Cells] = [list(map(itemgetter(k), rows)) for k in range(width)]
-    return Table(
-        grid.name, headings, columns, lambda k: grid.place(lines[k]), units, grid.delimiter
-    )
+    if wide and short:
+        warn(f"{grid.place(short[0])}: the row ends early; its last tags were left unmeasured.")
+    if not dropped:
+        return lines
+    rows[:] = [row for k, row in enumerate(rows) if k not in dropped]
+    return [line for k, line in enumerate(lines) if k not in dropped]
+
+
+def _summary(text: str) -> bool:
+    return text.lower().rstrip(":") in _SUMMARIES
+
+
+def _footer(row: Row) -> bool:
+    return " " in label(row[0]) and not dated(row[0]) and all(map(blank, row[1:]))
 
 
 def refuse(problems: list[str], most: int = 50) -> None:
@@ -188,7 +207,7 @@ def refuse(problems: list[str], most: int = 50) -> None:
 
 def _odd(cell: str) -> bool:
     text = cell.strip()
-    return not text or text[0] == "#" or text.lower().rstrip(":") in _SUMMARIES
+    return not text or text[0] == "#" or _summary(text)
 
 
 def _comment(row: Row) -> bool:
@@ -221,6 +240,11 @@ def arrange(table: Table, known: Known) -> tuple[Cells | None, list[Block]]:
     if not table.columns or not len(table.columns[0]):
         raise InputError(f"{table.source} has no readings. Add rows under the headings.")
     long = is_long(table.headings)
+    leading = [cell for cell in table.columns[0][:20] if isinstance(cell, str)]
+    if not long and any(cell in known and not numeric(cell) for cell in leading):
+        raise InputError(
+            f"{table.source} has tags in its first column. Name its columns tag and value."
+        )
     roles = [None if not long and name in known else role(name) for name in table.headings]
     clocks = [k for k, name in enumerate(roles) if name == "time"]
     if _leads_with_times(table, roles, known, bool(clocks)):

@@ -32,6 +32,7 @@ _ZONES |= {"bst": 1, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt
 _ZONES |= {"pst": -8, "pdt": -7}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:|$)|\d{8}T\d{4}")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_PACKED = re.compile(r"^(\d\d?)([a-z]{3})(\d\d)")
 _DATE = re.compile(
     r"(\d{1,4}|[^\W\d]{3,10})(?:st|nd|rd|th)?([-/., ]{1,2})(\d{1,2}|[^\W\d]{3,10})"
     r"(?:st|nd|rd|th)?[-/., ]{1,2}(\d{4}|\d\d?)(?!\d)\.?[ ,t_:]*(.*)"
@@ -43,7 +44,8 @@ _CLOCK = re.compile(
 
 
 def _text(cell: str) -> str:
-    return _WEEKDAY.sub("", " ".join(label(cell).lower().lstrip("'").split()))
+    text = _WEEKDAY.sub("", " ".join(label(cell).lower().lstrip("'").split()))
+    return _PACKED.sub(r"\1-\2-\3", text)
 
 
 def dated(cell: object) -> bool:
