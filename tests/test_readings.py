@@ -154,6 +154,39 @@ def test_frame_with_dates_under_any_heading():
     assert as_readings(pd.DataFrame({"When": [SIX], "a": [1.0]})).times == (SIX,)
 
 
+def test_accounting_negatives_and_sigmas_kept_as_typed(read):
+    readings = read("tag;value;sigma\na;(6,5);0.5%\nb;7-;0.5% + 1.5\n")
+    same([readings.values[0], readings.percents[0]], [[-6.5, -7], [0.5, 0.5]])
+    same(readings.sigmas, [[NAN, 1.5]])
+
+
+def test_stray_byte_in_utf8(read):
+    with pytest.raises(InputError, match="line 3.*UTF-8"):
+        read("tag,value\näöüé,1\n".encode() + b"\xfc,2\n")
+
+
+def test_damaged_workbooks_are_read_or_refused(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "good.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["tag", "value"])
+        sheet.write_row(1, 0, ["a", 1.5])
+    with zipfile.ZipFile(tmp_path / "good.xlsx") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    random, refused = np.random.default_rng(0), 0
+    for victim in [name for name in parts if name.startswith("xl/")] * 30:
+        damaged = bytearray(parts[victim])
+        damaged[random.integers(len(damaged))] = random.choice(list(b'<>"/9Z '))
+        with zipfile.ZipFile(tmp_path / "bad.xlsx", "w") as archive:
+            for name, content in (parts | {victim: damaged}).items():
+                archive.writestr(name, content)
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                assert read_readings(tmp_path / "bad.xlsx").values.shape[0] == 1
+            except InputError:
+                refused += 1
+    assert refused
+
+
 def test_shuffled_rows_are_sorted_with_a_warning(read):
     with pytest.warns(DataWarning, match="sorted"):
         readings = read("time,a\n2,20\n1,10\n3.5,30\n")

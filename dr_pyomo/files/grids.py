@@ -93,6 +93,13 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _legacy(data: bytes, name: str) -> str:
+    loose = data.decode("utf-8", "replace")
+    if len(loose) - len(loose.encode("ascii", "ignore")) > 3 * loose.count("\ufffd"):
+        line = loose.count("\n", 0, loose.index("\ufffd")) + 1
+        raise InputError(
+            f"{name}, line {line}: a character is not UTF-8, as the rest of the file is. "
+            "Type it again, or give --encoding."
+        )
     # Western text has its accents singly or in pairs; other scripts come in runs.
     western = data.decode("cp1252", "replace")
     if "\ufffd" not in western and not re.search(rb"[\x80-\xff]{3}", data):
@@ -133,13 +140,13 @@ def _split(text: str, name: str) -> Grid:
     starts = [1]
     try:
         if '"' not in text:
-            rows = list(map(tuple, reader))[:-1]
-            return Grid(name, rows, range(1, len(rows) + 1), delimiter)
+            rows.extend(map(tuple, reader))
+            return Grid(name, rows[:-1], range(1, len(rows)), delimiter)
         for row in reader:
             rows.append(tuple(row))
             starts.append(reader.line_num + 1)
     except csv.Error:
-        line = starts[-1] if rows else reader.line_num
+        line = starts[-1] if '"' in text else reader.line_num
         raise InputError(
             f"{name}, line {line}: a cell is far too long. Look for a quote that is not closed."
         ) from None

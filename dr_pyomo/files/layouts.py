@@ -160,6 +160,7 @@ def _tidy_rows(
 ) -> list[int]:
     """Drop from `rows` those that are not data and pad the short ones; give the lines left."""
     width, wide = len(headings), not is_long(headings)
+    untagged = wide or role(headings[0]) != "tag"
     # Only rows of an odd length or with an odd first cell need a closer look.
     firsts = {row[0] for row in rows if row}
     odd = {cell for cell in firsts if isinstance(cell, str) and _odd(cell)}
@@ -171,7 +172,7 @@ def _tidy_rows(
         row = rows[k]
         if all(map(blank, row)) or row in repeats or _comment(row):
             dropped.add(k)
-        elif wide and (_summary(label(row[0])) or k == last and width > 1 and _footer(row)):
+        elif untagged and (_summary(label(row[0])) or k == last and width > 1 and _footer(row)):
             dropped.add(k)
             warn(f'{grid.place(lines[k])}: the row "{label(row[0])[:60]}" was left out.')
         elif not all(map(blank, row[width:])):

@@ -34,6 +34,8 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
 _PLAIN = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_PLAIN |= str.maketrans("\uff0e\uff0c\uff0d", ".,-")
+_NEGATIVE = re.compile(r"\((\d[\d., ']*)\)|(\d[\d., ']*)-")
 _CODED = re.compile(
     r"\[-?\d+\]\s*[a-z]|#[a-z]|-?1[.,]#(ind|qnan)|(bad|err|error|fault|status|code)\b", re.I
 )
@@ -54,7 +56,10 @@ def label(cell: object) -> str:
 
 
 def _tidy(cell: str) -> str:
-    return label(cell).translate(_PLAIN).removeprefix("'")
+    text = label(cell).translate(_PLAIN).removeprefix("'")
+    if text.endswith(("-", ")")) and (negative := _NEGATIVE.fullmatch(text)):
+        return "-" + (negative[1] or negative[2])
+    return text
 
 
 def written(cell: str, decimal: str) -> float | None:
@@ -73,14 +78,15 @@ def numeric(cell: object) -> bool:
 
 def decimal_evidence(cells: Iterable[object]) -> tuple[str | None, str | None]:
     """The mark that the cells prove, and a cell that would read either way."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes, doubtful = {".": 0.0, ",": 0.0}, None
     for cell in cells:
         if not isinstance(cell, str) or ("." not in cell and "," not in cell):
             continue
         for part in cell.split("%"):
             marks = [mark for mark in votes if written(part, mark) is not None]
             if len(marks) == 1:
-                votes[marks[0]] += 1
+                # A spreadsheet keeps `0.5% + 4` as typed, whatever its own decimal mark.
+                votes[marks[0]] += 1e-9 if "%" in cell else 1
             elif marks and doubtful is None and ("." in part or "," in part):
                 doubtful = cell
         if max(votes.values()) > 50:
@@ -178,10 +184,14 @@ def _amount(cell: object, decimal: str) -> values.Amount:
         return values.amount(cell)
     parts = cell.split("%")
     for k, part in enumerate(parts):
-        if (number := written(part.strip().removeprefix("+"), decimal)) is not None:
+        text = part.strip().removeprefix("+").strip()
+        number = written(text, decimal)
+        if number is None and len(parts) > 1:
+            number = written(text, "," if decimal == "." else ".")
+        if number is not None:
             parts[k] = ("+" if k and part.strip().startswith("+") else "") + repr(number)
-        elif numeric(part.strip().removeprefix("+")):
-            raise ValueError(_unreadable(part.strip().removeprefix("+"), decimal))
+        elif numeric(text):
+            raise ValueError(_unreadable(text, decimal))
     return values.amount("%".join(parts))
 
 

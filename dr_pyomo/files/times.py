@@ -141,7 +141,7 @@ def read_times(
         if times[k] is None and isinstance(cell, str)
     }
     order, rival = _order([found for found in options.values() if found and "" not in found])
-    faults = {}
+    faults: dict[int, str] = {}
     for k, found in options.items():
         times[k] = found.get("") or found.get(order)
         if rival and not faults and found.get(order) != found.get(rival):
