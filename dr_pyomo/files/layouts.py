@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
+from itertools import compress, count, islice
 from operator import itemgetter
 from typing import Any
 
@@ -142,13 +142,13 @@ def table_in(grid: Grid, header: int) -> Table:
     while not headings[-1]:
         headings.pop()
     width, top = len(headings), grid.rows[header]
-    rows, lines = list(grid.rows[header + 1 :]), list(grid.lines[header + 1 :])
+    rows, lines = list(grid.rows[header + 1 :]), grid.lines[header + 1 :]
     if width * len(rows) > MAX_CELLS:
         raise InputError(f"{grid.name} spans more than {MAX_CELLS:,} cells. Split it by date.")
     start, units = _subheadings(rows, headings)
     repeats = [top, *rows[:start]]
-    del rows[:start], lines[:start]
-    lines = _tidy_rows(grid, rows, lines, headings, repeats)
+    del rows[:start]
+    lines = _tidy_rows(grid, rows, lines[start:], headings, repeats)
     columns: list[Cells] = [list(map(itemgetter(k), rows)) for k in range(width)]
     return Table(
         grid.name, headings, columns, lambda k: grid.place(lines[k]), units, grid.delimiter
@@ -156,16 +156,18 @@ def table_in(grid: Grid, header: int) -> Table:
 
 
 def _tidy_rows(
-    grid: Grid, rows: list[Row], lines: list[int], headings: list[str], repeats: list[Row]
-) -> list[int]:
+    grid: Grid, rows: list[Row], lines: Sequence[int], headings: list[str], repeats: list[Row]
+) -> Sequence[int]:
     """Drop from `rows` those that are not data and pad the short ones; give the lines left."""
     width, wide = len(headings), not is_long(headings)
     untagged = wide or role(headings[0]) != "tag"
     # Only rows of an odd length or with an odd first cell need a closer look.
-    firsts = {row[0] for row in rows if row}
+    firsts = set(map(itemgetter(0), filter(None, rows)))
     odd = {cell for cell in firsts if isinstance(cell, str) and _odd(cell)}
-    odd |= {row[0] for row in repeats if row}
-    suspects = [k for k, row in enumerate(rows) if len(row) != width or row[0] in odd]
+    odd |= {row[0] for row in repeats if row} & firsts
+    suspects = list(compress(count(), map(width.__ne__, map(len, rows))))
+    if odd:
+        suspects += [k for k, row in enumerate(rows) if row and row[0] in odd]
     last = next((k for k in range(len(rows))[::-1] if not all(map(blank, rows[k]))), -1)
     dropped, problems, short = set(), [], []
     for k in sorted({*suspects, last} - {-1}):
@@ -188,8 +190,9 @@ def _tidy_rows(
         warn(f"{grid.place(short[0])}: the row ends early; its last tags were left unmeasured.")
     if not dropped:
         return lines
-    rows[:] = [row for k, row in enumerate(rows) if k not in dropped]
-    return [line for k, line in enumerate(lines) if k not in dropped]
+    kept = [k not in dropped for k in range(len(rows))]
+    rows[:] = compress(rows, kept)
+    return list(compress(lines, kept))
 
 
 def _summary(text: str) -> bool:

@@ -1,7 +1,7 @@
 """A table of cells as Readings: the one route for files and for Python objects."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -152,6 +152,13 @@ class _Reader:
         return result.reshape(-1, count, width)
 
 
+def _has_comma(cells: Cells) -> bool:
+    try:
+        return "," in "".join(cells)
+    except TypeError:
+        return any("," in cell for cell in cells if isinstance(cell, str))
+
+
 def _decimal(table: Table, blocks: list[Block], times: Cells | None, known: Known) -> str:
     """The decimal mark, from the cells or else from the delimiter."""
     needed = [b for b in blocks if not isinstance(b.tags, str) or known.needs(b.tags)]
@@ -159,12 +166,9 @@ def _decimal(table: Table, blocks: list[Block], times: Cells | None, known: Know
     columns.append(None if times is None else times[:200])
     texts = [cells for cells in columns if isinstance(cells, list)]
 
-    def cells() -> Iterator[Any]:
-        return chain.from_iterable(texts)
-
-    if table.delimiter == "," and not any("," in c for c in cells() if isinstance(c, str)):
+    if table.delimiter == "," and not any(map(_has_comma, texts)):
         return "."
-    mark, doubtful = numbers.decimal_evidence(cells())
+    mark, doubtful = numbers.decimal_evidence(chain.from_iterable(texts))
     if mark or doubtful is None:
         return mark or "."
     row = next(column.index(doubtful) for column in texts if doubtful in column)
