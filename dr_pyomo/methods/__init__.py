@@ -1,0 +1,99 @@
+"""The methods by name, and running one over readings."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from importlib import import_module
+from typing import Any
+
+from dr_pyomo.errors import InputError, listing, suggest
+from dr_pyomo.methods.fitting import Recent
+from dr_pyomo.methods.method import Method
+from dr_pyomo.methods.options import read_options
+from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
+from dr_pyomo.plant.readings import Readings
+from dr_pyomo.problem.compiler import compile_plant
+from dr_pyomo.problem.period import Period, periods_of
+from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.tags import match_tags
+from dr_pyomo.result import Result
+
+DEFAULT = "wls"
+
+# Each is imported only when used, since most of them bring Pyomo.
+METHODS = {
+    "wls": "wls.LeastSquares",
+    "sv": "support_vector.SupportVector",
+    "extended-sv": "support_vector.SupportVector",
+}
+
+_threads = threading.local()  # a solver object shared between threads corrupts memory
+
+
+def run(
+    plant: Flowsheet,
+    readings: Readings,
+    method: Any = None,
+    solver: str | None = None,
+    options: Mapping[str, object] | None = None,
+) -> Iterator[Result]:
+    """One result per period. Bad input is refused before the first is solved."""
+    prepared, periods = prepare(plant, readings, method, solver, options or {})
+    return map(prepared, periods)
+
+
+def prepare(
+    plant: Flowsheet,
+    readings: Readings,
+    method: Any,
+    solver: str | None,
+    options: Mapping[str, object],
+) -> tuple[Method, Iterator[Period]]:
+    problem, readings = compiled(plant, readings)
+    name = method or plant.method or DEFAULT
+    kind = method_class(name)
+    settings = read_options(kind.Options, {**_plant_options(problem, kind), **options}, name)
+    prepared = _remembered(plant).get(
+        (problem, name, solver, settings), lambda: kind(name, problem, solver, settings)
+    )
+    return prepared, periods_of(problem, readings)
+
+
+def compiled(plant: Flowsheet, readings: Readings) -> tuple[Problem, Readings]:
+    """The plant's problem, and the readings under the plant's own tags."""
+    contents = snapshot(plant).contents
+    readings = match_tags(contents, readings)
+    read = frozenset(readings.tags).difference(contents.meters)
+    return _remembered(plant).get(read, lambda: compile_plant(contents, read)), readings
+
+
+def method_class(name: Any) -> type[Method]:
+    if name not in METHODS:
+        fix = suggest(str(name), METHODS, f"The methods are {listing(list(METHODS), most=40)}.")
+        raise InputError(f'There is no method "{name}". {fix}')
+    module, attribute = METHODS[name].split(".")
+    return getattr(import_module(f"dr_pyomo.methods.{module}"), attribute)
+
+
+def _plant_options(problem: Problem, kind: type[Method]) -> dict[str, object]:
+    """The plant's own options, less those that only other methods have."""
+
+    def names(method: type[Method]) -> set[str]:
+        return {entry.name.lower() for entry in fields(method.Options)}
+
+    options = problem.plant.options
+    foreign = {key for key in options if key.lower().replace("-", "_") not in names(kind)}
+    known = set().union(*(names(method_class(name)) for name in METHODS)) if foreign else set()
+    return {
+        key: value
+        for key, value in options.items()
+        if key not in foreign or key.lower().replace("-", "_") not in known
+    }
+
+
+def _remembered(plant: Flowsheet) -> Recent:
+    """What this thread has prepared for the plant, if that is the last one and is unchanged."""
+    revision = snapshot(plant).revision
+    if getattr(_threads, "revision", None) is not revision:
+        _threads.revision, _threads.prepared = revision, Recent(16)
+    return _threads.prepared

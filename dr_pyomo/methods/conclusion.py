@@ -1,0 +1,170 @@
+"""From a method's solution to a Result: classes, sds, tests and findings."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.statistics import chi2_limit
+from dr_pyomo.analysis.system import Balanced, System
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import listing
+from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
+from dr_pyomo.solvers.elimination import CANCELLED
+
+GLOBAL_ALPHA = 0.05
+
+
+class Solution(NamedTuple):
+    x: Floats  # the problem's variables, then the size of each leak and movement in `faults`
+    objective: float
+    solver: str
+    faults: tuple[Fault, ...] = ()
+    status: str = "optimal"
+    gap: float | None = None
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = {}
+
+
+def conclude(method: str, fitter: Fitter, period: Period, solution: Solution) -> Result:
+    """Classes and tests describe the raw readings; sds are those given the findings."""
+    problem = fitter.problem
+    x = solution.x[: len(problem.names)]
+    raw, balanced = fitter.linear(problem, period, x)
+    faulty, trusted = fitter.given(period, solution.faults)
+    given = fitter.linear(faulty, trusted, solution.x)[0] if solution.faults else raw
+    findings = _findings(faulty, period, solution, given)
+    limit = chi2_limit(raw.dof, GLOBAL_ALPHA)
+    exactly_off = bool(balanced.conflicts.any())
+    passed = not exactly_off and (not raw.dof or balanced.chi2 <= limit)
+    notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced)]
+    if exactly_off:
+        notes.append("Exact values do not balance, so the global test fails whatever its figure.")
+    return Result(
+        status=solution.status,
+        method=method,
+        solver=solution.solver,
+        time=period.time,
+        objective=float(solution.objective),
+        gap=solution.gap,
+        global_test=GlobalTest(balanced.chi2, raw.dof, limit, passed),
+        notes=tuple(notes),
+        details=solution.details,
+        _values=Values(
+            _variables(problem, x, raw, given),
+            _meters(problem, period, x, raw, balanced),
+            _nodes(problem, x, raw, balanced),
+            findings,
+        ),
+    )
+
+
+def _variables(problem: Problem, x: Floats, raw: System, given: System) -> Table:
+    shown, names = slice(problem.shown), problem.names[: problem.shown]
+    columns = {
+        "value": np.where(raw.drift == 0, x, np.nan)[shown] + 0.0,
+        "sd": given.sds[shown],
+        "class": raw.classes[shown],
+        "ambiguous": (raw.drift[shown] == 0) & (given.drift[shown] != 0),
+    }
+    if problem.derived_names:
+        more = _derived(problem, x, raw, given)
+        names = names + problem.derived_names
+        columns = {key: np.append(column, more[key]) for key, column in columns.items()}
+    return Table(names, columns)
+
+
+def _derived(problem: Problem, x: Floats, raw: System, given: System) -> dict[str, Any]:
+    """The definitions, with their sds by first-order propagation."""
+    slopes = problem.derived.jacobian(x)
+    slopes = slopes.where(np.isfinite(slopes.values))
+    lost, unsure = (
+        np.abs(slopes.times(drift)) > CANCELLED * slopes.absolute().times(np.abs(drift))
+        for drift in (raw.drift, given.drift)
+    )
+    gradients = slopes._replace(shape=(slopes.shape[0], given.width)).transposed()
+    batches = np.array_split(np.arange(len(lost)), 1 + len(lost) * given.width // 2_000_000)
+    variances = [given.variances(gradients.take_columns(batch).dense()) for batch in batches]
+    values = problem.derived.values(x)
+    return {
+        "value": np.where(lost, np.nan, values),
+        "sd": np.where(unsure | np.isnan(values), np.nan, np.sqrt(np.concatenate(variances))),
+        "class": np.where(lost, "unobservable", "observable").astype(object),
+        "ambiguous": unsure & ~lost,
+    }
+
+
+def _meters(problem: Problem, period: Period, x: Floats, raw: System, balanced: Balanced) -> Table:
+    spread = np.sqrt(np.where(raw.information > 0, raw.information, np.nan))
+    columns = {
+        "reading": period.readings,
+        "sigma": period.sigmas,
+        "adjustment": x[period.variables] - period.readings,
+        "test": np.abs(balanced.scores) / spread,
+        "measures": problem.name_array[period.variables],
+    }
+    return Table(period.tags, columns)
+
+
+def _nodes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -> Table:
+    nodes = slice(len(problem.nodes))
+    imbalance, sds = balanced.imbalance[nodes], raw.imbalance_sds[nodes]
+    after = problem.linear.times(x)[nodes]
+    rounding = 1e-9 * problem.linear.absolute().times(np.abs(x))[nodes]
+    columns = {
+        "before": np.where(np.isnan(sds), np.nan, imbalance * raw.row_scale[nodes]),
+        "after": np.where(np.abs(after) > rounding, after, 0.0),
+        "test": np.abs(imbalance) / np.where(sds > 0, sds, np.nan),
+    }
+    return Table(problem.nodes, columns)
+
+
+def _findings(
+    faulty: Problem, period: Period, solution: Solution, given: System
+) -> tuple[Finding, ...]:
+    findings = []
+    for fault in solution.faults:
+        if fault.kind == "bias":
+            meter = period.index[fault.where[0]]
+            variable = period.variables[meter]
+            size = period.readings[meter] - solution.x[variable]
+            sd = _bias_sd(period, meter, solution, given)
+        else:
+            variable = faulty.index[str(fault)]
+            size, sd = solution.x[variable], given.sds[variable]
+        known = float(sd) if np.isfinite(sd) else None
+        findings.append(Finding(*fault, float(size), known, faulty.unit_of(variable)))
+    return tuple(findings)
+
+
+def _bias_sd(period: Period, meter: int, solution: Solution, given: System) -> float:
+    """The sd of reading − reconciled, where the reading has had no say in the reconciled."""
+    variable, sigma = period.variables[meter], period.sigmas[meter]
+    variance = sigma**2 + given.sds[variable] ** 2
+    if (correlation := period.correlation()) is not None:
+        biased = [period.index[f.where[0]] for f in solution.faults if f.kind == "bias"]
+        shared = np.delete(correlation.take_rows(np.array([meter])).dense()[0], biased)
+        unit = np.zeros((given.width, 1))
+        unit[variable] = 1
+        variance -= 2 * sigma * shared @ given.influence(unit)[:, 0]
+    return float(np.sqrt(variance))
+
+
+def _bound_notes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -> list[str]:
+    """Name the variables that a bound holds back from where the readings would put them."""
+    beyond = (balanced.x < problem.lower) | (balanced.x > problem.upper)
+    if not beyond.any():
+        return []
+    near = 1e-4 * raw.scale
+    held = (np.minimum(x - problem.lower, problem.upper - x) < near) & (raw.drift == 0)
+    pressed = np.flatnonzero(beyond & held & (np.abs(x - balanced.x) > near))
+    names = [
+        problem.names[k] if k < problem.shown else problem.names[k].split(" of ", 1)[-1]
+        for k in pressed
+    ]
+    if not names:
+        return []
+    return [f"Held at a bound: {listing(names)}. The sds and tests take no account of bounds."]

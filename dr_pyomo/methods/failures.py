@@ -1,0 +1,144 @@
+"""Why there is no solution, in the plant's own terms."""
+
+import numpy as np
+
+from dr_pyomo.analysis.system import System
+from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.scaling import scales, variable_scales
+from dr_pyomo.solvers.session import Outcome
+
+CLOSED = 1e-6  # of a row, relative to its terms
+
+
+def require_consistent(problem: Problem, period: Period) -> None:
+    """Refuse exact readings that contradict each other or their bounds."""
+    if not period.exact.any():
+        return
+    variables, readings = period.variables[period.exact], period.readings[period.exact]
+    last = np.zeros(len(problem.names))
+    last[variables] = readings
+    beyond = (readings < problem.lower[variables]) | (readings > problem.upper[variables])
+    wrong = beyond | (np.abs(last[variables] - readings) > 1e-10 * np.abs(readings))
+    if not wrong.any():
+        return
+    k = int(np.argmax(wrong))
+    tag, variable = period.tags[np.flatnonzero(period.exact)[k]], variables[k]
+    limits = f"{problem.lower[variable]:g} to {problem.upper[variable]:g}"
+    against = f"its bounds, {limits}" if beyond[k] else f"another, {last[variable]:g}"
+    rows = problem.linear.rows[problem.linear.columns == variable]
+    place = f" ({_labels(problem, rows)})" if len(rows) else ""
+    raise NotSolvedError(
+        f"The exact reading {tag} = {readings[k]:g}{place} contradicts {against}. "
+        "Correct it, or give it a sigma.",
+        "infeasible",
+    )
+
+
+def exact_conflict(
+    problem: Problem, period: Period, system: System, conflicts: Floats
+) -> NotSolvedError:
+    """The rows in which exact values alone fail to balance."""
+    clauses = []
+    for k in np.flatnonzero(conflicts)[:8]:
+        rows, _, weights, _ = system.identities.transposed().where(system.identities.rows == k)
+        rows = rows[rows < system.height]
+        amount = abs(conflicts[k]) * system.row_scale[system.implied[k]]
+        net = np.zeros(system.height)
+        net[rows] = weights[: len(rows)] / system.row_scale[rows]
+        tags = [period.tags[m] for m in np.flatnonzero(_enters(problem, net)[period.variables])]
+        exact = f"the exact values of {listing(tags)}" if tags else "the constants"
+        clauses.append(f"at {_labels(problem, rows)}, {exact} are out by {amount:.6g}")
+    return NotSolvedError(
+        f"The plant cannot balance: {'; '.join(clauses)}. Correct a value, give one a sigma, "
+        "or add the stream that is missing.",
+        "infeasible",
+    )
+
+
+def unsolved(problem: Problem, period: Period, outcome: Outcome, x: Floats) -> NotSolvedError:
+    """Explain a solve that stopped at `x`."""
+    if error := linear_conflict(problem, period):
+        return error
+    with np.errstate(all="ignore"):
+        residual, jacobian = problem.residual(x), problem.jacobian(x)
+    undefined = ~np.isfinite(residual)
+    undefined[jacobian.rows[~np.isfinite(jacobian.values)]] = True
+    if undefined.any():
+        return NotSolvedError(
+            f"{outcome.message}. There is no value or slope for "
+            f"{_labels(problem, np.flatnonzero(undefined))} at the point reached: a square root "
+            "or logarithm is out of its domain, or a divisor is zero. Check the readings that "
+            "enter it, and give its variables a min, max or start that keeps it defined."
+        )
+    misfit = misfits(problem, period, x)
+    worst = np.argsort(-misfit)[
+        : np.count_nonzero(misfit > max(CLOSED, 1e-3 * misfit.max(initial=0)))
+    ]
+    if len(worst):
+        place = f"It could not satisfy {_labels(problem, worst)}."
+    else:
+        curved = np.flatnonzero(problem.curved)
+        place = f"The nonlinear rows are {_labels(problem, curved)}." if len(curved) else ""
+    advice = (
+        "Check the equations, bounds and exact values, any constraints added, and the starts."
+        if outcome.status == "infeasible"
+        else "Raise max_iterations or time_limit, or give the unmeasured variables a start."
+    )
+    return NotSolvedError(
+        " ".join(filter(None, [f"{outcome.message}.", place, advice])), outcome.status
+    )
+
+
+def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
+    """Each row's residual relative to its terms; infinite where it has no value."""
+    with np.errstate(all="ignore"):
+        jacobian = problem.jacobian(x)
+        jacobian = jacobian.where(np.isfinite(jacobian.values))
+        size = jacobian.absolute().times(np.abs(x) + variable_scales(jacobian, period))
+        size += np.abs(problem.rhs)
+        return np.nan_to_num(np.abs(problem.residual(x)) / np.maximum(size, 1e-300), nan=np.inf)
+
+
+def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
+    """The linear rows that cannot hold within the bounds and exact values, if there are any."""
+    from dr_pyomo.solvers.highs import conflict
+
+    straight = ~problem.curved
+    matrix = problem.linear.where(straight[problem.linear.rows])
+    origin = period.place(problem.resting)
+    row_scale, scale = scales(matrix, variable_scales(matrix, period))
+    fixed, divisor = scale == 0, np.where(scale > 0, scale, 1.0)
+    scaled = matrix.values * scale[matrix.columns] / row_scale[matrix.rows]
+    weights = conflict(
+        matrix._replace(values=scaled),
+        np.where(straight, problem.rhs - matrix.times(origin), 0.0) / row_scale,
+        np.where(fixed, 0.0, (problem.lower - origin) / divisor),
+        np.where(fixed, 0.0, (problem.upper - origin) / divisor),
+    )
+    if weights is None:
+        return None
+    involved = np.flatnonzero(_enters(problem, weights / row_scale)[: problem.shown])
+    causes = [
+        f"the {cause} of {listing(names)}"
+        for cause, exact in (("exact values", True), ("bounds", False))
+        if (names := [problem.names[k] for k in involved if fixed[k] == exact])
+    ]
+    return NotSolvedError(
+        f"The plant cannot balance at {_labels(problem, np.flatnonzero(weights))}, given "
+        f"{' and '.join(causes) or 'the constants'}. Correct a value, give one a sigma, widen a "
+        "bound, or add the stream that is missing.",
+        "infeasible",
+    )
+
+
+def _enters(problem: Problem, weights: Floats) -> Floats:
+    """Which variables are left in a weighted sum of the linear rows."""
+    columns = problem.linear.transposed()
+    return np.abs(columns.times(weights)) > 1e-7 * columns.absolute().times(np.abs(weights))
+
+
+def _labels(problem: Problem, rows: Ints) -> str:
+    return listing(list(dict.fromkeys(problem.labels[row] for row in rows)), most=12)

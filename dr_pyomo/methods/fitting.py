@@ -1,0 +1,132 @@
+"""Least squares with a given set of faults left free: the step that every method shares."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dr_pyomo.analysis.bounded import outside, within_bounds
+from dr_pyomo.analysis.system import Balanced, System
+from dr_pyomo.arrays import Floats
+from dr_pyomo.methods.failures import exact_conflict, linear_conflict
+from dr_pyomo.plant.variables import MATERIAL
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.scaling import variable_scales
+from dr_pyomo.solvers.session import Limits
+
+if TYPE_CHECKING:
+    from dr_pyomo.methods.programs import Program
+
+T = TypeVar("T")
+
+
+class Fit(NamedTuple):
+    x: Floats  # the problem's variables, then the size of each leak and movement
+    chi2: float
+    solver: str
+
+
+class Recent:
+    """The few most recently used of some costly things."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._items: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        item = self._items.pop(key) if key in self._items else make()
+        self._items[key] = item
+        if len(self._items) > self._size:
+            del self._items[next(iter(self._items))]
+        return item
+
+
+class Fitter:
+    """Keeps factorisations and models, so that periods with the same meters share them.
+
+    `solver` is None for the direct solve wherever that applies, and Ipopt elsewhere.
+    """
+
+    def __init__(self, problem: Problem, solver: str | None, limits: Limits) -> None:
+        self.problem, self.solver, self.limits = problem, solver, limits
+        room = int(np.clip(20_000 // len(problem.names), 2, 256))
+        self._problems, self._systems, self._solutions = Recent(room), Recent(room), Recent(2)
+        self._programs = Recent(min(room, 16))
+
+    def given(self, period: Period, faults: Sequence[Fault]) -> tuple[Problem, Period]:
+        """The problem with the leaks and movements, and the period without the biased meters."""
+        if not faults:
+            return self.problem, period
+        flows = tuple(fault for fault in faults if fault.kind != "bias")
+        problem = self._problems.get(flows, lambda: self.problem.with_faults(flows))
+        return problem, period.without([f.where[0] for f in faults if f.kind == "bias"])
+
+    def linear(
+        self, problem: Problem, period: Period, x: Floats | None = None
+    ) -> tuple[System, Balanced]:
+        """Least squares without bounds; a nonlinear problem is linearised at `x`."""
+        if x is not None and problem.nonlinear:
+            flat = problem.linearised(_snapped(problem, period, x))
+            system = System(flat.linear, period)
+            balanced = system.solve(period.readings, flat.rhs, x)
+            return system, balanced._replace(conflicts=_beyond_tolerance(system, balanced))
+        key = (problem, period.tags, period.sigmas.tobytes())
+        system = self._systems.get(key, lambda: System(problem.linear, period))
+        return system, self._solutions.get(
+            (system, period.readings.tobytes()),
+            lambda: system.solve(period.readings, problem.rhs, problem.resting),
+        )
+
+    def fit(self, period: Period, faults: Sequence[Fault] = (), start: Floats | None = None) -> Fit:
+        problem, period = self.given(period, faults)
+        if problem.nonlinear:
+            from dr_pyomo.methods.starts import from_starts
+
+            return from_starts(problem, period, start, lambda x: self._by_model(problem, period, x))
+        system, balanced = self.linear(problem, period)
+        if balanced.conflicts.any():
+            raise exact_conflict(problem, period, system, balanced.conflicts)
+        if self.solver:
+            return self._by_model(problem, period, period.place(balanced.x))
+        below, above = outside(problem, balanced.x, system)
+        bounded: Balanced | None = balanced
+        if below.any() or above.any():
+            bounded = within_bounds(problem, period, below, above)
+        if bounded is None:
+            if error := linear_conflict(problem, period):
+                raise error
+            return self._by_model(problem, period, balanced.x)
+        return Fit(bounded.x.clip(problem.lower, problem.upper), bounded.chi2, "direct")
+
+    def program(self, problem: Problem, period: Period, build: Callable[..., Any]) -> "Program":
+        """`build(problem, period)` with a solver attached, made once for each set of meters."""
+        from dr_pyomo.methods.programs import Program
+
+        def make() -> Program:
+            return Program(problem, build(problem, period), self.solver or "ipopt", self.limits)
+
+        return self._programs.get((problem, period.layout, build), make)
+
+    def _by_model(self, problem: Problem, period: Period, start: Floats) -> Fit:
+        from dr_pyomo.models.least_squares import least_squares_model
+
+        program = self.program(problem, period, least_squares_model)
+        program.load(period, start.clip(problem.lower, problem.upper))
+        x, outcome = program.solve(period)
+        return Fit(x, outcome.objective, self.solver or "ipopt")
+
+
+def _snapped(problem: Problem, period: Period, x: Floats) -> Floats:
+    """`x` with exact zeros for flows that an interior-point solver has left just above zero.
+
+    Such a flow would otherwise make its temperature look observable.
+    """
+    scale = variable_scales(problem.linear, period)
+    flows = np.array([kind == MATERIAL for kind in problem.kinds])
+    return np.where(flows & (np.abs(x) < 1e-3 * scale), 0.0, x)
+
+
+def _beyond_tolerance(system: System, balanced: Balanced) -> Floats:
+    """A linearisation's rows agree only as well as the solve that gave its point."""
+    return np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)

@@ -1,0 +1,56 @@
+"""Support-vector regression with fault indicators (Zhan, Miao and Wang, Eqs. 8 and 14)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.core as pyo
+
+from dr_pyomo.models.balances import deviations, plant_model
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault, Problem
+
+# A movement is two transfers. The thousandths settle ties in favour of the commoner fault.
+COSTS = {"bias": 1.0, "leak": 1.001, "transfer": 1.001, "movement": 2.002}
+
+
+def support_vector_model(
+    problem: Problem, period: Period, limits: Mapping[Fault, float], c: float, nu: float
+) -> pyo.ConcreteModel:
+    """min  Σ cost·present + C Σ (ν·ε + ξ + ξ*),  with ε and the ξ in sigmas.
+
+    `limits` gives each candidate fault its big-M, in sigmas for a bias. The problem must have
+    the size of each of the others as a variable.
+    """
+    model = plant_model(problem, period)
+    faults = {str(fault): fault for fault in limits}
+    model.faults = pyo.Set(initialize=list(faults))
+    model.present = pyo.Var(model.faults, within=pyo.Binary)
+    model.big_m = pyo.Param(model.faults, mutable=True, initialize=lambda _, f: limits[faults[f]])
+    model.bias = pyo.Var([fault.where[0] for fault in limits if fault.kind == "bias"])
+    model.epsilon = pyo.Var(within=pyo.NonNegativeReals)
+    model.above = pyo.Var(model.meters, within=pyo.NonNegativeReals)
+    model.below = pyo.Var(model.meters, within=pyo.NonNegativeReals)
+    model.residual = pyo.Expression(model.meters, initialize=deviations(model, period, model.bias))
+
+    @model.Constraint(model.meters)
+    def tube_top(m: Any, tag: str) -> Any:
+        return m.residual[tag] <= m.epsilon + m.above[tag]
+
+    @model.Constraint(model.meters)
+    def tube_bottom(m: Any, tag: str) -> Any:
+        return -m.residual[tag] <= m.epsilon + m.below[tag]
+
+    @model.Constraint(model.faults, (1, -1))
+    def only_if_present(m: Any, fault: str, sign: int) -> Any:
+        return sign * size_of(m, faults[fault]) <= m.big_m[fault] * m.present[fault]
+
+    if transfers := [size_of(model, fault) for fault in limits if fault.kind == "transfer"]:
+        model.transfers_cancel = pyo.Constraint(expr=sum(transfers) == 0)
+    count = sum(COSTS[fault.kind] * model.present[name] for name, fault in faults.items())
+    misfit = sum(nu * model.epsilon + model.above[t] + model.below[t] for t in model.meters)
+    model.objective = pyo.Objective(expr=count + c * misfit)
+    return model
+
+
+def size_of(model: pyo.ConcreteModel, fault: Fault) -> Any:
+    return model.bias[fault.where[0]] if fault.kind == "bias" else model.auxiliary[str(fault)]

@@ -1,0 +1,117 @@
+"""The compiled plant that every method works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.arrays import Bools, Entries, Floats, entries
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.variables import MATERIAL
+from dr_pyomo.problem.terms import Terms
+
+
+class Fault(NamedTuple):
+    """A `bias` at (tag,), a `leak` at (node,) or a `movement` at (from, to).
+
+    A `transfer` at (node,) is one end of a movement whose other end is still open.
+    """
+
+    kind: str
+    where: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.kind} {' -> '.join(self.where)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows `linear @ x + nonlinear(x) = rhs`, with `lower <= x <= upper`.
+
+    The first rows are the mass balances of `nodes`, as inflow − outflow − change. The first
+    `shown` variables are the user's; the rest are the slacks of inequalities and the sizes of
+    faults. `derived` holds the definitions, one per row, that are worked out after a solve.
+    """
+
+    plant: Contents
+    names: list[str]
+    kinds: list[str | None]
+    shown: int
+    lower: Floats
+    upper: Floats
+    start: Floats  # NaN where the user gave none
+    nodes: list[str]
+    labels: list[str]  # of the rows, for messages
+    linear: Entries
+    nonlinear: Terms
+    rhs: Floats
+    derived_names: list[str]
+    derived: Terms
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return dict(zip(self.names, range(len(self.names)), strict=True))
+
+    @cached_property
+    def name_array(self) -> Any:
+        return np.array(self.names, dtype=object)
+
+    @cached_property
+    def node_rows(self) -> dict[str, int]:
+        return dict(zip(self.nodes, range(len(self.nodes)), strict=True))
+
+    @cached_property
+    def curved(self) -> Bools:
+        """Which rows are nonlinear."""
+        mask = np.zeros(len(self.rhs), bool)
+        mask[[term.row for term in self.nonlinear.terms]] = True
+        return mask
+
+    @cached_property
+    def resting(self) -> Floats:
+        """A value within the bounds for each variable that nothing determines."""
+        return np.clip(np.nan_to_num(self.start), self.lower, self.upper)
+
+    def residual(self, x: Floats) -> Floats:
+        linear = self.linear.times(x) - self.rhs
+        return linear + self.nonlinear.values(x) if self.nonlinear else linear
+
+    def jacobian(self, x: Floats) -> Entries:
+        if not self.nonlinear:
+            return self.linear
+        return self.linear.plus(self.nonlinear.jacobian(x)).merged(noise=1e-9)
+
+    def linearised(self, x: Floats) -> "Problem":
+        if not self.nonlinear:
+            return self
+        matrix = self.jacobian(x)
+        rhs = matrix.times(x) - self.residual(x)
+        return replace(self, linear=matrix, nonlinear=Terms([], matrix.shape), rhs=rhs)
+
+    def unit_of(self, variable: int) -> str | None:
+        return self.plant.unit if self.kinds[variable] == MATERIAL else None
+
+    def with_faults(self, faults: Sequence[Fault]) -> "Problem":
+        """The problem with one more variable for the size of each leak, movement or transfer."""
+        if not faults:
+            return self
+        count, first = len(faults), len(self.names)
+        shape = (len(self.rhs), first + count)
+        triples = [
+            (self.node_rows[node], first + k, sign)
+            for k, fault in enumerate(faults)
+            for node, sign in zip(fault.where, (-1.0, 1.0), strict=False)
+        ]
+        lower = [-np.inf if fault.kind == "transfer" else 0.0 for fault in faults]
+        return replace(
+            self,
+            names=[*self.names, *map(str, faults)],
+            kinds=[*self.kinds, *[MATERIAL] * count],
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, np.full(count, np.inf)),
+            start=np.append(self.start, np.zeros(count)),
+            linear=self.linear.plus(entries(triples, shape)),
+            nonlinear=Terms(self.nonlinear.terms, shape),
+        )

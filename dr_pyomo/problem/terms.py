@@ -1,0 +1,116 @@
+"""The nonlinear terms of a problem's rows, evaluated in bulk.
+
+Terms of one shape, such as the flow × fraction of every component balance, are worked out
+together, so the cost in Python grows with the number of shapes and not with the plant.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.arrays import Entries, Floats, Ints, entries
+from dr_pyomo.plant.expressions import FUNCTIONS, Tree, evaluate
+
+# abs is written so that it also holds for the complex step.
+NUMPY: dict[str, Any] = {name: getattr(np, name) for name in FUNCTIONS}
+NUMPY["abs"] = lambda x: x * np.where(np.real(x) < 0, -1.0, 1.0)
+_STEP = 1e-100
+
+
+class Term(NamedTuple):
+    row: int
+    factor: float
+    tree: Tree
+
+
+def addends(tree: Tree, factor: float = 1.0) -> Iterator[tuple[float, Tree]]:
+    """A tree as a sum of (factor, part), each part a number, a variable or a nonlinear term."""
+    match tree:
+        case ("+", *parts):
+            for part in parts:
+                yield from addends(part, factor)
+        case ("*", float(by), part) | ("*", part, float(by)):
+            yield from addends(part, factor * by)
+        case ("/", part, float(by)):
+            yield from addends(part, factor / by)
+        case ("**", part, float(power)) if power == 1:
+            yield from addends(part, factor)
+        case _ if factor:
+            yield factor, tree
+
+
+class _Group(NamedTuple):
+    shape: Tree  # its leaves are 0, 1, ... for variables and -1, -2, ... for numbers
+    rows: Ints
+    factors: Floats
+    variables: Ints  # slots × terms
+    numbers: Floats  # slots × terms
+
+    def at(self, slots: Any) -> Any:
+        def leaf(slot: int) -> Any:
+            return slots[slot] if slot >= 0 else self.numbers[-1 - slot]
+
+        with np.errstate(all="ignore"):
+            return self.factors * evaluate(self.shape, leaf, NUMPY)
+
+
+class Terms:
+    """Sums of terms by row. A value out of a function's domain comes out as NaN."""
+
+    def __init__(self, terms: Sequence[Term], shape: tuple[int, int]) -> None:
+        self.terms, self.shape = terms, shape
+        alike = defaultdict(list)
+        for term in terms:
+            variables: dict[int, int] = {}
+            numbers: list[float] = []
+            pattern = _pattern(term.tree, variables, numbers)
+            alike[repr(pattern)].append((pattern, term.row, term.factor, [*variables], numbers))
+        self._groups = []
+        for members in alike.values():
+            patterns, rows, factors, slots, constants = zip(*members, strict=True)
+            arrays = np.array(rows), np.array(factors), np.array(slots, np.intp).T
+            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T))
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    def values(self, x: Floats) -> Floats:
+        """Each row's sum. `x` may be a stack of points, with the variables on its last axis."""
+        sums = np.zeros((*x.shape[:-1], self.shape[0]))
+        for group in self._groups:
+            parts = group.at([x[..., slot] for slot in group.variables])
+            np.add.at(sums, (..., group.rows), parts)
+        return sums
+
+    def jacobian(self, x: Floats) -> Entries:
+        """Exact first derivatives, by the complex step. The coordinates never vary with `x`.
+
+        For a stack of points, the values are stacked alike.
+        """
+        rows, columns, slopes = [], [], []
+        for group in self._groups:
+            slots = [x[..., slot] for slot in group.variables]
+            for k, slot in enumerate(group.variables):
+                stepped = [*slots[:k], slots[k] + _STEP * 1j, *slots[k + 1 :]]
+                rows.append(group.rows)
+                columns.append(slot)
+                slopes.append(np.imag(group.at(stepped)) / _STEP)
+        if not rows:
+            return entries([], self.shape)._replace(values=np.zeros((*x.shape[:-1], 0)))
+        values = np.concatenate(slopes, axis=-1)
+        return Entries(np.concatenate(rows), np.concatenate(columns), values, self.shape)
+
+
+def _pattern(tree: Tree, variables: dict[int, int], numbers: list[float]) -> Tree:
+    match tree:
+        case int():
+            return variables.setdefault(tree, len(variables))
+        case float():
+            numbers.append(tree)
+            return -len(numbers)
+        case ("**", base, float(power)):  # a literal power keeps x**2 exact for negative x
+            return ("**", _pattern(base, variables, numbers), power)
+    assert isinstance(tree, tuple)
+    return (tree[0], *(_pattern(operand, variables, numbers) for operand in tree[1:]))

@@ -1,0 +1,133 @@
+"""Ipopt with exact second derivatives: the copy bundled in casadi, or the user's through cyipopt.
+
+The model is translated once. Each solve is in (x − start)/scale, with rows scaled to order one
+at the start, so that neither the tolerances nor the answer depend on the user's units.
+"""
+
+from collections.abc import Callable
+from time import perf_counter
+from types import SimpleNamespace
+from typing import Any
+
+import casadi
+import numpy as np
+
+from dr_pyomo.arrays import Floats, maxima
+from dr_pyomo.errors import InputError
+from dr_pyomo.solvers.session import Limits, Outcome, bounds_of, ipopt_options, scales_of, store
+from dr_pyomo.solvers.translation import Translation
+
+Sides = tuple[Floats, Floats]
+Route = Callable[[Floats, Sides, Sides], tuple[str, Floats, float]]
+
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_CYIPOPT_CODES = {
+    0: "Solve_Succeeded",
+    1: "Solved_To_Acceptable_Level",
+    2: "Infeasible_Problem_Detected",
+    6: "Feasible_Point_Found",
+}
+
+
+class Ipopt:
+    seconds = 0.0  # spent inside Ipopt by this process, which the benchmarks compare against
+
+    def __init__(self, model: Any, limits: Limits, route: str) -> None:
+        self._model = model
+        self._translation = translation = Translation(model)
+        sizes = len(translation.variables), len(translation.constraints)
+        step = casadi.MX.sym("step", sizes[0])
+        given = casadi.MX.sym("given", 2 * sizes[0] + sizes[1] + len(translation.parameters))
+        origin, scale, weight, parameters = casadi.vertsplit(
+            given, np.cumsum([0, sizes[0], *sizes, len(translation.parameters)]).tolist()
+        )
+        objective, rows = translation.expressions(origin + scale * step, parameters)
+        program = {"x": step, "p": given, "f": objective, "g": casadi.densify(rows * weight)}
+        jacobian = casadi.jacobian(program["g"], step)
+        self._jacobian = casadi.Function("nlp_jac_g", [step, given], [program["g"], jacobian])
+        self._jacobian_rows, self._jacobian_columns = (
+            np.array(part, np.intp) for part in jacobian.sparsity().get_triplet()
+        )
+        routes = {"ipopt": _bundled, "cyipopt": _through_cyipopt}
+        self._route = routes[route](program, self._jacobian, ipopt_options(limits))
+
+    def solve(self) -> Outcome:
+        translation, variables = self._translation, self._translation.variables
+        origin = np.array([variable.value or 0.0 for variable in variables], float)
+        scale = scales_of(self._model, variables)
+        low, high = bounds_of(variables)
+        parameters = [parameter.value for parameter in translation.parameters]
+        weight = np.ones(len(translation.constraints))
+        given = np.concatenate([origin, scale, weight, parameters])
+        slopes = np.abs(self._jacobian(np.zeros(len(origin)), given)[1].nonzeros())
+        usable = np.isfinite(slopes) & (low < high)[self._jacobian_columns]
+        size = maxima(self._jacobian_rows[usable], slopes[usable], len(weight))
+        weight /= np.where(size > 0, size, 1.0)
+        began = perf_counter()
+        status, step, objective = self._route(
+            np.concatenate([origin, scale, weight, parameters]),
+            ((low - origin) / scale, (high - origin) / scale),
+            (translation.lower * weight, translation.upper * weight),
+        )
+        Ipopt.seconds += perf_counter() - began
+        store(variables, np.clip(origin + scale * step, low, high))
+        if status in _SOLVED:
+            return Outcome("optimal", objective)
+        message = f"Ipopt stopped: {status.replace('_', ' ').lower().rstrip('.')}"
+        return Outcome("infeasible" if "Infeasible" in status else "failed", message=message)
+
+
+def _bundled(program: dict[str, Any], jacobian: Any, options: dict[str, Any]) -> Route:
+    settings = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+    settings |= {"no_nlp_grad": True, "jac_g": jacobian, "ipopt": options}  # type: ignore[dict-item]
+    solver = casadi.nlpsol("plant", "ipopt", program, settings)
+
+    def solve(given: Floats, bounds: Sides, sides: Sides) -> tuple[str, Floats, float]:
+        try:
+            found = solver(x0=0, p=given, lbx=bounds[0], ubx=bounds[1], lbg=sides[0], ubg=sides[1])
+        except SystemError as error:  # how casadi passes on a Ctrl-C that it did not swallow
+            raise KeyboardInterrupt from error
+        status = solver.stats()["return_status"]
+        if status == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt
+        return status, found["x"].full().ravel(), float(found["f"])
+
+    return solve
+
+
+def _through_cyipopt(program: dict[str, Any], jacobian: Any, options: dict[str, Any]) -> Route:
+    try:
+        import cyipopt
+    except ImportError:
+        raise InputError(
+            "The solver cyipopt is not installed. Install Ipopt's libraries (on Debian: apt "
+            "install coinor-libipopt-dev libblas-dev liblapack-dev pkg-config), then pip install "
+            "cyipopt; or conda install -c conda-forge cyipopt. The solver ipopt needs neither."
+        ) from None
+    x, p, f, g = (program[key] for key in "xpfg")
+    factor, prices = casadi.MX.sym("factor"), casadi.MX.sym("prices", g.shape[0])
+    curvature = casadi.tril(casadi.hessian(factor * f + casadi.dot(prices, g), x)[0])
+    hessian = casadi.Function("hessian", [x, p, factor, prices], [curvature])
+    objective, gradient, rows = (
+        casadi.Function("part", [x, p], [part]) for part in (f, casadi.gradient(f, x), g)
+    )
+
+    def solve(given: Floats, bounds: Sides, sides: Sides) -> tuple[str, Floats, float]:
+        fixed = casadi.DM(given)
+        callbacks = SimpleNamespace(
+            objective=lambda at: float(objective(at, fixed)),
+            gradient=lambda at: gradient(at, fixed).full().ravel(),
+            constraints=lambda at: rows(at, fixed).full().ravel(),
+            jacobian=lambda at: np.array(jacobian(at, fixed)[1].nonzeros()),
+            jacobianstructure=jacobian.sparsity_out(1).get_triplet,
+            hessian=lambda at, duals, by: np.array(hessian(at, fixed, by, duals).nonzeros()),
+            hessianstructure=curvature.sparsity().get_triplet,
+        )
+        problem = cyipopt.Problem(x.shape[0], g.shape[0], callbacks, *bounds, *sides)
+        for option, value in options.items():
+            problem.add_option(option, value)
+        step, info = problem.solve(np.zeros(x.shape[0]))
+        status = _CYIPOPT_CODES.get(info["status"]) or info["status_msg"].decode()
+        return status, step, float(info["obj_val"])
+
+    return solve
