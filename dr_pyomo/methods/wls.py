@@ -2,14 +2,30 @@
 
 from typing import Any
 
+import numpy as np
+
+from dr_pyomo.arrays import Floats
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.method import Method
+from dr_pyomo.methods.population import SearchOptions, require_model_solver, search_and_polish
 from dr_pyomo.problem.period import Period
 
 
 class LeastSquares(Method):
+    Options = SearchOptions
+
     def solve(self, period: Period) -> Solution:
+        if self.search:
+            return search_and_polish(self, period, np.square, lambda x: self._polish(period, x))
         return Solution(*self.fitter.fit(period))
+
+    def _polish(self, period: Period, start: Floats) -> Solution:
+        from dr_pyomo.models.least_squares import least_squares_model
+
+        program = self.fitter.program(self.problem, period, least_squares_model)
+        program.load(period, start)
+        x, outcome = program.solve(period)
+        return Solution(x, outcome.objective, "ipopt", status=outcome.status)
 
     def build(self, period: Period) -> Any:
         from dr_pyomo.methods.programs import load_model
@@ -23,6 +39,6 @@ class LeastSquares(Method):
     def solve_model(self, model: Any, period: Period) -> Solution:
         from dr_pyomo.methods.programs import Program
 
-        solver = self.solver or "ipopt"
+        solver = require_model_solver(self.solver)
         x, outcome = Program(self.problem, model, solver, self.limits).solve(period)
         return Solution(x, outcome.objective, solver, status=outcome.status)
