@@ -124,7 +124,7 @@ def population_search(
             **{key: size for key, size in sizes.items() if size is not None},
         )
         x, violation = freedom.points(best.point[None])
-    if best.violation > 0 or violation[0] > 0:
+    if best.violation > 0 or not violation[0] < 1e-6:  # a member at a bound may round either way
         raise freedom.failure(solver, x[0])
     x = x.clip(problem.lower, problem.upper)
     return x[0], float(total(x)[0])
