@@ -1,5 +1,6 @@
 # Each command makes its own virtual environment, and installs again when pyproject.toml changes.
 PYTHON ?= python3
+TEST_EXTRAS ?= dev
 PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test lint
@@ -16,7 +17,7 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
-.venv-test/installed: EXTRAS = [dev]
+.venv-test/installed: EXTRAS = [$(TEST_EXTRAS)]
 
 # Debian's Python lacks ensurepip unless python3-venv is installed; its own pip then fills in.
 .venv-%/installed: pyproject.toml
