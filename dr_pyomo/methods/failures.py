@@ -1,5 +1,7 @@
 """Why there is no solution, in the plant's own terms."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from dr_pyomo.analysis.system import System
@@ -58,8 +60,10 @@ def exact_conflict(
     )
 
 
-def unsolved(problem: Problem, period: Period, outcome: Outcome, x: Floats) -> NotSolvedError:
-    """Explain a solve that stopped at `x`."""
+def unsolved(
+    problem: Problem, period: Period, outcome: Outcome, x: Floats, against: Collection[int] = ()
+) -> NotSolvedError:
+    """Explain a solve that stopped at `x`, where the rows `against` hold the broken ones back."""
     if error := linear_conflict(problem, period):
         return error
     with np.errstate(all="ignore"):
@@ -78,7 +82,9 @@ def unsolved(problem: Problem, period: Period, outcome: Outcome, x: Floats) -> N
         : np.count_nonzero(misfit > max(CLOSED, 1e-3 * misfit.max(initial=0)))
     ]
     if len(worst):
-        place = f"It could not satisfy {_labels(problem, worst)}."
+        others = np.setdiff1d(np.array(list(against), np.intp), worst)
+        beside = f" together with {_labels(problem, others)}" if len(others) else ""
+        place = f"It could not satisfy {_labels(problem, worst)}{beside}."
     else:
         curved = np.flatnonzero(problem.curved)
         place = f"The nonlinear rows are {_labels(problem, curved)}." if len(curved) else ""

@@ -1,28 +1,39 @@
 """Continuous Pyomo models, kept ready for the next period's readings."""
 
-from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.methods.failures import CLOSED, misfits, unsolved
 from dr_pyomo.models import balances
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.elimination import dependencies
-from dr_pyomo.solvers.session import Limits, Outcome, Session, attach
+from dr_pyomo.solvers.session import Limits, Outcome, Session, attach, scales_of
+
+Implied = dict[int, dict[int, float]]  # per row, the combination of rows that shows it
+
+_SWAPS = 6  # tries at another choice of the rows to leave out
+_RESCALINGS = 3
+_STALE = 100.0  # the factor by which a scale may be off before the solve is repeated
 
 
 class Program:
-    """A model of a problem under one set of meters, and the solver attached to it."""
+    """A model of a problem under one set of meters, and the solver attached to it.
+
+    Ipopt cannot take rows that the others imply, so those are left out and checked afterwards.
+    """
 
     def __init__(self, problem: Problem, model: Any, solver: str, limits: Limits) -> None:
         self.problem, self.model = problem, model
-        self._attach: Callable[[], Session] = lambda: attach(solver, model, limits)
+        self._solver, self._limits = solver, limits
+        self._rows = balances.rows_of(model)
+        self._wanted = np.array([row.active for row in self._rows], bool)
         self._session: Session | None = None
-        self._dropped: list[Any] = []
+        self._dropped: set[int] = set()
+        self._implied: dict[bytes, Implied] = {}
 
     def load(self, period: Period, start: Floats) -> None:
         load_model(self.problem, self.model, period, start)
@@ -32,49 +43,123 @@ class Program:
         if start is not None:
             balances.start_at(self.model, start)
         start = balances.values_of(self.model)
-        if self._session is None:
-            rows = balances.rows_of(self.model)
-            implied = _implied_rows(self.problem, period, start)
-            self._dropped = [rows[row] for row in implied if rows[row].active]
-            for row in self._dropped:
-                row.deactivate()
-            self._session = self._attach()
+        implied = self._implied_rows(period, start)
+        x, outcome, broken = self._attempt(period, set(implied))
+        if self.problem.nonlinear and not broken:
+            x, outcome = self._without_hidden_repeats(period, x, outcome, implied)
+        if outcome.solved and broken:
+            if found := self._with_rows_restored(period, start, implied, broken):
+                return found
+            outcome = Outcome("infeasible", message="No point was found where every row holds")
+        if not outcome.solved:
+            against = {other for row in broken for other in implied.get(row, ())}
+            raise unsolved(self.problem, period, outcome, x, against)
+        return x, outcome
+
+    def _attempt(self, period: Period, dropped: set[int]) -> tuple[Floats, Outcome, set[int]]:
+        """Solve without some rows. Also gives the rows that the answer breaks."""
+        if self._session is None or dropped != self._dropped:
+            self._session = None
+            for row in dropped | self._dropped:
+                (self._rows[row].deactivate if row in dropped else self._rows[row].activate)()
+            self._dropped = dropped
+            self._session = attach(self._solver, self.model, self._limits)
         outcome = self._session.solve()
         x = balances.values_of(self.model)
-        if (
-            outcome.solved
-            and (broken := np.flatnonzero(misfits(self.problem, period, x) > CLOSED)).size
-        ):
-            rows = balances.rows_of(self.model)
-            dropped = set(map(id, self._dropped))
-            if any(rows[row].active or id(rows[row]) in dropped for row in broken):
-                outcome = Outcome("infeasible", message="The solver's answer does not balance")
-        if not outcome.solved:
-            raise unsolved(self.problem, period, outcome, x)
-        return x, outcome
+        for _ in range(_RESCALINGS):
+            if not (outcome.solved and self._rescaled(period, x)):
+                break
+            again = self._session.solve()
+            if not again.solved:  # the new scales are the worse ones, as at a singular point
+                balances.start_at(self.model, x)
+                break
+            outcome, x = again, balances.values_of(self.model)
+        broken = self._wanted & (misfits(self.problem, period, x) > CLOSED)
+        return x, outcome, set(np.flatnonzero(broken).tolist())
+
+    def _rescaled(self, period: Period, x: Floats) -> bool:
+        """Take the scales at `x`, if those of a distant start have made the tolerances wrong."""
+        if not self.problem.nonlinear:
+            return False
+        scale = _scales_at(self.problem, period, x)
+        ratio = (scale / scales_of(self.model, balances.variables_of(self.model)))[scale > 0]
+        stale = bool(np.any((ratio > _STALE) | (ratio < 1 / _STALE)))
+        if stale:
+            balances.set_scales(self.model, scale)
+        return stale
+
+    def _without_hidden_repeats(
+        self, period: Period, x: Floats, outcome: Outcome, implied: Implied
+    ) -> tuple[Floats, Outcome]:
+        """Some rows repeat others only where they hold, as log y = 2 log x does y = x². Ipopt then
+        takes any feasible point for the optimum, so see if leaving them out gives a better one."""
+        repeats = self._dependent(period, x, jitter=False)
+        if len(repeats) <= len(implied):
+            return x, outcome
+        other, again, broken = self._attempt(period, set(repeats))
+        worse = outcome.solved and again.objective > outcome.objective + 1e-6
+        if broken or worse or not again.solved:
+            balances.start_at(self.model, x)
+            return x, outcome
+        self._implied = dict.fromkeys(self._implied, repeats)
+        return other, again
+
+    def _with_rows_restored(
+        self, period: Period, start: Floats, implied: Implied, broken: set[int]
+    ) -> tuple[Floats, Outcome] | None:
+        """A row may be implied near the start only, as x = −2 is by x² = 4. Put each broken one
+        back, and leave out instead another of those that seemed to imply it."""
+        choices = {row: [row, *sorted(set(group) - {row})] for row, group in implied.items()}
+        for _ in range(_SWAPS):
+            wrong = [rows for rows in choices.values() if rows and rows[0] in broken]
+            if not wrong:
+                break
+            for rows in wrong:
+                del rows[0]
+            balances.start_at(self.model, start)
+            x, outcome, broken = self._attempt(period, {r[0] for r in choices.values() if r})
+            if outcome.solved and not broken:
+                return x, outcome
+            if not outcome.solved:
+                broken = {rows[0] for rows in wrong if rows}
+        return None
+
+    def _implied_rows(self, period: Period, start: Floats) -> Implied:
+        """Found once, but again when exact values that may switch a nonlinear row off change."""
+        key = period.readings[period.exact].tobytes() if self.problem.nonlinear else b""
+        if key not in self._implied:
+            self._implied = {key: self._dependent(period, start, jitter=True)}
+        return self._implied[key]
+
+    def _dependent(self, period: Period, x: Floats, jitter: bool) -> Implied:
+        """With `jitter`, at a point in general position, so that a flow which happens to start
+        at zero hides no row."""
+        fixed = np.array([v.fixed for v in balances.variables_of(self.model)], bool)
+        fixed |= self.problem.lower == self.problem.upper
+        if jitter:
+            shares = np.random.default_rng(0).uniform(0.01, 0.02, len(x)) * ~fixed
+            x = x + shares * np.where(x == 0, 1.0, np.abs(x))
+        matrix = _free_slopes(self.problem, period, x, fixed)
+        found = dependencies(matrix.where(self._wanted[matrix.rows]))
+        return {row: found[row] for row in found if self._wanted[row]}
 
 
 def load_model(problem: Problem, model: Any, period: Period, start: Floats) -> None:
-    with np.errstate(all="ignore"):
-        jacobian = problem.jacobian(start)
-    scale = variable_scales(jacobian.where(np.isfinite(jacobian.values)), period)
-    balances.load(model, period, scale)
+    balances.load(model, period, _scales_at(problem, period, start))
     balances.start_at(model, start)
 
 
-def _implied_rows(problem: Problem, period: Period, start: Floats) -> Collection[int]:
-    """Rows that the others imply, which Ipopt cannot take.
+def _scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        jacobian = problem.jacobian(x)
+    return variable_scales(jacobian.where(np.isfinite(jacobian.values)), period)
 
-    They are judged at a point in general position, so that a flow which happens to start at zero
-    hides no row.
-    """
-    jitter = np.random.default_rng(0).uniform(0.01, 0.02, len(start))
-    point = start + jitter * np.where(start == 0, 1.0, np.abs(start))
-    point[period.variables[period.exact]] = period.readings[period.exact]
+
+def _free_slopes(problem: Problem, period: Period, point: Floats, fixed: Bools) -> Entries:
+    """The scaled Jacobian, without the columns of fixed variables."""
     with np.errstate(all="ignore"):
         matrix = problem.jacobian(point)
+    matrix = matrix.where(~fixed[matrix.columns])
     matrix = matrix._replace(values=np.nan_to_num(matrix.values, nan=1.0, posinf=1.0, neginf=1.0))
     row_scale, scale = scales(matrix, variable_scales(matrix, period))
-    scale[problem.lower == problem.upper] = 0
-    scaled = matrix.values * scale[matrix.columns] / row_scale[matrix.rows]
-    return dependencies(matrix._replace(values=scaled)).keys()
+    return matrix._replace(values=matrix.values * scale[matrix.columns] / row_scale[matrix.rows])

@@ -74,8 +74,12 @@ def load(model: pyo.ConcreteModel, period: Period, scale: Floats) -> None:
     variables = variables_of(model)
     for meter in np.flatnonzero(period.exact):
         variables[period.variables[meter]].fix(float(period.readings[meter]), skip_validation=True)
+    set_scales(model, scale)
+
+
+def set_scales(model: pyo.ConcreteModel, scale: Floats) -> None:
     factors = (1 / np.where(scale > 0, scale, 1.0)).tolist()
-    model.scaling_factor.update(zip(variables, factors, strict=True))
+    model.scaling_factor.update(zip(variables_of(model), factors, strict=True))
 
 
 def deviations(model: pyo.ConcreteModel, period: Period, biases: Any = ()) -> dict[str, Any]:

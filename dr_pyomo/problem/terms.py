@@ -6,17 +6,19 @@ together, so the cost in Python grows with the number of shapes and not with the
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dr_pyomo.arrays import Entries, Floats, Ints, entries
+from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.plant.expressions import FUNCTIONS, Tree, evaluate
 
 # abs is written so that it also holds for the complex step.
 NUMPY: dict[str, Any] = {name: getattr(np, name) for name in FUNCTIONS}
 NUMPY["abs"] = lambda x: x * np.where(np.real(x) < 0, -1.0, 1.0)
 _STEP = 1e-100
+_MOVES = [sign * 2.0**power for power in range(-1, 40) for sign in (1, -1)]
 
 
 class Term(NamedTuple):
@@ -55,6 +57,12 @@ class _Group(NamedTuple):
         with np.errstate(all="ignore"):
             return self.factors * evaluate(self.shape, leaf, NUMPY)
 
+    def smooth(self, slots: Floats, steps: Floats) -> Bools:
+        """Which terms have a value here, and a little way to either side in each variable."""
+        nudges = np.eye(len(slots))[:, :, None] * 1e-3 * steps[self.variables]
+        points = [slots, *(slots + nudges), *(slots - nudges)]
+        return np.all([np.isfinite(self.at(point)) for point in points], axis=0)
+
 
 class Terms:
     """Sums of terms by row. A value out of a function's domain comes out as NaN."""
@@ -92,15 +100,35 @@ class Terms:
         rows, columns, slopes = [], [], []
         for group in self._groups:
             slots = [x[..., slot] for slot in group.variables]
+            # Complex arithmetic would find a slope even outside the domain.
+            step = np.where(np.isfinite(group.at(slots)), _STEP, np.nan)
             for k, slot in enumerate(group.variables):
                 stepped = [*slots[:k], slots[k] + _STEP * 1j, *slots[k + 1 :]]
                 rows.append(group.rows)
                 columns.append(slot)
-                slopes.append(np.imag(group.at(stepped)) / _STEP)
+                slopes.append(np.imag(group.at(stepped)) / step)
         if not rows:
             return entries([], self.shape)._replace(values=np.zeros((*x.shape[:-1], 0)))
         values = np.concatenate(slopes, axis=-1)
         return Entries(np.concatenate(rows), np.concatenate(columns), values, self.shape)
+
+    def into_domain(self, x: Floats, steps: Floats, lower: Floats, upper: Floats) -> Floats:
+        """`x` with a variable of each term that has no value or slope moved until it has both.
+
+        Moves are multiples of `steps`, the shortest first; a variable whose step is 0 stays.
+        """
+        x = x.copy()
+        for group in self._groups:
+            stuck = ~group.smooth(x[group.variables], steps)
+            for length, k in product(_MOVES, range(len(group.variables))):
+                if not stuck.any():
+                    break
+                slots, moved = x[group.variables], group.variables[k]
+                slots[k] = np.clip(slots[k] + length * steps[moved], lower[moved], upper[moved])
+                freed = stuck & group.smooth(slots, steps)
+                x[moved[freed]] = slots[k][freed]
+                stuck &= ~group.smooth(x[group.variables], steps)
+        return x
 
 
 def _pattern(tree: Tree, variables: dict[int, int], numbers: list[float]) -> Tree:

@@ -15,9 +15,8 @@ from pyomo.core.expr import identify_variables
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
 from dr_pyomo.errors import InputError, suggest
-from dr_pyomo.solvers.session import Limits, Outcome, ipopt_options, scales_of
+from dr_pyomo.solvers.session import EXECUTABLE, Limits, Outcome, ipopt_options, scales_of
 
-EXECUTABLE = "ipopt-executable"
 OURS = ("highs", "ipopt", "cyipopt", EXECUTABLE)
 _ADVICE = {
     EXECUTABLE: "Put ipopt on PATH: conda install -c conda-forge ipopt, or pip install idaes-pse "
@@ -44,6 +43,8 @@ class External:
             except Exception as error:  # each interface has its own way to refuse a model
                 return Outcome("failed", message=f"The solver {self._name} stopped: {error}")
             ending = str(results.solver.termination_condition)
+            if ending == "userInterrupt":  # the solver took the Ctrl-C for itself
+                raise KeyboardInterrupt
             if len(results.solution):
                 results.solver.status = pyo.SolverStatus.ok
                 scaled.solutions.load_from(results)
@@ -64,7 +65,11 @@ class External:
 
 def find_solver(name: str) -> Any:
     """Pyomo's solver object, or an InputError that says how to install it."""
-    with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+    known = [*OURS, *_ADVICE, *pyo.SolverFactory]
+    if name not in known and not shutil.which(name):  # Pyomo runs any AMPL solver on PATH
+        fix = suggest(name, known, f"Use {', '.join(OURS)} or the name of a Pyomo solver.")
+        raise InputError(f'There is no solver "{name}". {fix}')
+    with _LOCK, LoggingIntercept(module="pyomo", level=logging.CRITICAL):
         if name == EXECUTABLE:
             path = _ipopt_path()
             solver = pyo.SolverFactory("ipopt", executable=path) if path else None
@@ -73,10 +78,6 @@ def find_solver(name: str) -> Any:
             solver = pyo.SolverFactory("scip_direct" if direct else name)
         if solver is not None and solver.available(exception_flag=False):
             return solver
-    known = [*OURS, *pyo.SolverFactory]
-    if name not in known:
-        fix = suggest(name, known, f"Use {', '.join(OURS)} or the name of a Pyomo solver.")
-        raise InputError(f'There is no solver "{name}". {fix}')
     advice = _ADVICE.get(name, "Install it so that Pyomo finds it, or leave the solver out.")
     raise InputError(f"The solver {name} is not installed. {advice}")
 

@@ -4,8 +4,9 @@ The model is translated once. Each solve is in (x − start)/scale, with rows sc
 at the start, so that neither the tolerances nor the answer depend on the user's units.
 """
 
-from collections.abc import Callable
-from time import perf_counter
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,7 +14,6 @@ import casadi
 import numpy as np
 
 from dr_pyomo.arrays import Floats, maxima
-from dr_pyomo.errors import InputError
 from dr_pyomo.solvers.session import Limits, Outcome, bounds_of, ipopt_options, scales_of, store
 from dr_pyomo.solvers.translation import Translation
 
@@ -25,14 +25,27 @@ _CYIPOPT_CODES = {
     0: "Solve_Succeeded",
     1: "Solved_To_Acceptable_Level",
     2: "Infeasible_Problem_Detected",
+    3: "Search_Direction_Becomes_Too_Small",
+    4: "Diverging_Iterates",
     6: "Feasible_Point_Found",
+    -1: "Maximum_Iterations_Exceeded",
+    -2: "Restoration_Failed",
+    -4: "Maximum_CpuTime_Exceeded",
+    -13: "Invalid_Number_Detected",
 }
+_LOCK = threading.Lock()  # neither casadi's symbols nor older MUMPS can be shared by threads
 
 
 class Ipopt:
-    seconds = 0.0  # spent inside Ipopt by this process, which the benchmarks compare against
-
     def __init__(self, model: Any, limits: Limits, route: str) -> None:
+        with _LOCK, _interruptible():
+            self._prepare(model, limits, route)
+
+    def solve(self) -> Outcome:
+        with _LOCK, _interruptible():
+            return self._solve()
+
+    def _prepare(self, model: Any, limits: Limits, route: str) -> None:
         self._model = model
         self._translation = translation = Translation(model)
         sizes = len(translation.variables), len(translation.constraints)
@@ -49,9 +62,11 @@ class Ipopt:
             np.array(part, np.intp) for part in jacobian.sparsity().get_triplet()
         )
         routes = {"ipopt": _bundled, "cyipopt": _through_cyipopt}
-        self._route = routes[route](program, self._jacobian, ipopt_options(limits))
+        options = ipopt_options(limits) | {"option_file_name": ""}  # ignore any stray ipopt.opt
+        self._at_rest = _at_rest(program)
+        self._route = routes[route](program, self._jacobian, options) if sizes[0] else self._at_rest
 
-    def solve(self) -> Outcome:
+    def _solve(self) -> Outcome:
         translation, variables = self._translation, self._translation.variables
         origin = np.array([variable.value or 0.0 for variable in variables], float)
         scale = scales_of(self._model, variables)
@@ -63,18 +78,43 @@ class Ipopt:
         usable = np.isfinite(slopes) & (low < high)[self._jacobian_columns]
         size = maxima(self._jacobian_rows[usable], slopes[usable], len(weight))
         weight /= np.where(size > 0, size, 1.0)
-        began = perf_counter()
-        status, step, objective = self._route(
+        lower, upper = translation.sides()
+        status, step, objective = (self._route if (low < high).any() else self._at_rest)(
             np.concatenate([origin, scale, weight, parameters]),
             ((low - origin) / scale, (high - origin) / scale),
-            (translation.lower * weight, translation.upper * weight),
+            (lower * weight, upper * weight),
         )
-        Ipopt.seconds += perf_counter() - began
         store(variables, np.clip(origin + scale * step, low, high))
         if status in _SOLVED:
             return Outcome("optimal", objective)
         message = f"Ipopt stopped: {status.replace('_', ' ').lower().rstrip('.')}"
         return Outcome("infeasible" if "Infeasible" in status else "failed", message=message)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Raise again a Ctrl-C that casadi has wrapped in another error."""
+    try:
+        yield
+    except (SystemError, RuntimeError) as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            if "KeyboardInterrupt" in repr(cause):
+                raise KeyboardInterrupt from None
+            cause = cause.__cause__ or cause.__context__
+        raise
+
+
+def _at_rest(program: dict[str, Any]) -> Route:
+    """For a model with nothing free, which Ipopt refuses."""
+
+    def solve(given: Floats, bounds: Sides, sides: Sides) -> tuple[str, Floats, float]:
+        parts = casadi.Function("parts", [program["x"], program["p"]], [program["f"], program["g"]])
+        objective, rows = (part.full().ravel() for part in parts(bounds[0], given))
+        holds = np.all((sides[0] - 1e-6 <= rows) & (rows <= sides[1] + 1e-6))
+        return _CYIPOPT_CODES[0 if holds else 2], bounds[0], float(objective[0])
+
+    return solve
 
 
 def _bundled(program: dict[str, Any], jacobian: Any, options: dict[str, Any]) -> Route:
@@ -83,10 +123,7 @@ def _bundled(program: dict[str, Any], jacobian: Any, options: dict[str, Any]) ->
     solver = casadi.nlpsol("plant", "ipopt", program, settings)
 
     def solve(given: Floats, bounds: Sides, sides: Sides) -> tuple[str, Floats, float]:
-        try:
-            found = solver(x0=0, p=given, lbx=bounds[0], ubx=bounds[1], lbg=sides[0], ubg=sides[1])
-        except SystemError as error:  # how casadi passes on a Ctrl-C that it did not swallow
-            raise KeyboardInterrupt from error
+        found = solver(x0=0, p=given, lbx=bounds[0], ubx=bounds[1], lbg=sides[0], ubg=sides[1])
         status = solver.stats()["return_status"]
         if status == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt
@@ -96,31 +133,33 @@ def _bundled(program: dict[str, Any], jacobian: Any, options: dict[str, Any]) ->
 
 
 def _through_cyipopt(program: dict[str, Any], jacobian: Any, options: dict[str, Any]) -> Route:
-    try:
-        import cyipopt
-    except ImportError:
-        raise InputError(
-            "The solver cyipopt is not installed. Install Ipopt's libraries (on Debian: apt "
-            "install coinor-libipopt-dev libblas-dev liblapack-dev pkg-config), then pip install "
-            "cyipopt; or conda install -c conda-forge cyipopt. The solver ipopt needs neither."
-        ) from None
+    import cyipopt
+
     x, p, f, g = (program[key] for key in "xpfg")
     factor, prices = casadi.MX.sym("factor"), casadi.MX.sym("prices", g.shape[0])
     curvature = casadi.tril(casadi.hessian(factor * f + casadi.dot(prices, g), x)[0])
     hessian = casadi.Function("hessian", [x, p, factor, prices], [curvature])
     objective, gradient, rows = (
-        casadi.Function("part", [x, p], [part]) for part in (f, casadi.gradient(f, x), g)
+        casadi.Function("part", [x, p], [casadi.densify(part)])
+        for part in (f, casadi.gradient(f, x), g)
     )
+
+    def finite(matrix: Any) -> Floats:
+        values = np.array(matrix.nonzeros(), float)
+        if not np.isfinite(values).all():
+            raise cyipopt.CyIpoptEvaluationError  # Ipopt then takes a shorter step
+        return values
 
     def solve(given: Floats, bounds: Sides, sides: Sides) -> tuple[str, Floats, float]:
         fixed = casadi.DM(given)
         callbacks = SimpleNamespace(
             objective=lambda at: float(objective(at, fixed)),
-            gradient=lambda at: gradient(at, fixed).full().ravel(),
-            constraints=lambda at: rows(at, fixed).full().ravel(),
-            jacobian=lambda at: np.array(jacobian(at, fixed)[1].nonzeros()),
+            gradient=lambda at: finite(gradient(at, fixed)),
+            constraints=lambda at: finite(rows(at, fixed)),
+            jacobian=lambda at: finite(jacobian(at, fixed)[1]),
             jacobianstructure=jacobian.sparsity_out(1).get_triplet,
-            hessian=lambda at, duals, by: np.array(hessian(at, fixed, by, duals).nonzeros()),
+            hessian=lambda at, duals, by: finite(hessian(at, fixed, by, duals)),
+            intermediate=lambda *progress: True,  # without it, an error would not stop the solve
             hessianstructure=curvature.sparsity().get_triplet,
         )
         problem = cyipopt.Problem(x.shape[0], g.shape[0], callbacks, *bounds, *sides)

@@ -1,11 +1,16 @@
 """Choosing a solver by name, and what every solver's bridge has in common."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import InputError
+
+EXECUTABLE = "ipopt-executable"
+_ALIASES = {"bundled": "ipopt", "casadi": "ipopt"}
 
 
 class Outcome(NamedTuple):
@@ -35,12 +40,38 @@ class Session(Protocol):
         """Solve from the model's values, and leave the answer in them."""
 
 
+def installed(solver: str | None) -> str | None:
+    """A solver's usual name, or an InputError that says how to install it."""
+    if solver is None:
+        return None
+    name = str(solver).strip().lower()
+    name = _ALIASES.get(name, name)
+    if name == "cyipopt":
+        try:
+            import_module(name)
+        except ImportError:
+            raise InputError(
+                "The solver cyipopt is not installed. Install Ipopt's libraries (on Debian: apt "
+                "install coinor-libipopt-dev libblas-dev liblapack-dev pkg-config), then pip "
+                "install cyipopt; or conda install -c conda-forge cyipopt. The solver ipopt needs "
+                "neither."
+            ) from None
+    elif name not in ("ipopt", "highs"):  # these two come with the package
+        from dr_pyomo.solvers.external import find_solver
+
+        find_solver(name)
+    return name
+
+
 def attach(solver: str, model: Any, limits: Limits, integer: bool = False) -> Session:
+    solver = _ALIASES.get(solver, solver)
+    if integer and solver in ("ipopt", "cyipopt", EXECUTABLE):
+        raise InputError(f"The solver {solver} cannot take integer variables. Use highs or scip.")
     if solver == "highs" and integer:
         from dr_pyomo.solvers.highs import Highs
 
         return Highs(model, limits)
-    if solver in ("ipopt", "cyipopt") and not integer:
+    if solver in ("ipopt", "cyipopt"):
         from dr_pyomo.solvers.ipopt import Ipopt
 
         return Ipopt(model, limits, solver)
@@ -70,7 +101,9 @@ def ipopt_options(limits: Limits) -> dict[str, Any]:
 
 def scales_of(model: Any, variables: Sequence[Any]) -> Floats:
     """The size of a typical change in each variable, from the model's `scaling_factor`."""
-    factors = getattr(model, "scaling_factor", {})
+    factors = getattr(model, "scaling_factor", None)
+    if factors is None:
+        return np.ones(len(variables))
     return 1 / np.array([factors.get(variable, 1.0) for variable in variables], float)
 
 

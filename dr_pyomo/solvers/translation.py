@@ -14,8 +14,8 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core import expr as nodes
 
-from dr_pyomo.arrays import Entries, entries
-from dr_pyomo.errors import InputError
+from dr_pyomo.arrays import Entries, Floats, entries
+from dr_pyomo.errors import InputError, listing
 
 _NUMBERS = (float, int)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -37,12 +37,12 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 class Translation:
     """The active objective and constraints. Each row is its body less its bound, where that is
-    an equality, and lies between `lower` and `upper`."""
+    an equality, and lies between its `sides`. A variable that is fixed now must stay fixed."""
 
     def __init__(self, model: Any) -> None:
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
-        self._slots: dict[int, int] = {}
+        self._slots: dict[tuple[int, int], int] = {}
         self._linear: list[tuple[int, int, float]] = []
         self._alike: dict[tuple[Any, ...], list[list[Any]]] = defaultdict(list)
         (objective,) = model.component_data_objects(pyo.Objective, active=True)
@@ -57,9 +57,14 @@ class Translation:
                 low = high = 0.0
             sides.append([-np.inf if low is None else low, np.inf if high is None else high])
         self._add(objective.expr, len(sides), float(objective.sense), ())
-        self.lower, self.upper = (
-            np.array([[pyo.value(s) for s in pair] for pair in sides], float).reshape(-1, 2).T
-        )
+        self._sides = sides
+        if whole := [variable.name for variable in self.variables if _free_integer(variable)]:
+            raise InputError(f"Ipopt cannot take the integer {listing(whole)}. Use scip.")
+
+    def sides(self) -> Floats:
+        """The rows' lower and upper limits, at the parameters' present values."""
+        flat = [s if type(s) is float else pyo.value(s) for pair in self._sides for s in pair]
+        return np.array(flat, float).reshape(-1, 2).T
 
     def expressions(self, x: Any, p: Any) -> tuple[Any, Any]:
         """(objective, rows) for vectors of the variables and the parameters."""
@@ -117,7 +122,7 @@ class Translation:
             if node.is_expression_type():
                 relation = isinstance(node, nodes.InequalityExpression)
                 steps.append(("<=" if relation else node.getname(), *map(visit, node.args)))
-            elif node.is_variable_type():
+            elif node.is_variable_type() and not node.fixed:  # an exact √0 must need no slope
                 steps.append("variable")
                 leaves.append(self._slot(node, self.variables))
             else:
@@ -133,11 +138,14 @@ class Translation:
         self._alike[tuple(steps)].append(leaves)
 
     def _slot(self, leaf: Any, among: list[Any]) -> int:
-        slot = self._slots.get(id(leaf))
-        if slot is None:
-            slot = self._slots[id(leaf)] = len(among)
+        slot = self._slots.setdefault((id(among), id(leaf)), len(among))
+        if slot == len(among):
             among.append(leaf)
         return slot
+
+
+def _free_integer(variable: Any) -> bool:
+    return variable.domain is not pyo.Reals and not variable.fixed and variable.is_integer()
 
 
 def _replay(program: tuple[Any, ...], leaves: list[Any], x: Any, p: Any) -> Any:
