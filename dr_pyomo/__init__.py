@@ -10,28 +10,37 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dr_pyomo.api import build_model, load, reconcile, solve
     from dr_pyomo.errors import DataWarning, InputError, NotSolvedError
+    from dr_pyomo.models.estimator import Estimator
+    from dr_pyomo.models.losses import estimator
     from dr_pyomo.plant.flowsheet import Flowsheet
     from dr_pyomo.result import Result
+    from dr_pyomo.study.run import run_study
 
 __version__ = "0.1.0"
 __all__ = [
     "DataWarning",
+    "Estimator",
     "Flowsheet",
     "InputError",
     "NotSolvedError",
     "Result",
     "build_model",
+    "estimator",
     "load",
     "reconcile",
+    "run_study",
     "solve",
 ]
 
 _HOMES = {
+    "Estimator": "models.estimator",
+    "estimator": "models.losses",
     "DataWarning": "errors",
     "Flowsheet": "plant.flowsheet",
     "InputError": "errors",
     "NotSolvedError": "errors",
     "Result": "result",
+    "run_study": "study.run",
 }
 
 

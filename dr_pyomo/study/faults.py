@@ -1,0 +1,141 @@
+"""The faults that a study plants, as its user writes them: `PLACE=SIZE`."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.errors import InputError, suggest
+from dr_pyomo.methods.options import between, routes
+from dr_pyomo.plant import values
+
+ANY = "any"
+_SIZE = re.compile(r"(\+-|±)?\s*(.+?)\s*(?:\.\.\s*(.+?)\s*)?(sigma|σ|%)?", re.IGNORECASE)
+
+
+class Size(NamedTuple):
+    """Uniform from `low` to `high`, in `unit`: "sigma", "%" or "" for the variable's own."""
+
+    low: float
+    high: float
+    unit: str
+    either_sign: bool
+
+    def draw(self, rng: np.random.Generator, sigma: float, value: float) -> float:
+        scale = {"sigma": sigma, "%": abs(value) / 100, "": 1.0}[self.unit]
+        sign = rng.choice((-1.0, 1.0)) if self.either_sign else 1.0
+        return float(sign * rng.uniform(self.low, self.high) * scale)
+
+
+USUAL = Size(3.0, 9.0, "sigma", True)
+
+
+class Wanted(NamedTuple):
+    """A fault to plant in every trial. With `where` None, its place is drawn for each."""
+
+    kind: str
+    where: tuple[str, ...] | None
+    size: Size
+
+
+class Plan(NamedTuple):
+    """`share` is each reading's chance of being an outlier, of the size `outlier`."""
+
+    faults: tuple[Wanted, ...]
+    lost: tuple[str, ...]
+    share: float = 0.0
+    outlier: Size = USUAL
+
+
+def read_plan(
+    given: Mapping[str, Any],
+    outliers: Any,
+    meters: Collection[str],
+    nodes: Collection[str],
+    streams: Collection[str],
+) -> Plan:
+    """`given` holds what was asked for each kind of fault; `meters` are those that can err."""
+    faults, lost, problems = [], [], []
+    for kind, asked in given.items():
+        for place, size in _pairs(asked):
+            try:
+                if kind == "movement" and place in streams:
+                    if size is not None:
+                        raise ValueError("is a stream, lost at its true flow. Give it no size.")
+                    lost.append(place)
+                else:
+                    where = _place(kind, place, meters if kind == "bias" else nodes, streams)
+                    faults.append(Wanted(kind, where, _size(size, signed=kind == "bias")))
+            except ValueError as error:
+                problems.append(f"The {kind} {values.quoted(place)} {error}")
+    fixed = [(f.kind, " -> ".join(f.where)) for f in faults if f.where]
+    fixed += [("movement", name) for name in lost]
+    problems += [
+        f'The {kind} "{place}" is given twice. Keep one.'
+        for kind, place in dict.fromkeys(fixed)
+        if fixed.count((kind, place)) > 1
+    ]
+    plan = Plan(tuple(faults), tuple(lost))
+    try:
+        if outliers is not None:
+            share, size = _split(str(outliers))
+            plan = plan._replace(share=between(0, 1, ends=True)(share), outlier=_size(size, True))
+    except ValueError as error:
+        problems.append(f"The share of outliers {error}")
+    if problems:
+        raise InputError(problems)
+    return plan
+
+
+def _pairs(asked: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(asked, Mapping):
+        yield from asked.items()
+    elif isinstance(asked, Collection) and not isinstance(asked, str):
+        for item in asked:
+            yield from _pairs(item)
+    elif asked is not None:
+        yield _split(str(asked))
+
+
+def _split(text: str) -> tuple[str, str | None]:
+    place, sign, size = text.rpartition("=")
+    return (place.strip(), size) if sign else (text.strip(), None)
+
+
+def _place(
+    kind: str, place: Any, known: Collection[str], streams: Collection[str]
+) -> tuple[str, ...] | None:
+    if place == ANY and ANY not in known:
+        return None
+    where: tuple[str, ...] = (str(place),)
+    if kind == "movement":
+        try:
+            (where,) = routes([place])
+        except ValueError:
+            fix = suggest(str(place), streams, f'Give a stream, two nodes as A->B, or "{ANY}".')
+            raise ValueError(f"is neither a stream nor a route. {fix}") from None
+    for name in where:
+        if name not in known:
+            what = "a meter that is read and not exact" if kind == "bias" else "a node"
+            fix = suggest(name, known, f'Name one, or write "{ANY}".')
+            raise ValueError(f'has "{name}", which is not {what}. {fix}')
+    return where
+
+
+def _size(given: Any, signed: bool) -> Size:
+    if given is None:
+        return USUAL._replace(either_sign=signed)
+    has = f"has the size {values.quoted(given)}."
+    try:
+        if not (match := _SIZE.fullmatch(str(given).strip())):
+            raise ValueError
+        both, start, end, unit = match.groups("")
+        low, high = sorted(map(values.number, (start, end or start)))
+    except ValueError:
+        raise ValueError(f"{has} Write it like 1.8, 10%, 5sigma or +-3..9sigma.") from None
+    if low == high == 0:
+        raise ValueError(f"{has} That is no fault: give another size, or leave it out.")
+    if not signed and (both or low < 0):
+        raise ValueError(f"{has} Give a positive amount.")
+    return Size(low, high, unit if unit in ("", "%") else "sigma", bool(both))
