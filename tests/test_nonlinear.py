@@ -185,6 +185,17 @@ def test_a_reading_just_out_of_the_domain_is_moved_in(name, y, reading):
     assert values(plant_of("x y", f"y = {name}(x)"), readings) == approx(known, rel=1e-5)
 
 
+def test_a_start_on_a_corner_is_not_taken_for_the_optimum():
+    found = values(plant_of("x y", "y = abs(x - 1)"), {"x": (1, 0.1), "y": (2, 0.1)})
+    assert [abs(found["x"] - 1), found["y"]] == approx([1, 1])
+
+
+def test_a_steep_equation_far_from_its_readings():
+    readings = {"x": (1, 0.1), "y": (2, 0.1)}
+    known = on_curve(lambda x: np.exp(60 * x), *readings.values(), (0, 0.1))
+    assert values(plant_of("x y", "y = exp(60*x)"), readings) == approx(known, rel=1e-5)
+
+
 def test_the_root_of_an_exact_zero():
     plant = plant_of("flow k drop", "flow = k*sqrt(drop)")
     found = values(plant, {"flow": (0.1, 1), "k": (5, 1), "drop": (0, 0)})
@@ -196,6 +207,7 @@ def test_the_root_of_an_exact_zero():
     [
         (["y = sqrt(a)"], "failed", "domain"),
         (["y = log(a*x**2)"], "failed", "domain"),
+        (["sqrt(x) = a"], "failed", "domain"),
         (["y = x/(a + 2)"], "failed", "divisor"),
         (["x**2 + y**2 = a"], "infeasible", ""),
         (["x*y = 1", "x*y = 2"], "infeasible", ""),

@@ -54,9 +54,8 @@ def test_least_squares_by_any_solver(solver, unit, capfd):
 
 
 def test_highs_does_not_pretend_to_solve_a_nonlinear_plant():
-    result = dr.reconcile(*case("pai-fisher"), "wls", solver="highs")
-    assert result.status == "failed"
-    assert "highs" in result.message
+    with pytest.raises(InputError, match="highs cannot take"):
+        dr.reconcile(*case("pai-fisher"), "wls", solver="highs")
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from dr_pyomo.analysis.system import System
-from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -70,6 +70,9 @@ def unsolved(
         residual, jacobian = problem.residual(x), problem.jacobian(x)
     undefined = ~np.isfinite(residual)
     undefined[jacobian.rows[~np.isfinite(jacobian.values)]] = True
+    if not undefined.any() and "invalid number" in outcome.message:
+        scale = variable_scales(jacobian, period)
+        undefined = problem.nonlinear.at_domain_edge(x, scale)
     if undefined.any():
         return NotSolvedError(
             f"{outcome.message}. There is no value or slope for "
@@ -140,7 +143,7 @@ def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
     )
 
 
-def _enters(problem: Problem, weights: Floats) -> Floats:
+def _enters(problem: Problem, weights: Floats) -> Bools:
     """Which variables are left in a weighted sum of the linear rows."""
     columns = problem.linear.transposed()
     return np.abs(columns.times(weights)) > 1e-7 * columns.absolute().times(np.abs(weights))

@@ -50,7 +50,8 @@ class Program:
         if outcome.solved and broken:
             if found := self._with_rows_restored(period, start, implied, broken):
                 return found
-            outcome = Outcome("infeasible", message="No point was found where every row holds")
+            status = "infeasible" if broken <= implied.keys() else "failed"
+            outcome = Outcome(status, message="No point was found where every row holds")
         if not outcome.solved:
             against = {other for row in broken for other in implied.get(row, ())}
             raise unsolved(self.problem, period, outcome, x, against)
@@ -66,16 +67,22 @@ class Program:
             self._session = attach(self._solver, self.model, self._limits)
         outcome = self._session.solve()
         x = balances.values_of(self.model)
+        broken = self._broken(period, x)
         for _ in range(_RESCALINGS):
-            if not (outcome.solved and self._rescaled(period, x)):
+            # Rows are scaled afresh at each solve, which may close one that was left open.
+            if not (outcome.solved and (self._rescaled(period, x) or broken - dropped)):
                 break
             again = self._session.solve()
             if not again.solved:  # the new scales are the worse ones, as at a singular point
                 balances.start_at(self.model, x)
                 break
             outcome, x = again, balances.values_of(self.model)
-        broken = self._wanted & (misfits(self.problem, period, x) > CLOSED)
-        return x, outcome, set(np.flatnonzero(broken).tolist())
+            broken = self._broken(period, x)
+        return x, outcome, broken
+
+    def _broken(self, period: Period, x: Floats) -> set[int]:
+        open_ = self._wanted & (misfits(self.problem, period, x) > CLOSED)
+        return set(np.flatnonzero(open_).tolist())
 
     def _rescaled(self, period: Period, x: Floats) -> bool:
         """Take the scales at `x`, if those of a distant start have made the tolerances wrong."""

@@ -69,7 +69,9 @@ def _starts(problem: Problem, period: Period, start: Floats | None) -> Iterator[
         yield np.append(start, problem.resting[len(start) :])[: len(problem.names)]
     guess = _balanced_guess(problem, period)
     fitted = _fit_parameters(problem, period, guess)
-    yield fitted
+    # Slightly off the readings: at a corner or a saddle, Ipopt would see no way down and stay.
+    nudge = np.random.default_rng(0).uniform(1e-5, 1e-4, len(guess)) * _steps(period, fitted)
+    yield np.clip(fitted + nudge, problem.lower, problem.upper)
     if not np.array_equal(fitted, guess):
         yield guess
     rng = np.random.default_rng(0)
@@ -141,10 +143,15 @@ def _defined(problem: Problem, period: Period, x: Floats) -> Floats:
     x = np.clip(x, problem.lower, problem.upper)
     if not problem.nonlinear:
         return x
+    return problem.nonlinear.into_domain(x, _steps(period, x), problem.lower, problem.upper)
+
+
+def _steps(period: Period, x: Floats) -> Floats:
+    """A plausible move in each variable: its sigma, or else its own size."""
     steps = np.where(x == 0, 1.0, np.abs(x))
     steps[period.variables] = np.inf
     np.minimum.at(steps, period.variables, period.sigmas)
-    return problem.nonlinear.into_domain(x, steps, problem.lower, problem.upper)
+    return steps
 
 
 def _typical(problem: Problem, period: Period) -> Floats:

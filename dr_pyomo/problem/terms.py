@@ -89,7 +89,7 @@ class Terms:
         sums = np.zeros((*x.shape[:-1], self.shape[0]))
         for group in self._groups:
             parts = group.at([x[..., slot] for slot in group.variables])
-            np.add.at(sums, (..., group.rows), parts)
+            np.add.at(sums, (..., group.rows), parts)  # type: ignore[arg-type]
         return sums
 
     def jacobian(self, x: Floats) -> Entries:
@@ -111,6 +111,13 @@ class Terms:
             return entries([], self.shape)._replace(values=np.zeros((*x.shape[:-1], 0)))
         values = np.concatenate(slopes, axis=-1)
         return Entries(np.concatenate(rows), np.concatenate(columns), values, self.shape)
+
+    def at_domain_edge(self, x: Floats, steps: Floats) -> Bools:
+        """Which rows have a term with no value at `x`, or within a small part of a step of it."""
+        rows = np.zeros(self.shape[0], bool)
+        for group in self._groups:
+            rows[group.rows[~group.smooth(x[group.variables], steps)]] = True
+        return rows
 
     def into_domain(self, x: Floats, steps: Floats, lower: Floats, upper: Floats) -> Floats:
         """`x` with a variable of each term that has no value or slope moved until it has both.

@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.core.expr import identify_variables
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
@@ -40,6 +41,11 @@ class External:
             scaled = scaling.create_using(self._model, rename=False)
             try:
                 results = self._solver.solve(scaled, load_solutions=False, **self._settings())
+            except IncompatibleModelError:
+                raise InputError(
+                    f"The solver {self._name} cannot take this model, which is nonlinear. "
+                    "Use ipopt or scip."
+                ) from None
             except Exception as error:  # each interface has its own way to refuse a model
                 return Outcome("failed", message=f"The solver {self._name} stopped: {error}")
             ending = str(results.solver.termination_condition)

@@ -137,7 +137,7 @@ def _through_cyipopt(program: dict[str, Any], jacobian: Any, options: dict[str, 
 
     x, p, f, g = (program[key] for key in "xpfg")
     factor, prices = casadi.MX.sym("factor"), casadi.MX.sym("prices", g.shape[0])
-    curvature = casadi.tril(casadi.hessian(factor * f + casadi.dot(prices, g), x)[0])
+    curvature: Any = casadi.tril(casadi.hessian(factor * f + casadi.dot(prices, g), x)[0])
     hessian = casadi.Function("hessian", [x, p, factor, prices], [curvature])
     objective, gradient, rows = (
         casadi.Function("part", [x, p], [casadi.densify(part)])
