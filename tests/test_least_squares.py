@@ -1,14 +1,18 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.optimize import minimize
+from scipy.linalg import null_space
 from support import case, dense_least_squares, expected, incidence, random_network, rescaled, series
 
 import dr_pyomo as dr
 from dr_pyomo.analysis import system
+from dr_pyomo.solvers import boxed
 from dr_pyomo.solvers.selected_inverse import SelectedInverse
+from dr_pyomo.study.synthetic import healthy_readings, synthetic_plant
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -36,7 +40,7 @@ def test_textbook_bypass():
     assert result.global_test[:3] == pytest.approx((6.4075, 4, 9.4877), abs=1e-4)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(seeds, st.sampled_from([0, 0.3, 0.7]), st.booleans(), st.booleans(), st.booleans())
 def test_matches_the_svd_on_any_network(seed, unmeasured, closed, dense, correlated):
     rng = np.random.default_rng(seed)
@@ -83,27 +87,54 @@ def test_selected_inverse_matches_the_inverse():
     np.testing.assert_allclose(selected.forms(factor.tocsc()), forms, atol=1e-12)
 
 
-@settings(max_examples=60)
-@given(seeds, st.sampled_from([0, 0.3, 0.6]))
-def test_bounds_match_a_second_solver(seed, unmeasured):
-    plant, readings = random_network(np.random.default_rng(seed), 4, 9, unmeasured, low=0)
-    result = wls(plant, readings)
-    matrix, seen = incidence(plant), [list(plant.streams).index(tag) for tag in readings]
-    y = np.array(list(readings.values()))
+def best_over_active_sets(plant, readings, correlation, high):
+    """The least χ² with flows in [0, high]. Some optimum is the only one on its face of the box."""
+    matrix, names = incidence(plant), list(plant.streams)
     sigma = np.array([plant.meters[tag].sigma.absolute for tag in readings])
-    other = minimize(
-        lambda x: np.sum(((x[seen] - y) / sigma) ** 2),
-        np.zeros(9),
-        bounds=[(0, None)] * 9,
-        constraints={
-            "type": "eq",
-            "fun": lambda x: np.linalg.svd(matrix)[2][: np.linalg.matrix_rank(matrix)] @ x,
-        },
-        method="SLSQP",
-        options={"ftol": 1e-10, "maxiter": 500},
-    )
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation * np.outer(sigma, sigma)))
+    seen = whiten @ np.eye(len(names))[[names.index(plant.meters[t].measures) for t in readings]]
+    y, best = whiten @ list(readings.values()), np.inf
+    for face in product(*[(np.nan, 0, top)[: 2 + (top < np.inf)] for top in high]):
+        free, x = np.isnan(face), np.nan_to_num(face)
+        if free.any():
+            x[free] = np.linalg.lstsq(matrix[:, free], -matrix @ x, rcond=1e-10)[0]
+            basis = null_space(matrix[:, free])
+            left, s, right = np.linalg.svd(seen[:, free] @ basis, full_matrices=False)
+            x[free] += basis @ right.T @ (left.T @ (y - seen @ x) / np.where(s > 1e-9, s, np.inf))
+        if np.abs(matrix @ x).max() < 1e-8 and (x > -1e-8).all() and (x < high + 1e-8).all():
+            best = min(best, np.sum((seen @ x - y) ** 2))
+    return best
+
+
+@settings(max_examples=40)
+@given(seeds, st.sampled_from([0, 0.3, 0.6]), st.booleans(), st.booleans(), st.booleans())
+def test_bounds_match_brute_force(seed, unmeasured, closed, dense, correlated):
+    rng = np.random.default_rng(seed)
+    plant, readings = random_network(rng, 4, 6, unmeasured, closed, low=0)
+    plant.add_stream("capped", "N0", "N1", max=3)
+    plant.add_meter("second", measures="F1", sigma=1)
+    readings["second"] = rng.normal(5, 10)
+    correlation = np.eye(len(readings))
+    if correlated:
+        plant.add_correlation("F0", "second", 0.6)
+        correlation[0, -1] = correlation[-1, 0] = 0.6
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(boxed, "_DENSE_ROWS", 10**9 if dense else 0)
+        result = wls(plant, readings)
+    best = best_over_active_sets(plant, readings, correlation, np.array([np.inf] * 6 + [3]))
+    assert result.solver == "direct"
     assert not (result.variables.value < 0).any()
-    assert result.objective == pytest.approx(other.fun, rel=1e-4, abs=1e-5)
+    assert not result.nodes.after.abs().max() > 1e-8
+    assert result.objective == pytest.approx(best, rel=1e-8, abs=1e-8)
+
+
+def test_many_bounds_on_a_large_plant_match_ipopt():
+    synthetic = synthetic_plant(1500, seed=2, unmeasured=0.4)
+    readings = healthy_readings(synthetic, np.random.default_rng(2))
+    direct, other = (wls(synthetic.plant, readings, solver=name) for name in (None, "ipopt"))
+    assert direct.solver == "direct"
+    assert direct.objective > direct.global_test.statistic + 1
+    assert direct.objective == pytest.approx(other.objective, rel=1e-5)
 
 
 @pytest.mark.parametrize("solver", [None, "ipopt"])

@@ -41,29 +41,41 @@ class System:
         self.primary[period.variables[order]] = order
         self.free: Ints = np.flatnonzero(self.primary < 0)
         self.columns = self._by_meter(matrix)  # meters, then unmeasured variables
-        count = len(self.sigmas)
         known = np.append(self.sigmas, np.full(len(self.free), np.nan))
         self.row_scale, self._column_scale = scales(self.columns, known)
         rows, columns, values, _ = self.columns
         values = values * self._column_scale[columns] / self.row_scale[rows]
-        scaled = self.columns._replace(values=values).where(values != 0)
-        self._measured = scaled.take_columns(np.arange(count))
-        unmeasured = scaled.take_columns(count + np.arange(len(self.free)))
-        self._elimination = Elimination(unmeasured)
-        self._basic: Ints = np.flatnonzero(self._elimination.pivot_columns)
+        self.scaled = scaled = Entries(rows, columns, values, self.columns.shape).where(values != 0)
 
         implied = dependencies(scaled)
         self.implied: Ints = np.array(list(implied), np.intp)
         triples = [(k, *part) for k, parts in enumerate(implied.values()) for part in parts.items()]
         self.identities = entries(triples, (len(implied), scaled.shape[0]))
-        self.kept: Ints = np.delete(np.arange(scaled.shape[0]), self.implied)
-        self.dof = len(self.kept) - len(self._basic)
-
-        self.small = (len(self.kept) + len(self._basic)) * count <= _DENSE or not len(self.kept)
-        self.B = self.operator(self._measured.take_rows(self.kept))
-        self._U = self.operator(unmeasured.take_rows(self.kept).take_columns(self._basic))
+        self.kept: Ints = np.arange(scaled.shape[0])
+        if implied:
+            self.kept = np.delete(self.kept, self.implied)
         correlation = period.correlation()
         self._correlation = None if correlation is None else correlation.csr()
+
+    @cached_property
+    def dof(self) -> int:
+        return len(self.kept) - len(self._basic)
+
+    @cached_property
+    def small(self) -> bool:
+        size = (len(self.kept) + len(self._basic)) * len(self.sigmas)
+        return size <= _DENSE or not len(self.kept)
+
+    @cached_property
+    def B(self) -> Any:  # noqa: N802
+        """The meters' scaled columns, in the rows that are kept."""
+        return self.operator(self._in_kept_rows(self._measured))
+
+    def imbalance(self, values: Floats, rhs: Floats) -> Floats:
+        """Per row, scaled, with a value for each column."""
+        imbalance = self.columns.times(values)
+        imbalance[: self.height] -= rhs
+        return imbalance / self.row_scale
 
     def operator(self, matrix: Entries) -> Any:
         return matrix.dense() if self.small else matrix.csr()
@@ -75,16 +87,14 @@ class System:
         """The least-squares solution. Variables that nothing determines stay near `resting`."""
         count = len(readings)
         values = np.concatenate([readings, resting[self.free]])
-        imbalance = self.columns.times(values)
-        imbalance[: self.height] -= rhs
-        imbalance /= self.row_scale
+        imbalance = self.imbalance(values, rhs)
         multipliers, shift = self.project(imbalance[self.kept])
         scores = self.B.T @ multipliers
         errors = self.correlate(scores)
         values[:count] -= errors * self.sigmas
         values[count + self._basic] -= shift * self._column_scale[count + self._basic]
         conflicts = self._conflicts(imbalance, np.append(readings, values[count:]), rhs)
-        x = values[self._column_of]
+        x = values[self.column_of]
         return Balanced(x, float(scores @ errors), multipliers, scores, imbalance, conflicts)
 
     def project(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
@@ -95,8 +105,8 @@ class System:
         size = max(np.abs(top).max(initial=0), np.abs(bottom).max(initial=0))
         for _ in range(12):
             errors = self.correlate(self.B.T @ first)
-            left = top - self.B @ errors - self._U @ second
-            below = bottom - self._U.T @ first
+            left = top - self.B @ errors - self._unknowns @ second
+            below = bottom - self._unknowns.T @ first
             worst = max(np.abs(left).max(initial=0), np.abs(below).max(initial=0))
             if worst <= 1e-12 * size:
                 return first, second
@@ -110,11 +120,11 @@ class System:
     def saddle(self) -> Saddle:
         spread = self.correlate(self.B.T)
         if self.small:
-            return DenseSaddle(self.B @ spread, self._U)
+            return DenseSaddle(self.B @ spread, self._unknowns)
         from scipy import sparse
 
         needed = sparse.hstack([spread.T, sparse.eye_array(len(self.kept))], format="csr")
-        return SparseSaddle(self.B @ spread, self._U, needed)
+        return SparseSaddle(self.B @ spread, self._unknowns, needed)
 
     @cached_property
     def checks(self) -> Floats:
@@ -130,14 +140,17 @@ class System:
     @cached_property
     def redundant(self) -> Bools:
         """Per meter: whether the other readings say anything about it."""
+        if not len(self.free):
+            return np.bincount(self.scaled.columns, minlength=len(self.sigmas)) > 0
         return self.is_checked(self._measured)
 
     @cached_property
     def drift(self) -> Floats:
         """A change of the variables, in general position, that no meter or balance would show."""
         change = np.zeros(self.width)
-        free_scale = self._column_scale[len(self.sigmas) :]
-        change[self.free] = self._elimination.any_right_null() * free_scale
+        if len(self._basic) < len(self.free):
+            free_scale = self._column_scale[len(self.sigmas) :]
+            change[self.free] = self._elimination.any_right_null() * free_scale
         return change
 
     @cached_property
@@ -164,11 +177,11 @@ class System:
         relative = np.append(1 - explained, np.full(len(self.free), np.nan))
         relative[count + self._basic] = self.saddle.free_variances()
         scale = self.scale
-        variances = np.where(self.drift == 0, relative[self._column_of], np.nan)
+        variances = np.where(self.drift == 0, relative[self.column_of], np.nan)
         # A small difference of two large numbers has few digits left: work those out directly.
         weak = np.flatnonzero((variances < 1e-6) & (scale > 0))
-        weak = weak[np.argsort(-scale[weak])][: max(20, 2_000_000 // self.width)]
         if len(weak):
+            weak = weak[np.argsort(-scale[weak])][: max(20, 2_000_000 // self.width)]
             gradients = np.zeros((self.width, len(weak)))
             gradients[weak, np.arange(len(weak))] = 1 / scale[weak]
             variances[weak] = self.variances(gradients)
@@ -178,7 +191,7 @@ class System:
         """How each linear function of the variables, one per column, moves per sigma of each
         reading."""
         scaled = np.zeros((len(self._column_scale), gradients.shape[1]))
-        scaled[self._column_of] = gradients * self.scale[:, None]
+        scaled[self.column_of] = gradients * self.scale[:, None]
         direct, through = scaled[: len(self.sigmas)], scaled[len(self.sigmas) + self._basic]
         return direct - self.B.T @ self.project(self.B @ self.correlate(direct), through)[0]
 
@@ -189,7 +202,7 @@ class System:
     @cached_property
     def imbalance_sds(self) -> Floats:
         """Per row, the sd of its scaled imbalance; NaN if an unmeasured variable enters it."""
-        measured = self.operator(self._measured)
+        measured = self.operator(self._measured) if len(self.implied) else self.B
         sds = np.sqrt((measured * self.correlate(measured.T).T).sum(axis=1))
         sds[self.columns.rows[self.columns.columns >= len(self.sigmas)]] = np.nan
         return sds
@@ -197,22 +210,49 @@ class System:
     @cached_property
     def scale(self) -> Floats:
         """Roughly each variable's sigma, and 0 where it is exact."""
-        return self._column_scale[self._column_of]
+        return self._column_scale[self.column_of]
 
     @cached_property
-    def _column_of(self) -> Ints:
+    def column_of(self) -> Ints:
+        """The column through which each variable stands in the balances."""
         column = self.primary.copy()
         column[self.free] = len(self.sigmas) + np.arange(len(self.free))
         return column
+
+    @cached_property
+    def _measured(self) -> Entries:
+        if not len(self.free):
+            return self.scaled
+        return self.scaled.take_columns(np.arange(len(self.sigmas)))
+
+    @cached_property
+    def _elimination(self) -> Elimination:
+        return Elimination(self.scaled.take_columns(len(self.sigmas) + np.arange(len(self.free))))
+
+    @cached_property
+    def _basic(self) -> Ints:
+        """The unmeasured variables that stand for all of them, as positions in `free`."""
+        return np.flatnonzero(self._elimination.pivot_columns) if len(self.free) else self.free
+
+    @cached_property
+    def _unknowns(self) -> Any:
+        basic = self.scaled.take_columns(len(self.sigmas) + self._basic)
+        return self.operator(self._in_kept_rows(basic))
+
+    def _in_kept_rows(self, matrix: Entries) -> Entries:
+        return matrix.take_rows(self.kept) if len(self.implied) else matrix
 
     def _by_meter(self, matrix: Entries) -> Entries:
         count = len(self.sigmas)
         further = np.flatnonzero(self.primary[self.variables] != np.arange(count))
         shape = (self.height + len(further), count + len(self.free))
+        matrix = Entries(matrix.rows, self.column_of[matrix.columns], matrix.values, shape)
+        if not len(further):
+            return matrix
         rows = np.tile(self.height + np.arange(len(further)), 2)
         pairs = np.append(self.primary[self.variables[further]], further)
         same = Entries(rows, pairs, np.repeat([1.0, -1.0], len(further)), shape)
-        return matrix._replace(columns=self._column_of[matrix.columns], shape=shape).plus(same)
+        return matrix.plus(same)
 
     def _conflicts(self, imbalance: Floats, values: Floats, rhs: Floats) -> Floats:
         if not len(self.implied):

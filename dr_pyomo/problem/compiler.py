@@ -39,10 +39,11 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     named = metered.union(*map(names_in, trees))
     gauged = list(dict.fromkeys(tank for name, tank in stocks(plant).items() if name in named))
 
+    flows = len(plant.streams)
     quantities = _quantities(plant, gauged) + [Quantity(n, None) for n in defined if n in metered]
-    if not quantities:
+    shown = flows + len(quantities)
+    if not shown:
         raise InputError("The plant has no streams or variables. Add some.")
-    shown = len(quantities)
     rows = [(f"the stock of {tank}", _stock_balance(tank)) for tank in gauged]
     rows += [(f"definition {n}", minus(n, tree)) for n, tree in defined.items() if n in metered]
     for label, tree, relation in relations:
@@ -50,11 +51,14 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
             rows.append((label, tree))
         else:
             sign = 1.0 if relation == "<=" else -1.0
-            rows.append((label, ("+", tree, ("*", sign, len(quantities)))))
-            quantities.append(Quantity(f"slack {len(quantities) - shown + 1} of {label}", None, 0))
+            slack = flows + len(quantities)
+            rows.append((label, ("+", tree, ("*", sign, slack))))
+            quantities.append(Quantity(f"slack {slack - shown + 1} of {label}", None, 0))
 
-    names, kinds, lower, upper, start = map(list, zip(*quantities, strict=True))
-    index = dict(zip(names[:shown], range(shown), strict=True))
+    names = [*plant.streams, *(quantity.name for quantity in quantities)]
+    limited = [*plant.streams.values(), *quantities]
+    first = 0 if trees else flows  # only an expression looks a stream up by its name
+    index = dict(zip(names[first:shown], range(first, shown), strict=True))
 
     @cache
     def meaning(name: str) -> Tree:
@@ -75,17 +79,18 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
                 terms.append(Term(row, factor, part))
     derived = [name for name in defined if name not in metered]
     formulas = [Term(k, 1.0, meaning(name)) for k, name in enumerate(derived)]
+    linear = _mass_balances(plant, index, shape)
     return Problem(
         plant=plant,
         names=names,
-        kinds=kinds,
+        kinds=[*[MATERIAL] * flows, *(quantity.kind for quantity in quantities)],
         shown=shown,
-        lower=np.array(lower, float),
-        upper=np.array(upper, float),
-        start=np.array([math.nan if value is None else value for value in start]),
+        lower=np.array([each.min for each in limited], float),
+        upper=np.array([each.max for each in limited], float),
+        start=np.array([math.nan if each.start is None else each.start for each in limited]),
         nodes=list(plant.nodes),
         labels=labels,
-        linear=_mass_balances(plant, index, shape).plus(entries(triples, shape).merged()),
+        linear=linear.plus(entries(triples, shape).merged()) if triples else linear,
         nonlinear=Terms(terms, shape),
         rhs=rhs,
         derived_names=derived,
@@ -94,8 +99,8 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
 
 
 def _quantities(plant: Contents, gauged: list[str]) -> list[Quantity]:
+    """The variables that follow the streams."""
     return [
-        *(Quantity(name, MATERIAL, s.min, s.max, s.start) for name, s in plant.streams.items()),
         *implied(plant),
         *(
             Quantity(f"{tank}.{end}", MATERIAL, plant.nodes[tank].min, plant.nodes[tank].max)

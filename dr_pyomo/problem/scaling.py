@@ -15,21 +15,24 @@ def scales(matrix: Entries, known: Floats) -> tuple[Floats, Floats]:
     not raise any row's. So the sigmas of the meters spread to whatever they determine.
     """
     height, width = matrix.shape
-    size, columns = np.abs(matrix.values), known.copy()
-    rows = maxima(matrix.rows, size * np.nan_to_num(columns)[matrix.columns], height)
-    open_ = matrix.absolute().where(np.isnan(columns)[matrix.columns])
+    size, unknown = np.abs(matrix.values), np.isnan(known)
+    columns = np.where(unknown, 0.0, known)
+    rows = maxima(matrix.rows, size * columns[matrix.columns], height)
     for _ in range(_ROUNDS):
-        reached = (rows[open_.rows] > 0) & np.isnan(columns)[open_.columns] & (open_.values > 0)
+        if not unknown.any():
+            break
+        open_ = np.flatnonzero(unknown[matrix.columns] & (size > 0))
+        row, column, value = matrix.rows[open_], matrix.columns[open_], size[open_]
+        reached = rows[row] > 0
         if not reached.any():
             break
-        step = open_.where(reached)
-        inverse = maxima(step.columns, step.values / rows[step.rows], width)
-        columns[inverse > 0] = 1 / inverse[inverse > 0]
-        terms = open_.values * np.nan_to_num(columns)[open_.columns]
-        rows = np.maximum(rows, maxima(open_.rows, terms, height))
-    if (unreached := np.isnan(columns)).any():
+        inverse = maxima(column[reached], value[reached] / rows[row[reached]], width)
+        found = inverse > 0
+        columns[found], unknown[found] = 1 / inverse[found], False
+        np.maximum.at(rows, row, value * columns[column])
+    if unknown.any():
         others = columns[columns > 0]
-        columns[unreached] = np.median(others) if len(others) else 1.0
+        columns[unknown] = np.median(others) if len(others) else 1.0
         rows = maxima(matrix.rows, size * columns[matrix.columns], height)
     return np.where(rows > 0, rows, 1.0), columns
 

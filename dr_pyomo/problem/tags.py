@@ -12,6 +12,8 @@ from dr_pyomo.plant.variables import measurable
 
 def match_tags(plant: Contents, readings: Readings) -> Readings:
     """The readings under the plant's own spellings, without the tags that it does not have."""
+    if readings.tags == tuple(plant.meters):
+        return readings
     tags = list(readings.tags)
     if any(tag not in plant.meters for tag in tags):
         tags = _spellings(plant, readings)
