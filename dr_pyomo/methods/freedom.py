@@ -5,6 +5,8 @@ puts it 3 sinh(u) sigmas from its reading: even steps among ordinary errors, and
 proportion among gross ones, so that the box can be very wide at little cost.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
@@ -17,28 +19,33 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.session import Outcome
 
+Loss = Callable[[Floats], Floats]
+
 _KNEE = 3.0  # sigmas
 _AIM, _CLOSED = 1e-14, 1e-10  # of a row, relative to its terms: what is sought, and accepted
 _NOTHING = 1e-9  # a scaled slope that is only rounding
 _STEPS = 20
+_LOOSE, _HELD = 1e3, 1e-4  # how readily unmeasured and held variables move, beside a meter's 1
 _STACK = 4_000_000  # entries of the Jacobians that are held at once
 
 
 class Freedom:
     """`lower` and `upper` are the box. At 0, every free meter is at its reading."""
 
-    def __init__(self, problem: Problem, period: Period) -> None:
+    def __init__(self, problem: Problem, period: Period, loss: Loss) -> None:
         self.problem, self.period = problem, period
         with np.errstate(all="ignore"):
             self._base, pressed = from_starts(
-                problem, period, None, lambda x: _balanced_point(problem, period, x)
+                problem, period, None, lambda x: _balanced_point(problem, period, loss, x)
             )
             jacobian, self._row_scale, self._scale = _slopes(problem, period, self._base)
         scaled = jacobian.dense() * self._scale / self._row_scale[:, None]
         measured, movable = np.isin(np.arange(len(pressed)), period.variables), self._scale > 0
         # The bound of a free variable is a wall of the box, which a search follows far better.
         tiers = [movable & tier for tier in (~measured & ~pressed, measured & ~pressed, pressed)]
-        self._dependent = dependent = _independent_columns(scaled, tiers)
+        # A suspect meter is better dependent: its true value would be a needle in the box.
+        suspicion = np.minimum(_doubts(period, loss, self._base), 1e5)
+        self._dependent = dependent = _independent_columns(scaled * suspicion, tiers)
         self._rows = linalg.qr(scaled[:, dependent].T, pivoting=True)[-1][: len(dependent)]
         self._inverse = np.linalg.inv(scaled[np.ix_(self._rows, dependent)])
 
@@ -151,15 +158,15 @@ class Freedom:
             halves = zip(np.array_split(x, 2), np.array_split(gaps, 2), strict=True)
             return np.vstack([self._newton(*half) for half in halves])
         slopes = self.problem.nonlinear.jacobian(x)
-        numbered = slopes._replace(values=np.arange(len(slopes.rows)))
+        numbered = slopes._replace(values=np.arange(len(slopes.rows), dtype=float))
         i, j, used, _ = numbered.take_rows(rows).take_columns(dependent)
         straight = self.problem.linear.take_rows(rows).take_columns(dependent).dense()
         stack = np.tile(straight, (len(x), 1, 1))
-        np.add.at(stack, (slice(None), i, j), slopes.values[:, used.astype(np.intp)])
+        np.add.at(stack.transpose(1, 2, 0), (i, j), slopes.values.T[used.astype(np.intp)])
         stack *= self._scale[dependent] / self._row_scale[rows, None]
         stack[~np.isfinite(stack)] = 0
         try:
-            return np.linalg.solve(stack, gaps[..., None])[..., 0]
+            return np.linalg.solve(stack, gaps[..., None])[..., 0].astype(float)
         except np.linalg.LinAlgError:
             return (np.linalg.pinv(stack) @ gaps[..., None])[..., 0]
 
@@ -172,14 +179,45 @@ def _slopes(problem: Problem, period: Period, x: Floats) -> tuple[Entries, Float
     return jacobian, *scales(jacobian, scale)
 
 
-def _balanced_point(problem: Problem, period: Period, guess: Floats) -> tuple[Floats, Bools]:
+def _doubts(period: Period, loss: Loss, x: Floats) -> Floats:
+    """Per variable, the factor on its variance with which least squares would follow the loss at
+    `x`. It is 1 for a square, and at most that of the absolute value, which is still convex."""
+    meters = period.adjustable
+    variables = period.variables[meters]
+    sizes = np.maximum(np.abs(x[variables] - period.readings[meters]) / period.sigmas[meters], 1)
+    zero, one = loss(np.array([0.0, 1.0]))
+    with np.errstate(all="ignore"):
+        factors = sizes**2 * (one - zero) / (loss(sizes) - zero)
+    doubts = np.full(len(x), np.inf)
+    np.minimum.at(doubts, variables, np.fmax(np.fmin(factors, sizes), 1))
+    return np.where(np.isfinite(doubts), doubts, 1.0)
+
+
+def _balanced_point(
+    problem: Problem, period: Period, loss: Loss, guess: Floats
+) -> tuple[Floats, Bools]:
     """A balanced point near the guess, and the variables that had to be held at a bound."""
-    weights = np.full(len(guess), 1e3)
-    weights[period.variables] = 1.0
+    measured = np.isin(np.arange(len(guess)), period.variables)
+    weights = np.where(measured, 1.0, _LOOSE)
     x, closed = _projected(problem, period, guess, weights)
     if not closed:
         stopped = Outcome("failed", message="The search found no balanced point to begin from")
         raise unsolved(problem, period, stopped, x)
+    for _ in range(_STEPS):
+        sigmas = np.sqrt(_doubts(period, loss, x))
+        following = np.where(measured, sigmas, _LOOSE * sigmas.max())
+        if np.allclose(following, weights, rtol=0.01):
+            break
+        moved, closed = _projected(problem, period, guess, following)
+        if not closed:
+            break
+        x, weights = moved, following
+    return _held_within_bounds(problem, period, x, weights)
+
+
+def _held_within_bounds(
+    problem: Problem, period: Period, x: Floats, weights: Floats
+) -> tuple[Floats, Bools]:
     pressed = np.zeros(len(x), bool)
     for _ in range(_STEPS):
         scale, inside = _slopes(problem, period, x)[2], x.clip(problem.lower, problem.upper)
@@ -188,7 +226,7 @@ def _balanced_point(problem: Problem, period: Period, guess: Floats) -> tuple[Fl
             break
         pressed |= excess > excess.max() / 2
         held = np.where(pressed, inside, x)
-        moved, closed = _projected(problem, period, held, np.where(pressed, 1e-4, weights))
+        moved, closed = _projected(problem, period, held, np.where(pressed, _HELD, weights))
         x = moved if closed else x
     return x, pressed
 

@@ -103,7 +103,7 @@ def population_search(
     """
     from dr_pyomo.methods.freedom import Freedom
 
-    freedom, total = Freedom(problem, period), _total(period, loss)
+    freedom, total = Freedom(problem, period, loss), _total(period, loss)
 
     def evaluate(coordinates: Floats) -> tuple[Floats, Floats]:
         x, violation = freedom.points(coordinates)
