@@ -22,11 +22,9 @@ def read_entrants(given: Any, common: Mapping[str, Any]) -> dict[str, Entrant]:
     else:
         several = isinstance(given, list | tuple) and not _is_pair(given)
         listed = [("", item) for item in (given if several else [given])]
-    entrants, used, problems = (
-        {},
-        set(),
-        [] if listed else ["There is no method to study. Name one."],
-    )
+    used: set[str] = set()
+    entrants = {}
+    problems = [] if listed else ["There is no method to study. Name one."]
     for own_label, item in listed:
         try:
             method, options = _method_and_options(item)
