@@ -20,6 +20,7 @@ from dr_pyomo.plant.expressions import (
     substitute,
 )
 from dr_pyomo.plant.flowsheet import refuse
+from dr_pyomo.plant.records import Stream
 from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, stocks
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.terms import Term, Terms, addends
@@ -56,7 +57,7 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
             quantities.append(Quantity(f"slack {slack - shown + 1} of {label}", None, 0))
 
     names = [*plant.streams, *(quantity.name for quantity in quantities)]
-    limited = [*plant.streams.values(), *quantities]
+    limited: list[Stream | Quantity] = [*plant.streams.values(), *quantities]
     first = 0 if trees else flows  # only an expression looks a stream up by its name
     index = dict(zip(names[first:shown], range(first, shown), strict=True))
 

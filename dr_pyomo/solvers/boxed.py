@@ -78,8 +78,7 @@ class Boxed:
             self.multipliers = self.multipliers + prices
             end = self.v + step
             changed = np.flatnonzero(np.sign(self._beyond(end)) != sides)
-            model = self._stretched(end[changed], sides[changed], changed)
-            if (np.abs(self._beyond(end[changed], changed) - model) <= 0.1 * _TOLERANCE).all():
+            if not len(changed) or np.abs(self._missed(end[changed], sides, changed)).max() < 1e-11:
                 self.v = end
                 return True
             if patience:
@@ -96,6 +95,10 @@ class Boxed:
         bounds = np.where(sides < 0, self._lower[at], self._upper[at])
         return np.where(sides == 0, 0.0, shifted - bounds)
 
+    def _missed(self, v: Floats, sides: Floats, at: Any) -> Floats:
+        """The stretch that a step planned for these sides takes no account of."""
+        return self._beyond(v, at) - self._stretched(v, sides[at], at)
+
     def _newton(self, sides: Floats) -> tuple[Floats, Floats]:
         normal = self._normal
         give = 1 / (self._weights + self._stiffness * np.abs(sides))
@@ -110,8 +113,7 @@ class Boxed:
         pull, low, high = (self._stiffness * step)[at], 0.0, 1.0
         for _ in range(45):
             middle = (low + high) / 2
-            v = self.v[at] + middle * step[at]
-            extra = pull @ (self._beyond(v, at) - self._stretched(v, sides[at], at))
+            extra = pull @ self._missed(self.v[at] + middle * step[at], sides, at)
             low, high = (low, middle) if extra > (1 - middle) * curvature else (middle, high)
         return high
 

@@ -104,7 +104,8 @@ class Elimination:
         vector = (np.array(_generic(self.shape[1])) * ~self.pivot_columns).tolist()
         for row, column in reversed(self._pivots):
             pivot = self._rows[row]
-            vector[column] = -_sum([v * vector[c] for c, v in pivot.items()]) / pivot[column]
+            if terms := [v * vector[c] for c, v in pivot.items() if vector[c]]:
+                vector[column] = -_sum(terms) / pivot[column]
         return np.array(vector)
 
 
