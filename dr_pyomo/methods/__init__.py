@@ -10,6 +10,8 @@ from dr_pyomo.errors import InputError, listing, suggest
 from dr_pyomo.methods.fitting import Recent
 from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import read_options
+from dr_pyomo.models.estimator import Estimator
+from dr_pyomo.models.losses import ESTIMATORS
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.compiler import compile_plant
@@ -25,6 +27,7 @@ METHODS = {
     "wls": "wls.LeastSquares",
     "sv": "support_vector.SupportVector",
     "extended-sv": "support_vector.SupportVector",
+    **dict.fromkeys(ESTIMATORS, "robust.Robust"),
 }
 
 _threads = threading.local()  # a solver object shared between threads corrupts memory
@@ -52,7 +55,9 @@ def prepare(
     problem, readings = compiled(plant, readings)
     name = method or plant.method or DEFAULT
     kind = method_class(name)
-    settings = read_options(kind.Options, {**_plant_options(problem, kind), **options}, name)
+    settings = read_options(
+        kind.Options, {**_plant_options(problem, kind), **options}, getattr(name, "name", name)
+    )
     prepared = _remembered(plant).get(
         (problem, name, solver, settings), lambda: kind(name, problem, solver, settings)
     )
@@ -68,7 +73,9 @@ def compiled(plant: Flowsheet, readings: Readings) -> tuple[Problem, Readings]:
 
 
 def method_class(name: Any) -> type[Method]:
-    if name not in METHODS:
+    if isinstance(name, Estimator) or callable(name):
+        name = next(iter(ESTIMATORS))
+    if not isinstance(name, str) or name not in METHODS:
         fix = suggest(str(name), METHODS, f"The methods are {listing(list(METHODS), most=40)}.")
         raise InputError(f'There is no method "{name}". {fix}')
     module, attribute = METHODS[name].split(".")
@@ -79,15 +86,15 @@ def _plant_options(problem: Problem, kind: type[Method]) -> dict[str, object]:
     """The plant's own options, less those that only other methods have."""
 
     def names(method: type[Method]) -> set[str]:
-        return {entry.name.lower() for entry in fields(method.Options)}
+        return {entry.name for entry in fields(method.Options)}
 
     options = problem.plant.options
-    foreign = {key for key in options if key.lower().replace("-", "_") not in names(kind)}
+    foreign = {key for key in options if key.replace("-", "_") not in names(kind)}
     known = set().union(*(names(method_class(name)) for name in METHODS)) if foreign else set()
     return {
         key: value
         for key, value in options.items()
-        if key not in foreign or key.lower().replace("-", "_") not in known
+        if key not in foreign or key.replace("-", "_") not in known
     }
 
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from dr_pyomo.analysis.bounded import outside, within_bounds
+from dr_pyomo.analysis.candidates import Candidates
+from dr_pyomo.analysis.signatures import Evidence, Signatures
 from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
 from dr_pyomo.methods.failures import exact_conflict, linear_conflict
@@ -51,7 +53,8 @@ class Fitter:
     def __init__(self, problem: Problem, solver: str | None, limits: Limits) -> None:
         self.problem, self.solver, self.limits = problem, solver, limits
         room = int(np.clip(20_000 // len(problem.names), 2, 256))
-        self._problems, self._systems, self._solutions = Recent(room), Recent(room), Recent(2)
+        self._problems, self._systems, self._solutions = Recent(room), Recent(room), Recent(6)
+        self._signatures = Recent(room)
         self._programs = Recent(min(room, 16))
 
     def given(self, period: Period, faults: Sequence[Fault]) -> tuple[Problem, Period]:
@@ -67,15 +70,24 @@ class Fitter:
     ) -> tuple[System, Balanced]:
         """Least squares without bounds; a nonlinear problem is linearised at `x`."""
         if x is not None and problem.nonlinear:
-            flat = problem.linearised(_snapped(problem, period, x))
-            system = System(flat.linear, period)
-            balanced = system.solve(period.readings, flat.rhs, x)
-            return system, balanced._replace(conflicts=_beyond_tolerance(system, balanced))
+            point = (problem, period, x.tobytes())
+            return self._solutions.get(point, lambda: _linearised(problem, period, x))
         key = (problem, period.tags, period.sigmas.tobytes())
         system = self._systems.get(key, lambda: System(problem.linear, period))
         return system, self._solutions.get(
             (system, period.readings.tobytes()),
             lambda: system.solve(period.readings, problem.rhs, problem.resting),
+        )
+
+    def evidence(self, period: Period, allowed: Candidates, x: Floats | None = None) -> Evidence:
+        """What the raw readings say of each fault; a nonlinear problem is linearised at `x`."""
+        point = self.problem.resting if x is None else x[: len(self.problem.names)]
+        system, balanced = self.linear(self.problem, period, point)
+        signatures = self._signatures.get(
+            (system, allowed), lambda: Signatures(self.problem, period, system, allowed, point)
+        )
+        return self._solutions.get(
+            (signatures, period), lambda: Evidence(signatures, period, balanced)
         )
 
     def fit(self, period: Period, faults: Sequence[Fault] = (), start: Floats | None = None) -> Fit:
@@ -117,6 +129,15 @@ class Fitter:
         return Fit(x, outcome.objective, self.solver or "ipopt")
 
 
+def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
+    flat = problem.linearised(_snapped(problem, period, x))
+    system = System(flat.linear, period)
+    balanced = system.solve(period.readings, flat.rhs, x)
+    # A linearisation's rows agree only as well as the solve that gave its point.
+    conflicts = np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)
+    return system, balanced._replace(conflicts=conflicts)
+
+
 def _snapped(problem: Problem, period: Period, x: Floats) -> Floats:
     """`x` with exact zeros for flows that an interior-point solver has left just above zero.
 
@@ -125,8 +146,3 @@ def _snapped(problem: Problem, period: Period, x: Floats) -> Floats:
     scale = variable_scales(problem.linear, period)
     flows = np.array([kind == MATERIAL for kind in problem.kinds])
     return np.where(flows & (np.abs(x) < 1e-3 * scale), 0.0, x)
-
-
-def _beyond_tolerance(system: System, balanced: Balanced) -> Floats:
-    """A linearisation's rows agree only as well as the solve that gave its point."""
-    return np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)

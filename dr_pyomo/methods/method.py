@@ -11,7 +11,7 @@ from dr_pyomo.methods.population import require_searchable, search_named
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.result import Result
-from dr_pyomo.solvers.session import Limits
+from dr_pyomo.solvers.session import Limits, installed
 
 
 class Method:
@@ -23,10 +23,11 @@ class Method:
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
         self.name, self.problem, self.solver, self.options = name, problem, solver, options
         self.limits = Limits(seconds=options.time_limit, iterations=options.max_iterations)
+        self.candidates = options.candidates(problem)
         self.search = search_named(solver)  # None unless the solver is a population search
         if self.search:
             require_searchable(name, problem, self.search, options)
-        self.fitter = Fitter(problem, None if self.search else solver, self.limits)
+        self.fitter = Fitter(problem, None if self.search else installed(solver), self.limits)
 
     def solve(self, period: Period) -> Solution:
         """Raises NotSolvedError if there is no solution."""

@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
+from dr_pyomo.analysis.candidates import FALSE_ALARM, KINDS, Candidates, candidates
 from dr_pyomo.errors import InputError, listing, suggest
 from dr_pyomo.plant import values
+from dr_pyomo.problem.problem import Problem
 
-KINDS = ("bias", "leak", "movement")
 T = TypeVar("T", bound="Options")
 
 
@@ -66,12 +67,22 @@ class Options:
     time_limit: float | None = option(None, between(0))  # seconds for any one solve
     max_iterations: int = option(1000, at_least(1))  # of Ipopt
 
+    def candidates(self, problem: Problem) -> Candidates:
+        return candidates(problem, ())
+
 
 @dataclass(frozen=True)
 class FaultOptions(Options):
     faults: tuple[str, ...] = option(KINDS, _kinds)
     leaks: tuple[str, ...] | None = option(None, values.names)  # None: any node
     routes: tuple[tuple[str, ...], ...] | None = option(None, routes)  # None: any pair
+    trusted: tuple[str, ...] = option((), values.names)
+    false_alarm: float = option(FALSE_ALARM, between(0, 1))
+
+    def candidates(self, problem: Problem) -> Candidates:
+        return candidates(
+            problem, self.faults, self.leaks, self.routes, self.trusted, self.false_alarm
+        )
 
 
 def read_options(kind: type[T], given: Mapping[str, object], method: str) -> T:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dr_pyomo.analysis.candidates import candidates
 from dr_pyomo.arrays import Floats, maxima
 from dr_pyomo.errors import listing
 from dr_pyomo.methods.conclusion import Solution
@@ -36,8 +35,7 @@ class SupportVector(Method):
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
         super().__init__(name, problem, solver or "highs", options)
         self.limits = self.limits._replace(gap=options.gap)
-        kinds = options.faults if name == "extended-sv" else ("bias",)
-        self.candidates = allowed = candidates(problem, kinds, options.leaks, options.routes)
+        allowed = self.candidates if name == "extended-sv" else self.candidates.biases_only()
         self._flows = [Fault("leak", (node,)) for node in allowed.leaks]
         if allowed.routes is None:
             self._flows += [Fault("transfer", (node,)) for node in problem.nodes]
@@ -53,6 +51,9 @@ class SupportVector(Method):
         limits = self._big_ms(period, start)
         model = support_vector_model(self._faulty, period, limits, self.options.C, self.options.nu)
         load_model(self._faulty, model, period, np.append(start, np.zeros(len(self._flows))))
+        for fault in self._flows:
+            scale = model.scaling_factor[size_of(model, fault)]
+            model.scaling_factor[model.magnitude[str(fault)]] = scale
         return model
 
     def solve_model(self, model: Any, period: Period) -> Solution:
@@ -103,13 +104,17 @@ class SupportVector(Method):
         free = [present for present in model.present.values() if not present.fixed]
         for present in free:
             present.fix(round(present.value or 0))
+        parsimony, model.parsimony.value = model.parsimony.value, 0.0
         session = attach(str(self.solver), model, self.limits._replace(seconds=None), integer=True)
         if isinstance(session, Highs):
-            second = session.solve(evenly=[*model.above.values(), *model.below.values()])
+            second = session.solve(
+                evenly=[model.epsilon, *model.above.values(), *model.below.values()]
+            )
         else:
             second = session.solve()
         for present in free:
             present.unfix()
+        model.parsimony.value = parsimony
         if not second.solved:
             return second
         lost = (second.objective - first.objective) / max(abs(second.objective), 1)
@@ -119,7 +124,7 @@ class SupportVector(Method):
 
     def _big_ms(self, period: Period, start: Floats) -> dict[Fault, float]:
         """No fault in a network need exceed the sum of the imbalances and of the distances to
-        the bounds. Elsewhere a bias is sized by what it would take to explain the readings alone."""
+        the bounds. Elsewhere a bias is sized by what would explain the readings alone."""
         problem = self.problem
         system, balanced = self.fitter.linear(problem, period)
         imbalance = np.abs(problem.residual(start))
@@ -137,7 +142,8 @@ class SupportVector(Method):
         noise = period.sigmas[in_network[period.variables]].max(initial=0)
         limits = {
             Fault("bias", (period.tags[k],)): 2 * max(reach[k] / period.sigmas[k], alone[k]) + 10
-            for k in (period.adjustable if self.candidates.biases else ())
+            for k in period.adjustable
+            if self.candidates.may_be_biased(period.tags[k])
         }
         return limits | dict.fromkeys(self._flows, 2 * total + 10 * noise or 1.0)
 

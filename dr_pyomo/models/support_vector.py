@@ -11,6 +11,7 @@ from dr_pyomo.problem.problem import Fault, Problem
 
 # A movement is two transfers. The thousandths settle ties in favour of the commoner fault.
 COSTS = {"bias": 1.0, "leak": 1.001, "transfer": 1.001, "movement": 2.002}
+PARSIMONY = 5e-4  # of two sets that fit alike, the one with the smaller sizes wins
 
 
 def support_vector_model(
@@ -27,6 +28,8 @@ def support_vector_model(
     model.present = pyo.Var(model.faults, within=pyo.Binary)
     model.big_m = pyo.Param(model.faults, mutable=True, initialize=lambda _, f: limits[faults[f]])
     model.bias = pyo.Var([fault.where[0] for fault in limits if fault.kind == "bias"])
+    model.magnitude = pyo.Var(model.faults, within=pyo.NonNegativeReals)
+    model.parsimony = pyo.Param(mutable=True, initialize=PARSIMONY)
     model.epsilon = pyo.Var(within=pyo.NonNegativeReals)
     model.above = pyo.Var(model.meters, within=pyo.NonNegativeReals)
     model.below = pyo.Var(model.meters, within=pyo.NonNegativeReals)
@@ -41,14 +44,19 @@ def support_vector_model(
         return -m.residual[tag] <= m.epsilon + m.below[tag]
 
     @model.Constraint(model.faults, (1, -1))
-    def only_if_present(m: Any, fault: str, sign: int) -> Any:
-        return sign * size_of(m, faults[fault]) <= m.big_m[fault] * m.present[fault]
+    def covers(m: Any, fault: str, sign: int) -> Any:
+        return sign * size_of(m, faults[fault]) <= m.magnitude[fault]
+
+    @model.Constraint(model.faults)
+    def only_if_present(m: Any, fault: str) -> Any:
+        return m.magnitude[fault] <= m.big_m[fault] * m.present[fault]
 
     if transfers := [size_of(model, fault) for fault in limits if fault.kind == "transfer"]:
         model.transfers_cancel = pyo.Constraint(expr=sum(transfers) == 0)
     count = sum(COSTS[fault.kind] * model.present[name] for name, fault in faults.items())
     misfit = sum(nu * model.epsilon + model.above[t] + model.below[t] for t in model.meters)
-    model.objective = pyo.Objective(expr=count + c * misfit)
+    size = sum(model.magnitude[name] / model.big_m[name] for name in faults)
+    model.objective = pyo.Objective(expr=count + c * misfit + model.parsimony * size)
     return model
 
 

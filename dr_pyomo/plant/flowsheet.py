@@ -72,14 +72,21 @@ class Flowsheet:
         self._accept(self._contents.add_stream(name, fields))
 
     def add_meter(
-        self, tag: str, *, measures: str | None = None, sigma: float | str | None = None
+        self,
+        tag: str,
+        *,
+        measures: str | None = None,
+        sigma: float | str | None = None,
+        trusted: bool = False,
     ) -> None:
         """A meter on the variable `measures`, by default the one named like the tag.
 
         `sigma` is absolute (4), relative ("0.5%") or both ("0.5% + 4"), and 0 for an exact
-        value. Without one, each reading must bring its own.
+        value. Without one, each reading must bring its own. A `trusted` meter is adjusted
+        like any other, but never accused of a bias.
         """
-        self._accept(self._contents.add_meter(tag, {"measures": measures, "sigma": sigma}))
+        fields = {"measures": measures, "sigma": sigma, "trusted": trusted}
+        self._accept(self._contents.add_meter(tag, fields))
 
     def add_variable(
         self,

@@ -33,6 +33,7 @@ class Stream(NamedTuple):
 class Meter(NamedTuple):
     measures: str = ""
     sigma: Amount | None = None
+    trusted: bool = False
 
 
 class Variable(NamedTuple):
@@ -69,6 +70,7 @@ _CONVERTERS: dict[str, Callable[[object], object]] = {
     "max": values.bound,
     "start": values.number,
     "sigma": values.amount,
+    "trusted": values.flag,
     "source": values.text,
     "target": values.text,
     "measures": values.text,

@@ -93,6 +93,11 @@ class Problem:
     def unit_of(self, variable: int) -> str | None:
         return self.plant.unit if self.kinds[variable] == MATERIAL else None
 
+    def fault_columns(self, faults: Sequence[Fault], x: Floats) -> Entries:
+        """What a unit of each leak or movement adds to the rows, at `x`."""
+        matrix = self.with_faults(faults).jacobian(np.append(x, np.zeros(len(faults))))
+        return matrix.take_columns(len(x) + np.arange(len(faults)))
+
     def with_faults(self, faults: Sequence[Fault]) -> "Problem":
         """The problem with one more variable for the size of each leak, movement or transfer."""
         if not faults:

@@ -64,8 +64,12 @@ class Highs:
         gap = info.mip_gap if program.integer is not None and np.isfinite(info.mip_gap) else None
         if evenly and program.integer is None and len(x) <= _LARGEST_TIE_BREAK:
             chosen = set(map(id, evenly))
-            x = _most_even(highs, program, np.array([id(v) in chosen for v in variables]))
-        store(variables, origin + scale * x)
+            squared = np.array([id(variable) in chosen for variable in variables])
+            x = _most_even(highs, program, squared, origin / scale)
+        values = origin + scale * x
+        for side, bound in zip(program.bounds, bounds_of(variables), strict=True):
+            values = np.where(np.abs(x - side) < 1e-9, bound, values)
+        store(variables, values)
         proved = status in (_STATUS.kOptimal, _STATUS.kModelEmpty)
         return Outcome("optimal" if proved else "feasible", objective, gap)
 
@@ -177,15 +181,15 @@ def _run(highs: highspy.Highs) -> None:
         done.wait(5)
 
 
-def _most_even(highs: highspy.Highs, program: Program, squared: Bools) -> Floats:
-    """The point of the optimal face with the least sum of squares; failing that, the vertex."""
+def _most_even(highs: highspy.Highs, program: Program, squared: Bools, offset: Floats) -> Floats:
+    """The point of the optimal face with the least Σ (x + offset)², or else the vertex."""
     solution = highs.getSolution()
     x, activity = np.array(solution.col_value), np.array(solution.row_value)
     priced, binding = np.abs(solution.col_dual) > 1e-9, np.abs(solution.row_dual) > 1e-9
     face = program._replace(
         bounds=tuple(np.where(priced, x, side) for side in program.bounds),
         row_bounds=tuple(np.where(binding, activity, side) for side in program.row_bounds),
-        cost=np.zeros(len(x)),
+        cost=offset * squared,
     )
     quadratic, hessian = _loaded(face), highspy.HighsHessian()
     hessian.dim_, hessian.start_ = len(x), np.append(0, np.cumsum(squared))

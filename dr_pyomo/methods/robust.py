@@ -1,0 +1,108 @@
+"""The M-estimators as methods."""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.analysis.basins import MOST_METERS, basins
+from dr_pyomo.analysis.significance import significant_biases
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.methods.conclusion import Solution
+from dr_pyomo.methods.method import Method
+from dr_pyomo.methods.options import FaultOptions, between, option
+from dr_pyomo.methods.population import SearchOptions, require_model_solver, search_and_polish
+from dr_pyomo.methods.programs import Program, load_model
+from dr_pyomo.methods.starts import first_guess, from_starts
+from dr_pyomo.models.losses import estimator
+from dr_pyomo.models.robust import robust_model, stages
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
+
+_RETRIES = 3  # other basins that Ipopt is sent into
+
+
+@dataclass(frozen=True)
+class EstimatorOptions(FaultOptions, SearchOptions):
+    efficiency: float | None = option(None, between(0, 1))
+    c: float | None = option(None, between(0))
+    a: float | None = option(None, between(0))
+    b: float | None = option(None, between(0))
+    p: float | None = option(None, between(0, 1))
+
+    def constants(self) -> dict[str, float]:
+        keys = ("efficiency", "c", "a", "b", "p")
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+
+class Robust(Method):
+    Options = EstimatorOptions
+
+    def __init__(self, name: Any, problem: Problem, solver: str | None, options: Any) -> None:
+        self.estimator = estimator(name, **options.constants())
+        super().__init__(self.estimator.name, problem, solver, options)
+
+    def solve(self, period: Period) -> Solution:
+        def local(start: Floats, staged: bool = True) -> Solution:
+            program = self.fitter.program(self.problem, period, self._model)
+            program.load(period, start)
+            return (self._best if staged else self._descend)(program, period)
+
+        if self.search:
+            found = search_and_polish(self, period, self.estimator.rho, lambda x: local(x, False))
+        elif self.problem.nonlinear:
+            found = from_starts(self.problem, period, None, local)
+        else:
+            found = local(self.fitter.fit(period).x)
+        return self._with_findings(period, found)
+
+    def build(self, period: Period) -> Any:
+        model = self._model(self.problem, period)
+        load_model(self.problem, model, period, first_guess(self.problem, period))
+        return model
+
+    def solve_model(self, model: Any, period: Period) -> Solution:
+        program = Program(self.problem, model, require_model_solver(self.solver), self.limits)
+        return self._with_findings(period, self._best(program, period))
+
+    def _model(self, problem: Problem, period: Period) -> Any:
+        return robust_model(problem, period, self.estimator)
+
+    def _descend(self, program: Program, period: Period, start: Floats | None = None) -> Solution:
+        program.model.ease.value, program.model.width.value = 0.0, 1.0
+        x, outcome = program.solve(period, start)
+        return Solution(x, outcome.objective, self.fitter.solver or "ipopt")
+
+    def _best(self, program: Program, period: Period) -> Solution:
+        """Through the stages to a local optimum, then into any basin that promises better."""
+        for ease, width in stages(program.model)[:-1]:
+            program.model.ease.value, program.model.width.value = ease, width
+            program.solve(period)
+        best = self._descend(program, period)
+        if self.estimator.convex or len(period.tags) > MOST_METERS:
+            return best
+        system, _ = self.fitter.linear(self.problem, period, best.x)
+        if not 0 < system.dof < len(period.adjustable):
+            return best
+        origin, sigmas = best.x, np.where(period.exact, 1.0, period.sigmas)
+        errors = (origin[period.variables] - period.readings) / sigmas
+        found = basins(system, period, errors, self.estimator)
+        for loss, moved in islice(found, _RETRIES):
+            if loss > best.objective - 1e-6:
+                break
+            change = (moved - errors) * period.sigmas
+            step = system.solve(change, np.zeros(system.height), np.zeros(system.width)).x
+            try:
+                start = (origin + step).clip(self.problem.lower, self.problem.upper)
+                best = min(best, self._descend(program, period, start), key=lambda s: s.objective)
+            except NotSolvedError:
+                continue
+        return best
+
+    def _with_findings(self, period: Period, solution: Solution) -> Solution:
+        sigmas = np.where(period.exact, np.inf, period.sigmas)
+        residuals = (solution.x[period.variables] - period.readings) / sigmas
+        evidence = self.fitter.evidence(period, self.candidates.biases_only(), solution.x)
+        return solution._replace(faults=significant_biases(evidence, residuals))

@@ -1,0 +1,117 @@
+"""The built-in estimators. A function listed in ESTIMATORS is a method of that name.
+
+Each is written so that neither it nor a branch that is not taken overflows for any residual r.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.errors import InputError, listing, suggest
+from dr_pyomo.models.estimator import Estimator
+
+_NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(16))
+
+
+def fair(r: Any, c: float = 1.3998) -> Any:
+    z = np.abs(r) / c
+    return c**2 * (z - np.log1p(z))
+
+
+def cauchy(r: Any, c: float = 2.3849) -> Any:
+    return c**2 * np.log1p((r / c) ** 2)
+
+
+def welsch(r: Any, c: float = 2.9846) -> Any:
+    return c**2 / 2 * (1 - np.exp(-((r / c) ** 2)))
+
+
+def xie(r: Any, c: float = 1.9597) -> Any:
+    decay = np.exp(-((r / c) ** 2))
+    return (1 - decay) / (1 + decay)
+
+
+def luan(r: Any, c: float = 1.5424) -> Any:
+    """Luan et al., Eq. 7."""
+    u = (r / c) ** 2
+    return c**2 / 4 * (1 - np.exp(-u)) / (1 + np.exp(-(u**2)))
+
+
+def luan_influence(r: Any, c: float = 1.5424) -> Any:
+    """The integral of Luan et al.'s Eq. 8, which is not the derivative of their Eq. 7.
+
+    Without its exp(−u²) terms the integrand has a closed integral. What they add is gone by
+    u = 4, and is integrated by Gauss–Legendre quadrature.
+    """
+    u = (r / c) ** 2
+    decay, end = np.exp(-u), np.minimum(u, 4.0)
+    total = 1.25 - decay * (1.5 + u) + decay**2 * (0.25 + u / 2)
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        v = end * ((node + 1) / 2)
+        fall, bell = np.exp(-v), 1 + np.exp(-(v**2))
+        rise = 2 * v * (1 - fall)
+        total = total + weight / 4 * end * fall * ((bell + rise) / bell**2 - 1 - rise)
+    return c**2 / 2 * total
+
+
+def logistic(r: Any, c: float = 0.602) -> Any:
+    z = np.abs(r) / c
+    return z + 2 * np.log1p(np.exp(-z))
+
+
+def contaminated_normal(r: Any, p: float = 0.235, b: float = 10.0) -> Any:
+    half = r**2 / 2
+    return half / b**2 - np.log(p / b + (1 - p) * np.exp(-half * (1 - 1 / b**2)))
+
+
+def new_target(r: Any, c: float = 3.0, a: float = 0.65) -> Any:
+    """The outer branch is reconstructed from the continuity of ρ and ρ′."""
+    u = (r / c) ** 2
+    inner = c**2 / 6 * (1 - (1 - a * np.minimum(u, 1.0)) ** 3)
+    return inner + c**2 * a * (1 - a) ** 2 / 2 * np.log(np.maximum(u, 1.0))
+
+
+def alarm(r: Any, c: float = 3.0) -> Any:
+    grown = np.exp(np.minimum((r / c) ** 2, 1.0))
+    return 2 * c**2 / 3 * (1 - 2 * (1 + 3 * grown) / (1 + grown) ** 3)
+
+
+def hampel(r: Any, a: float = 1.0, b: float = 2.0, c: float = 6.0) -> Any:
+    if not a <= b < c:
+        raise InputError(f"hampel has a, b, c = {a:g}, {b:g}, {c:g}. Give them in rising order.")
+    z = np.abs(r)
+    falling = a * (c - b) / 2 * (1 - ((c - np.minimum(z, c)) / (c - b)) ** 2)
+    return np.where(z <= b, huber(r, a), a * b - a**2 / 2 + falling)
+
+
+hampel.scaled_together = ["a", "b", "c"]  # type: ignore[attr-defined]
+
+
+def huber(r: Any, c: float = 1.345) -> Any:
+    z = np.abs(r)
+    return np.where(z <= c, r**2 / 2, c * z - c**2 / 2)
+
+
+def biweight(r: Any, c: float = 4.685) -> Any:
+    return c**2 / 6 * (1 - (1 - np.minimum((r / c) ** 2, 1.0)) ** 3)
+
+
+def l1(r: Any) -> Any:
+    return np.abs(r)
+
+
+_LOSSES = (
+    *(fair, cauchy, welsch, xie, luan, luan_influence, logistic, contaminated_normal),
+    *(new_target, alarm, hampel, huber, biweight, l1),
+)
+ESTIMATORS = {known.name: known for known in map(Estimator, _LOSSES)}
+
+
+def estimator(name: Any, *, efficiency: float | None = None, **constants: float) -> Estimator:
+    """A built-in estimator by name, or the user's own from its loss function."""
+    if callable(name):
+        name = Estimator(name)
+    if not isinstance(name, Estimator) and name not in ESTIMATORS:
+        fix = suggest(str(name), ESTIMATORS, f"They are {listing(list(ESTIMATORS), most=30)}.")
+        raise InputError(f'There is no estimator "{name}". {fix}')
+    return ESTIMATORS.get(name, name).tuned(efficiency=efficiency, **constants)
