@@ -135,7 +135,7 @@ def test_a_users_own_estimator():
     want = expected("recycle")["readings.csv"]["published"]["cauchy"]
     assert dict(result.variables.value) == pytest.approx(want, abs=2e-4)
     with pytest.raises(dr.InputError, match="cannot go into a Pyomo model"):
-        dr.reconcile(plant, readings, lambda r: np.sinc(r))
+        dr.reconcile(plant, readings, lambda r: 1 - np.sinc(r))
 
 
 def test_constants_that_do_not_apply_are_refused():

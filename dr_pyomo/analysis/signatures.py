@@ -14,7 +14,7 @@ import numpy as np
 from dr_pyomo.analysis.candidates import Candidates
 from dr_pyomo.analysis.statistics import shared_limit
 from dr_pyomo.analysis.system import Balanced, System
-from dr_pyomo.arrays import Entries, Floats, Ints, maxima
+from dr_pyomo.arrays import Bools, Entries, Floats, Ints, maxima
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 
@@ -51,7 +51,9 @@ class Signatures:
         self._columns = columns.where(self.visible[columns.columns])
         self.matrix = system.operator(self._columns.take_rows(system.kept))
         self.transposed = self.matrix.T if system.small else self.matrix.T.tocsr()
-        self.penalties, self.pair_penalty = self._penalties()
+        self.prices = self._prices()
+        self.pair_penalty = self.prices["movement"] if self.paired else np.inf
+        self.penalties = self._penalties()
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -99,7 +101,30 @@ class Signatures:
         atoms = [self.meters + self.problem.node_rows[node] for node in fault.where]
         return atoms[0], atoms[1] if len(atoms) > 1 else self.empty
 
-    def _penalties(self) -> tuple[Floats, float]:
+    def anchors(self, candidate: Candidate) -> list[int]:
+        """The nodes at which a movement that resembles a fault would begin or end."""
+        if candidate[0] >= self.meters:
+            return [atom for atom in candidate if atom < self.meters + len(self.nodes)]
+        name = self.problem.names[self.system.variables[candidate[0]]]
+        stream = self.problem.plant.streams.get(name)
+        if stream is None or stream.source is None or stream.target is None:
+            return []
+        return [self.meters + self.problem.node_rows[stream.source]]
+
+    def size_weight(self, atom: int) -> float:
+        """Makes sizes comparable: a bias is in its sigmas, and a loss in a typical one."""
+        return 1.0 if atom < self.meters else 1 / self._typical_sigma
+
+    @cached_property
+    def _typical_sigma(self) -> float:
+        return float(np.median(self.system.row_scale[: len(self.nodes)]))
+
+    @cached_property
+    def _suspect(self) -> Bools:
+        allowed = np.array([self.allowed.may_be_biased(tag) for tag in self.tags], bool)
+        return allowed & (self.system.sigmas > 0)
+
+    def _prices(self) -> dict[str, float]:
         """Each kind's share of the false-alarm rate is divided among its candidates.
 
         A leak costs more than a bias, and a movement more again, since biases are commoner. A
@@ -107,9 +132,8 @@ class Signatures:
         it is preferred to them, they are still listed beside it.
         """
         allowed, count = self.allowed, len(self.nodes)
-        open_ = np.array([allowed.may_be_biased(tag) for tag in self.tags], bool)
         counts = {
-            "bias": int((open_ & self.system.redundant).sum()),
+            "bias": int((self._suspect & self.system.redundant).sum()),
             "leak": len(allowed.leaks),
             "movement": count * (count - 1) // 2 if self.paired else len(self.routes),
         }
@@ -120,11 +144,16 @@ class Signatures:
         )
         leak = max(leak, bias + 1)
         movement = max(movement, leak + 1, 2 * bias - RIVAL + 0.01 if self.paired else 0)
+        return {"bias": bias, "leak": leak, "movement": movement}
+
+    def _penalties(self) -> Floats:
+        """Per atom; infinite for one that is no candidate."""
+        leaks = [self.meters + self.problem.node_rows[node] for node in self.allowed.leaks]
         penalties = np.full(self.empty + 1, np.inf)
-        penalties[np.flatnonzero(open_ & (self.system.sigmas > 0))] = bias
-        penalties[[self.meters + self.problem.node_rows[node] for node in allowed.leaks]] = leak
-        penalties[self.meters + count : self.empty] = movement
-        return penalties, movement if self.paired else np.inf
+        penalties[np.flatnonzero(self._suspect)] = self.prices["bias"]
+        penalties[leaks] = self.prices["leak"]
+        penalties[self.meters + len(self.nodes) : self.empty] = self.prices["movement"]
+        return penalties
 
 
 class Evidence:

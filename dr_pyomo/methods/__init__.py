@@ -20,10 +20,12 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.tags import match_tags
 from dr_pyomo.result import Result
 
-DEFAULT = "wls"
+DEFAULT = "likelihood"
 
 # Each is imported only when used, since most of them bring Pyomo.
 METHODS = {
+    "likelihood": "likelihood.Likelihood",
+    "serial-elimination": "likelihood.SerialElimination",
     "wls": "wls.LeastSquares",
     "sv": "support_vector.SupportVector",
     "extended-sv": "support_vector.SupportVector",

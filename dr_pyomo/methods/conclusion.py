@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dr_pyomo.analysis.alternatives import MOST, Rival, contested, rivals
+from dr_pyomo.analysis.candidates import Candidates
 from dr_pyomo.analysis.statistics import chi2_limit
 from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
@@ -27,9 +29,12 @@ class Solution(NamedTuple):
     gap: float | None = None
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = {}
+    pinned: Period | None = None  # with the bounds that reveal a fault, as exact values
 
 
-def conclude(method: str, fitter: Fitter, period: Period, solution: Solution) -> Result:
+def conclude(
+    method: str, fitter: Fitter, period: Period, solution: Solution, allowed: Candidates
+) -> Result:
     """Classes and tests describe the raw readings; sds are those given the findings."""
     problem = fitter.problem
     x = solution.x[: len(problem.names)]
@@ -37,6 +42,16 @@ def conclude(method: str, fitter: Fitter, period: Period, solution: Solution) ->
     faulty, trusted = fitter.given(period, solution.faults)
     given = fitter.linear(faulty, trusted, solution.x)[0] if solution.faults else raw
     findings = _findings(faulty, period, solution, given)
+    variables = _variables(problem, x, raw, given)
+    if findings:
+        evidence = fitter.evidence(solution.pinned or period, allowed, x)
+        others = rivals(evidence, solution.faults)
+        findings = tuple(_with_alternatives(f, others[Fault(f.kind, f.where)]) for f in findings)
+        marked = contested(evidence, others, given.sds[: len(x)]) & (raw.drift == 0)
+        variables.columns["ambiguous"][: problem.shown] |= marked[: problem.shown]
+        if problem.derived_names:
+            uses = problem.derived.jacobian(x).absolute().times(1.0 * marked)
+            variables.columns["ambiguous"][problem.shown :] |= uses > 0
     limit = chi2_limit(raw.dof, GLOBAL_ALPHA)
     exactly_off = bool(balanced.conflicts.any())
     passed = not exactly_off and (not raw.dof or balanced.chi2 <= limit)
@@ -54,7 +69,7 @@ def conclude(method: str, fitter: Fitter, period: Period, solution: Solution) ->
         notes=tuple(notes),
         details=solution.details,
         _values=Values(
-            _variables(problem, x, raw, given),
+            variables,
             _meters(problem, period, x, raw, balanced),
             _nodes(problem, x, raw, balanced),
             findings,
@@ -138,6 +153,11 @@ def _findings(
         known = float(sd) if np.isfinite(sd) else None
         findings.append(Finding(*fault, float(size), known, faulty.unit_of(variable)))
     return tuple(findings)
+
+
+def _with_alternatives(finding: Finding, others: list[Rival]) -> Finding:
+    listed = tuple(rival.finding for rival in others[:MOST])
+    return finding._replace(alternatives=listed, more=len(others) - len(listed))
 
 
 def _bias_sd(period: Period, meter: int, solution: Solution, given: System) -> float:

@@ -47,11 +47,12 @@ class Method:
         try:
             require_consistent(self.problem, period)
             if model is None:
-                return conclude(self.name, self.fitter, period, self.solve(period))
+                return conclude(self.name, self.fitter, period, self.solve(period), self.candidates)
             from dr_pyomo.methods.extended import with_added_rows
 
             solution = self.solve_model(model, period)
             extended = with_added_rows(self.problem, period, model)
-            return conclude(self.name, Fitter(extended, None, self.limits), period, solution)
+            fitter = Fitter(extended, None, self.limits)
+            return conclude(self.name, fitter, period, solution, self.candidates)
         except NotSolvedError as error:
             return Result(error.status, self.name, self.solver, period.time, message=str(error))

@@ -1,0 +1,138 @@
+"""Every explanation that fits about as well as the findings, and the values that hang on which."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.signatures import RIVAL, Candidate, Evidence
+from dr_pyomo.analysis.swaps import Swaps, penalties_of
+from dr_pyomo.analysis.tableau import Tableau
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.problem.problem import Fault
+from dr_pyomo.result import Finding
+
+MOST = 20  # alternatives listed for a finding; the rest are counted
+
+
+class Rival(NamedTuple):
+    """An alternative, and how taking it would change the size of each candidate."""
+
+    finding: Finding
+    changes: list[tuple[Candidate, float]]
+
+
+def rivals(evidence: Evidence, faults: Sequence[Fault]) -> dict[Fault, list[Rival]]:
+    """For each fault, likeliest first: the single faults that could take its place, the movement
+    that could replace it and another finding, or the two faults that could replace a movement."""
+    signatures, period = evidence.signatures, evidence.period
+    owners = {signatures.candidate(fault, period): fault for fault in faults}
+    tableau = Tableau(evidence, owners)
+    found: dict[Fault, list[Rival]] = defaultdict(list)
+    if not tableau.chosen:
+        return found
+    swaps, chosen, sizes = Swaps(tableau), tableau.chosen, tableau.sizes
+    for k, candidate in enumerate(chosen):
+        for swap in swaps.of(k):
+            finding = _finding(evidence, swap.candidate, swap.size, swap.cost)
+            moved = np.flatnonzero(
+                np.abs(swap.others - sizes) > 1e-3 * np.sqrt(tableau.covariance.diagonal())
+            )
+            changes = [(chosen[j], swap.others[j] - sizes[j]) for j in moved.tolist()]
+            changes.append((swap.candidate, swap.size))
+            found[owners[candidate]].append(
+                Rival(finding._replace(equivalent=swap.equivalent), changes)
+            )
+        if candidate[1] != signatures.empty:
+            found[owners[candidate]] += _halves(tableau, k)
+    for merger in swaps.mergers(RIVAL):
+        finding = _finding(evidence, merger.candidate, merger.size, merger.cost)
+        changes = [
+            (merger.candidate, merger.size),
+            *((chosen[k], -sizes[k]) for k in merger.faults),
+        ]
+        for k, other in (merger.faults, merger.faults[::-1]):
+            partner = owners[chosen[other]]
+            joint = finding._replace(replaces=Finding(*partner, 0.0))
+            if all(rival.finding[:2] != joint[:2] for rival in found[owners[chosen[k]]]):
+                found[owners[chosen[k]]].append(Rival(joint, changes))
+    for listed in found.values():
+        listed.sort(key=lambda rival: (-round(rival.finding.likelihood, 6), rival.finding[:2]))
+    return found
+
+
+def contested(evidence: Evidence, found: dict[Fault, list[Rival]], sds: Floats) -> Bools:
+    """The variables that some alternative would move by more than twice their sd."""
+    signatures, system = evidence.signatures, evidence.signatures.system
+    marked = np.zeros(system.width, bool)
+    rng = np.random.default_rng(0) if len(found) > 1 else None
+    # One solve serves the n-th alternative of every finding, weighted so that none cancel.
+    for rank in range(min(MOST, max(map(len, found.values()), default=0))):
+        atoms = np.zeros(signatures.empty + 1)
+        for listed in found.values():
+            weight = 1.0 if rng is None else rng.uniform(1, 1.5)
+            for (first, second), change in listed[rank].changes if rank < len(listed) else ():
+                atoms[first] += weight * change
+                atoms[second] -= weight * change
+        readings = -atoms[: signatures.meters] * system.sigmas
+        rhs = -signatures.flows.times(atoms[signatures.meters : -1])
+        moved = system.solve(readings, rhs, np.zeros(system.width)).x
+        marked |= np.abs(moved) > 2 * sds + 1e-4 * system.scale
+    return marked & (system.scale > 0)
+
+
+def _halves(tableau: Tableau, k: int) -> Iterator[Rival]:
+    """A fault at each end of a movement, such as two meters that happen to be out alike."""
+    evidence, signatures = tableau.evidence, tableau.evidence.signatures
+    movement, size = tableau.chosen[k], tableau.sizes[k]
+    ends = np.array(movement)
+    columns, raw = evidence.columns(ends), evidence.diagonal
+    halves = []
+    for column, end, amount in zip(columns.T, movement, (size, -size), strict=True):
+        alike = np.flatnonzero(
+            (column**2 > (1 - 1e-7) * raw * raw[end])
+            & (raw > 0)
+            & np.isfinite(signatures.penalties)
+        )
+        sizes = amount * column[alike] / raw[alike]
+        holds = (sizes >= evidence.low[alike]) & (sizes <= evidence.high[alike])
+        halves.append(
+            sorted(
+                zip(
+                    signatures.penalties[alike[holds]],
+                    alike[holds].tolist(),
+                    sizes[holds],
+                    strict=True,
+                )
+            )
+        )
+    if not all(halves):
+        return
+    for mine, (other_penalty, other, other_size) in (
+        (halves[0], halves[1][0]),
+        (halves[1], halves[0][0]),
+    ):
+        for penalty, atom, amount in mine:
+            cost = penalty + other_penalty - penalties_of(tableau)[k]
+            if cost < RIVAL + 2:  # two sizes fit a little better than one
+                partner = _finding(evidence, (other, signatures.empty), other_size, cost)
+                finding = _finding(evidence, (atom, signatures.empty), amount, cost)
+                changes = [
+                    (movement, -size),
+                    ((atom, signatures.empty), amount),
+                    ((other, signatures.empty), other_size),
+                ]
+                yield Rival(finding._replace(beside=partner), changes)
+
+
+def _finding(evidence: Evidence, candidate: Candidate, size: float, cost: float) -> Finding:
+    signatures, period = evidence.signatures, evidence.period
+    fault, unit = signatures.fault(candidate, size), signatures.problem.plant.unit
+    if fault.kind == "bias":
+        size *= period.sigmas[candidate[0]]
+        unit = signatures.problem.unit_of(period.variables[candidate[0]])
+    amount = float(size if fault.kind == "bias" else abs(size))
+    return Finding(
+        *fault, amount, unit=unit, likelihood=float(np.exp(-np.clip(cost, -100, 100) / 2))
+    )

@@ -1,0 +1,189 @@
+"""`likelihood` and `serial-elimination`: choose faults, then reconcile with those left free.
+
+The choice is made on linear balances without bounds. Where that is not the whole truth, it only
+proposes sets of faults, and each is judged by the true fit.
+"""
+
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.search import Found, search
+from dr_pyomo.analysis.signatures import Evidence, Signatures
+from dr_pyomo.analysis.significance import serial_elimination
+from dr_pyomo.analysis.swaps import Swaps
+from dr_pyomo.analysis.tableau import Tableau
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.methods.conclusion import Solution
+from dr_pyomo.methods.fitting import Fit
+from dr_pyomo.methods.method import Method
+from dr_pyomo.methods.options import FaultOptions
+from dr_pyomo.methods.starts import first_guess
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault
+
+_ROUNDS = 8
+_TOO_MANY = "There are too many faults to find them all: check the sigmas and the flowsheet."
+
+
+class _Trial(NamedTuple):
+    value: float  # χ² plus penalties
+    found: Found
+    fit: Fit
+    pinned: Period | None
+
+
+class _Trials:
+    """The sets of faults tried for one period, and the best of them."""
+
+    def __init__(self, method: Method, period: Period) -> None:
+        self._fitter, self._period = method.fitter, period
+        self._seen: set[frozenset[Fault]] = set()
+        self._prices: Signatures | None = None
+        self.best: _Trial | None = None
+        self.errors: list[NotSolvedError] = []
+
+    def attempt(
+        self,
+        found: Found,
+        evidence: Evidence,
+        start: Floats | None = None,
+        pinned: Period | None = None,
+    ) -> None:
+        if frozenset(found.faults) in self._seen:
+            return
+        self._seen.add(frozenset(found.faults))
+        self._prices = self._prices or evidence.signatures
+        try:
+            fit = self._fitter.fit(self._period, found.faults, start)
+            if pinned is not None:  # of the sizes that fit alike, the one that the bound demands
+                held = self._fitter.fit(pinned, found.faults, start)
+                fit = held if held.chi2 < fit.chi2 + 1e-6 else fit
+        except NotSolvedError as error:
+            self.errors.append(error)
+            return
+        value = fit.chi2 + sum(self._prices.prices[fault.kind] for fault in found.faults)
+        if self.best is None or value < self.best.value - 1e-4:
+            self.best = _Trial(value, found, fit, pinned)
+
+
+class Likelihood(Method):
+    Options = FaultOptions
+
+    def choose(self, evidence: Evidence) -> Found:
+        return search(evidence)
+
+    def evidence(self, period: Period, x: Floats | None = None) -> Evidence:
+        return self.fitter.evidence(period, self.candidates, x)
+
+    def solve(self, period: Period) -> Solution:
+        trials = _Trials(self, period)
+        if self.problem.nonlinear:
+            self._relinearise(period, trials)
+        else:
+            evidence = self.evidence(period)
+            trials.attempt(self.choose(evidence), evidence)
+        self._heed_bounds(period, trials)
+        if trials.best is None:
+            raise trials.errors[0]
+        value, found, fit, pinned = trials.best
+        return Solution(
+            fit.x,
+            value,
+            fit.solver,
+            found.faults,
+            status="optimal" if found.whole else "feasible",
+            notes=() if found.complete else (_TOO_MANY,),
+            pinned=pinned,
+        )
+
+    def _relinearise(self, period: Period, trials: _Trials) -> None:
+        """Choose at the least-squares fit and at the readings, since a large bias can spoil
+        either, and then at the best fit so far, in which the suspects have had no say."""
+        guess = first_guess(self.problem, period)
+        points = [guess]
+        try:
+            points.insert(0, self.fitter.fit(period).x)
+        except NotSolvedError as error:
+            trials.errors.append(error)
+        for x in points:
+            try:
+                evidence = self.evidence(period, x)
+                trials.attempt(self.choose(evidence), evidence, x)
+            except NotSolvedError as error:
+                trials.errors.append(error)
+            if trials.best and not trials.best.found.faults:
+                return
+        for _ in range(_ROUNDS):
+            if (best := trials.best) is None:
+                return
+            x = best.fit.x[: len(guess)]
+            evidence = self.evidence(period, x)
+            trials.attempt(self.choose(evidence), evidence, x)
+            if trials.best is best:
+                for faults in self._neighbours(evidence, best):
+                    trials.attempt(best.found._replace(faults=faults), evidence, x)
+            if trials.best is best:
+                return
+
+    def _neighbours(self, evidence: Evidence, best: _Trial) -> list[tuple[Fault, ...]]:
+        """Sets that the linearisation ranks lower but the true balances may not."""
+        faults, signatures = best.found.faults, evidence.signatures
+        if not best.found.whole:
+            return []
+        owners = {signatures.candidate(fault, evidence.period): fault for fault in faults}
+        tableau = Tableau(evidence, owners)
+        sets = [tuple(other for other in faults if other != fault) for fault in faults]
+        for k, candidate in enumerate(tableau.chosen):
+            rest = tuple(fault for fault in faults if fault != owners[candidate])
+            swaps = Swaps(tableau).of(k, 0.2 * tableau.worth[k], lookalikes=False)
+            sets += [(*rest, signatures.fault(s.candidate, s.size)) for s in islice(swaps, 3)]
+        return sets
+
+    def _heed_bounds(self, period: Period, trials: _Trials) -> None:
+        """While bounds add much to χ², choose again with those that bind taken as exact values."""
+        pinned = period
+        for _ in range(_ROUNDS):
+            best = trials.best
+            x = best.fit.x if best else None
+            if x is None and self.problem.nonlinear:
+                return
+            given = self.fitter.given(pinned, best.found.faults if best else ())
+            system, free = self.fitter.linear(*given, x)
+            if best and best.fit.chi2 - free.chi2 < 4:
+                return
+            count = len(self.problem.names)
+            edge = free.x[:count].clip(self.problem.lower, self.problem.upper)
+            beyond = (
+                np.abs(free.x[:count] - edge)
+                > np.nan_to_num(system.sds[:count]) + 1e-9 * system.scale[:count]
+            )
+            if x is not None:
+                beyond &= np.abs(x[:count] - edge) < 1e-3 * system.scale[:count]
+            if not len(pins := np.flatnonzero(beyond)):
+                return
+            pinned = replace(
+                pinned,
+                tags=(*pinned.tags, *(f"bound {k}" for k in pins)),
+                variables=np.append(pinned.variables, pins),
+                readings=np.append(pinned.readings, edge[pins]),
+                sigmas=np.append(pinned.sigmas, np.zeros(len(pins))),
+            )
+            evidence = self.evidence(pinned, x)
+            trials.attempt(self.choose(evidence), evidence, x, pinned)
+            if trials.best is best:
+                return
+
+
+class SerialElimination(Likelihood):
+    def choose(self, evidence: Evidence) -> Found:
+        return Found(serial_elimination(evidence), True)
+
+    def evidence(self, period: Period, x: Floats | None = None) -> Evidence:
+        return self.fitter.evidence(period, self.candidates.biases_only(), x)
+
+    def _neighbours(self, evidence: Evidence, best: _Trial) -> list[tuple[Fault, ...]]:
+        return []
