@@ -8,8 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dr_pyomo.api import build_model, load, reconcile, solve
+    from dr_pyomo.api import build_model, check, load, reconcile, solve
     from dr_pyomo.errors import DataWarning, InputError, NotSolvedError
+    from dr_pyomo.history.results import History
+    from dr_pyomo.history.run import reconcile_history
+    from dr_pyomo.methods.dynamic.online import OnlineReconciler
     from dr_pyomo.models.estimator import Estimator
     from dr_pyomo.models.losses import estimator
     from dr_pyomo.plant.flowsheet import Flowsheet
@@ -21,13 +24,17 @@ __all__ = [
     "DataWarning",
     "Estimator",
     "Flowsheet",
+    "History",
     "InputError",
     "NotSolvedError",
+    "OnlineReconciler",
     "Result",
     "build_model",
+    "check",
     "estimator",
     "load",
     "reconcile",
+    "reconcile_history",
     "run_study",
     "solve",
 ]
@@ -39,6 +46,9 @@ _HOMES = {
     "Flowsheet": "plant.flowsheet",
     "InputError": "errors",
     "NotSolvedError": "errors",
+    "History": "history.results",
+    "reconcile_history": "history.run",
+    "OnlineReconciler": "methods.dynamic.online",
     "Result": "result",
     "run_study": "study.run",
 }

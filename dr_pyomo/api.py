@@ -9,12 +9,14 @@ from dr_pyomo.errors import InputError
 from dr_pyomo.files.frames import as_readings, to_frame
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
 from dr_pyomo.plant.readings import Readings
-from dr_pyomo.plant.variables import measurable
+from dr_pyomo.plant.variables import readable
 from dr_pyomo.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
     from pyomo.core import ConcreteModel
+
+    from dr_pyomo.methods.survey import Survey
 
 Path = str | PathLike[str]
 
@@ -53,6 +55,13 @@ def reconcile(
     Bad input raises InputError. A plant that cannot be solved gives a Result that says why.
     """
     return next(methods.run(plant, _one_period(plant, readings), method, solver, options))
+
+
+def check(plant: Flowsheet, readings: Any = None) -> "Survey":
+    """What the plant's meters can and cannot show. Bad input raises InputError."""
+    from dr_pyomo.methods.survey import survey
+
+    return survey(plant, None if readings is None else as_readings(readings, known=_known(plant)))
 
 
 class _Origin(NamedTuple):
@@ -122,8 +131,7 @@ def read_case(
 
 
 def _known(plant: Flowsheet) -> dict[str, None]:
-    contents = snapshot(plant).contents
-    return dict.fromkeys(contents.meters) | measurable(contents)
+    return readable(snapshot(plant).contents)
 
 
 def _one_period(plant: Flowsheet, readings: Any) -> Readings:

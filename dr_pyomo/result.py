@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Time
 
 if TYPE_CHECKING:
@@ -68,7 +70,7 @@ class GlobalTest(NamedTuple):
 class Table(NamedTuple):
     """Named rows and columns, kept as arrays until somebody wants a DataFrame or JSON."""
 
-    index: Sequence[str]
+    index: Sequence[str]  # type: ignore[assignment]
     columns: Mapping[str, Any]
 
     def frame(self, label: str) -> "pd.DataFrame":
@@ -91,6 +93,13 @@ class Values(NamedTuple):
     findings: tuple[Finding, ...]
 
 
+class Origin(NamedTuple):
+    """What a result was made from, for reports to draw and to record."""
+
+    plant: Contents
+    options: Mapping[str, object]  # every option of the method, defaults included
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """One period's reconciliation.
@@ -111,6 +120,7 @@ class Result:
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
     _values: Values | None = None
+    _origin: "Origin | None" = None
 
     @property
     def solved(self) -> bool:
@@ -157,6 +167,17 @@ class Result:
             "findings": [finding.to_dict() for finding in values.findings] if values else [],
             **{key: value for key, value in optional.items() if value},
         }
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a workbook, CSV, JSON or an HTML page, by the file's ending."""
+        from dr_pyomo.report.exports import save
+
+        save([self], path)
+
+    def _repr_html_(self) -> str:
+        from dr_pyomo.report.jupyter import result_html
+
+        return result_html(self)
 
     def __repr__(self) -> str:
         outcome = f"{len(self._values.findings)} findings" if self._values else self.message

@@ -29,6 +29,7 @@ METHODS = {
     "wls": "wls.LeastSquares",
     "sv": "support_vector.SupportVector",
     "extended-sv": "support_vector.SupportVector",
+    "hierarchical": "hierarchical.Hierarchical",
     **dict.fromkeys(ESTIMATORS, "robust.Robust"),
 }
 

@@ -1,5 +1,6 @@
 """What every steady method is: prepared once for a Problem, then called for each period."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from dr_pyomo.errors import InputError, NotSolvedError
@@ -10,7 +11,7 @@ from dr_pyomo.methods.options import Options
 from dr_pyomo.methods.population import require_searchable, search_named
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.result import Result
+from dr_pyomo.result import Origin, Result
 from dr_pyomo.solvers.session import Limits, installed
 
 
@@ -23,6 +24,7 @@ class Method:
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
         self.name, self.problem, self.solver, self.options = name, problem, solver, options
         self.limits = Limits(seconds=options.time_limit, iterations=options.max_iterations)
+        self.origin = Origin(problem.plant, vars(options))
         self.candidates = options.candidates(problem)
         self.search = search_named(solver)  # None unless the solver is a population search
         if self.search:
@@ -44,6 +46,9 @@ class Method:
         raise NotImplementedError
 
     def __call__(self, period: Period, model: Any = None) -> Result:
+        return replace(self._result(period, model), _origin=self.origin)
+
+    def _result(self, period: Period, model: Any) -> Result:
         try:
             require_consistent(self.problem, period)
             if model is None:

@@ -39,6 +39,7 @@ def _options(value: object) -> dict[str, Any]:
 SETTINGS: dict[str, Callable[[object], object]] = {
     "name": values.text,
     "unit": values.text,
+    "time_unit": values.text,
     "method": values.text,
     "options": _options,
 }
@@ -54,6 +55,7 @@ class Contents:
 
     name: str | None = None
     unit: str | None = None
+    time_unit: str | None = None
     method: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     nodes: dict[str, Node] = field(default_factory=dict)

@@ -25,7 +25,8 @@ class Snapshot(NamedTuple):
 class Flowsheet:
     """Nodes joined by streams, the meters on them, and any further equations.
 
-    `unit` labels the flows. `method` and `options` are used unless a call names others.
+    `unit` is that of the flows, and `time_unit` that of `der(x)` in a dynamic plant.
+    `method` and `options` are used unless a call names others.
     An `add_*` call with a bad argument raises InputError and leaves the plant as it was.
     """
 
@@ -36,12 +37,13 @@ class Flowsheet:
         name: str = "",
         *,
         unit: str | None = None,
+        time_unit: str | None = None,
         method: str | None = None,
         options: Mapping[str, object] | None = None,
     ) -> None:
         self._contents = Contents()
         settings = {"name": name or None, "unit": unit, "method": method, "options": options}
-        for key, value in settings.items():
+        for key, value in (settings | {"time_unit": time_unit}).items():
             self._accept(self._contents.set(key, value))
 
     def add_unit(self, name: str) -> None:
@@ -78,14 +80,18 @@ class Flowsheet:
         measures: str | None = None,
         sigma: float | str | None = None,
         trusted: bool = False,
+        unit: str | None = None,
+        limit: float | str | None = None,
     ) -> None:
         """A meter on the variable `measures`, by default the one named like the tag.
 
         `sigma` is absolute (4), relative ("0.5%") or both ("0.5% + 4"), and 0 for an exact
         value. Without one, each reading must bring its own. A `trusted` meter is adjusted
-        like any other, but never accused of a bias.
+        like any other, but never accused of a bias. `unit` is that of its readings, if not the
+        plant's. `limit` caps its adjustment, and is written like a sigma.
         """
         fields = {"measures": measures, "sigma": sigma, "trusted": trusted}
+        fields |= {"unit": unit, "limit": limit}
         self._accept(self._contents.add_meter(tag, fields))
 
     def add_variable(
@@ -107,9 +113,15 @@ class Flowsheet:
         """A named expression. It may be used in equations and metered, and it is reported."""
         self._accept(self._contents.add_definition(name, expression))
 
-    def add_equation(self, equation: str, *, name: str | None = None) -> None:
-        """An equation or inequality, such as "gas = 0.05*crude" or "gas <= 20"."""
-        self._accept(self._contents.add_equation({"equation": equation, "name": name}))
+    def add_equation(
+        self, equation: str, *, name: str | None = None, layer: str | None = None
+    ) -> None:
+        """An equation or inequality, such as "gas = 0.05*crude" or "gas <= 20".
+
+        `layer` places it for the `hierarchical` method.
+        """
+        fields = {"equation": equation, "name": name, "layer": layer}
+        self._accept(self._contents.add_equation(fields))
 
     def add_correlation(self, first: str, second: str, coefficient: float) -> None:
         """The correlation between the errors of two meters."""
@@ -190,6 +202,11 @@ class Flowsheet:
     def __repr__(self) -> str:
         sizes = f"{len(self.nodes)} nodes, {len(self.streams)} streams, {len(self.meters)} meters"
         return f"<Flowsheet {self.name!r}: {sizes}>"
+
+    def _repr_html_(self) -> str:
+        from dr_pyomo.report.jupyter import plant_html
+
+        return plant_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_graph": None}

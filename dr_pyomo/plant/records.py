@@ -34,6 +34,8 @@ class Meter(NamedTuple):
     measures: str = ""
     sigma: Amount | None = None
     trusted: bool = False
+    unit: str | None = None
+    limit: Amount | None = None  # on the adjustment
 
 
 class Variable(NamedTuple):
@@ -45,6 +47,7 @@ class Variable(NamedTuple):
 class Equation(NamedTuple):
     equation: str = ""
     name: str | None = None
+    layer: str | None = None
 
 
 Record = TypeVar("Record", Node, Stream, Meter, Variable, Equation)
@@ -76,6 +79,9 @@ _CONVERTERS: dict[str, Callable[[object], object]] = {
     "measures": values.text,
     "equation": values.text,
     "name": values.text,
+    "unit": values.text,
+    "limit": values.amount,
+    "layer": values.text,
 }
 _FIELDS: dict[type, dict[str, str]] = {
     kind: {FILE_KEYS.get(field, field): field for field in kind._fields}

@@ -33,6 +33,11 @@ def stocks(plant: Contents) -> dict[str, str]:
     return {f"{tank}.{end}": tank for tank in tanks for end in ("opening", "closing")}
 
 
+def readable(plant: Contents) -> dict[str, None]:
+    """The tags that readings may have."""
+    return dict.fromkeys(plant.meters) | measurable(plant)
+
+
 def measurable(plant: Contents) -> dict[str, None]:
     """The names that a meter may measure, in order."""
     others = (quantity.name for quantity in implied(plant))

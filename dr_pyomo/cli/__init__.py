@@ -1,0 +1,37 @@
+"""The `dr-pyomo` command. Each command imports what it needs, so that `--help` starts quickly."""
+
+from typing import Annotated
+
+import typer
+
+from dr_pyomo import __version__
+from dr_pyomo.cli import check, example, reconcile, study
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"dr-pyomo {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Reconcile plant readings, and find faulty meters, leaks and unrecorded movements.
+
+    Exit status: 0 solved, with or without findings; 2 bad input; 3 not solved.
+    """
+
+
+for _command in (reconcile.reconcile, check.check, study.study, example.example):
+    app.command()(_command)
+
+
+def main() -> None:
+    app(prog_name="dr-pyomo")

@@ -1,0 +1,26 @@
+"""`dr-pyomo example`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dr_pyomo.cli.process import command
+from dr_pyomo.report.screen import Screen
+
+
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The case to copy.")] = None,
+) -> None:
+    """List the shipped cases, or copy one into ./NAME."""
+    with command() as out:
+        from dr_pyomo.files.cases import copy_example, examples
+
+        screen = Screen(out)
+        if name is None:
+            header = ["example", "what it is"]
+            screen.table(header, examples().items(), words=set(header))
+            screen.line("Copy one here with: dr-pyomo example NAME")
+        else:
+            folder = copy_example(name, Path())
+            screen.line(f"Copied to {folder}. Next: dr-pyomo reconcile {folder}")

@@ -1,0 +1,92 @@
+"""`dr-pyomo study`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dr_pyomo.cli.arguments import (
+    Case,
+    Dates,
+    Decimal,
+    Encoding,
+    ReadingsFile,
+    Sheet,
+    read_settings,
+)
+from dr_pyomo.cli.process import command
+from dr_pyomo.errors import InputError
+from dr_pyomo.report.screen import Screen
+
+
+def _fault_option(metavar: str, text: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Faults to plant")
+
+
+def study(
+    case: Case,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help='A method to compare, as sv or "sv C=0.1". Repeatable.'),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="An option of every method that has it."),
+    ] = None,
+    trials: Annotated[int, typer.Option(metavar="N", help="How many sets of readings.")] = 100,
+    seed: Annotated[int, typer.Option(metavar="N", help="Another seed gives other draws.")] = 0,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="How many processes; by default, all cores.")
+    ] = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="True values, not the case's true.csv.")
+    ] = None,
+    bias: Annotated[
+        list[str] | None, _fault_option("METER[=SIZE]", "As x2, x2=1.5 or any=+-3..9sigma.")
+    ] = None,
+    leak: Annotated[list[str] | None, _fault_option("NODE[=SIZE]", "As N2=1.8 or any=10%.")] = None,
+    movement: Annotated[
+        list[str] | None, _fault_option("ROUTE[=SIZE]", "As N1:N3=2, any, or a stream to lose.")
+    ] = None,
+    outliers: Annotated[
+        str | None, _fault_option("SHARE[=SIZE]", "Each reading's chance of one; 0 for none.")
+    ] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print one JSON object per method, and nothing else.")
+    ] = False,
+    readings: ReadingsFile = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Compare methods on simulated readings. With no fault named, each trial has a random bias."""
+    with command() as out:
+        from dr_pyomo.api import read_case
+        from dr_pyomo.files.cases import locate
+        from dr_pyomo.files.readings import read_readings
+        from dr_pyomo.report.study import show_study, study_lines
+        from dr_pyomo.study.run import compare
+
+        options, problems = read_settings(settings or [])
+        if problems:
+            raise InputError(problems)
+        plant, table = read_case(
+            case, readings, decimal=decimal, dates=dates, encoding=encoding, sheet=sheet
+        )
+        own = locate(case).plant.with_name("true.csv")
+        truth = truth or (own if own.exists() else None)
+        true = truth and read_readings(truth, decimal=decimal, encoding=encoding)
+        faults = {"bias": bias, "leak": leak, "movement": movement}
+        faults = faults if outliers or any(faults.values()) else {"bias": ["any"]}
+        scores = compare(
+            plant, true, table, method or None, options, faults, outliers, trials, seed, workers
+        )
+        if as_json:
+            print(*study_lines(scores), sep="\n", file=out, flush=True)
+        else:
+            planted = [f"{kind} {text}" for kind, texts in faults.items() for text in texts or ()]
+            planted += [f"outliers {outliers}"] if outliers else []
+            source = truth.name if truth else "the reconciled readings"
+            title = f"{trials} trials on {source}, seed {seed}, with {', '.join(planted)}"
+            show_study(Screen(out), title, scores)
