@@ -117,7 +117,7 @@ def _equals(finding: Finding, others: list[Finding]) -> str:
     twins = [
         other
         for other in others
-        if finding.kind != "movement"
+        if other.kind == finding.kind != "movement"
         and phrase(other._replace(where=finding.where)) == phrase(finding)
     ]
     places = [twin.where[0] for twin in twins]
