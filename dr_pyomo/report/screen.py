@@ -33,10 +33,8 @@ class Screen:
         self._show(table)
 
     def _text(self, text: str, style: str = "") -> Text:
-        if not text.isprintable():
-            text = "".join(map(_harmless, text))
         encoding = self._console.encoding
-        return Text(text.encode(encoding, "backslashreplace").decode(encoding), style)
+        return Text(printable(text).encode(encoding, "backslashreplace").decode(encoding), style)
 
     def _show(self, item: RenderableType) -> None:
         # Written here and not by rich, which would end the process on a closed pipe.
@@ -44,6 +42,11 @@ class Screen:
             self._console.print(item, soft_wrap=isinstance(item, Text))
         self._stream.writelines(f"{line.rstrip()}\n" for line in captured.get().splitlines())
         self._stream.flush()
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelt out, so that none can act."""
+    return text if text.isprintable() else "".join(map(_harmless, text))
 
 
 def _harmless(character: str) -> str:

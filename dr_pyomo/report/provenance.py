@@ -1,0 +1,61 @@
+"""The record of how results were made: version, method, options and the inputs' hashes."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path, PurePath
+
+import numpy as np
+
+from dr_pyomo import __version__
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.result import Origin, Result
+
+
+def plant_of(results: Sequence[Result]) -> Contents:
+    """The plant that was reconciled, or an empty one if the results do not say."""
+    origin = _origin(results)
+    return origin.plant if origin else Contents()
+
+
+def record(results: Sequence[Result], inputs: Sequence[str | PathLike[str]]) -> dict[str, str]:
+    """Labelled lines. Files appear by name alone, since a report travels beyond its machine."""
+    origin = _origin(results)
+    lines = {
+        "Version": f"dr-pyomo {__version__}",
+        "Method": ", ".join(dict.fromkeys(result.method for result in results)),
+        "Solver": ", ".join(dict.fromkeys(r.solver for r in results if r.solver)) or "none",
+        "Options": (_setting(origin.options) or "none") if origin else "not recorded",
+    }
+    for path in map(Path, inputs):
+        label = f"SHA-256 of {path.name}"
+        while label in lines:
+            label += " (another)"
+        lines[label] = _digest(path)
+    return lines if inputs else lines | {"Inputs": "given from Python, so no file is hashed"}
+
+
+def _origin(results: Sequence[Result]) -> Origin | None:
+    return next((result._origin for result in results if result._origin), None)
+
+
+def _digest(path: Path) -> str:
+    try:
+        if path.is_file():  # a pipe cannot be read twice
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        pass
+    return "unknown: it could not be read again"
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key} = {_setting(item)}" for key, item in value.items())
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(map(_setting, value))}]"
+    if isinstance(value, PurePath):
+        return value.name
+    return "not set" if value is None else str(getattr(value, "__name__", value))

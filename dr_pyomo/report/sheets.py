@@ -1,0 +1,197 @@
+"""Results as plain tables, for the workbook, the CSV file and the page to share."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.report import sentences
+from dr_pyomo.result import Finding, Result, Table, Values, values_of
+
+Cell = str | float | datetime | None
+Z95 = 1.959963984540054
+
+_VARIABLE = ("value", "sd", "low_95", "high_95", "class", "ambiguous")
+_METER = ("reading", "sigma", "adjustment", "test")
+
+
+class Doubtful(float):
+    """A value that depends on which explanation is true."""
+
+
+class Sheet(NamedTuple):
+    """The first `keys` columns say what a row is about. A figure that is missing is None."""
+
+    name: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Cell]]
+    keys: int = 1
+
+
+def cells(column: Any) -> list[Any]:
+    array = np.asarray(column)
+    if array.dtype.kind == "f":
+        array = np.where(np.isfinite(array), array.astype(object), None)  # type: ignore[call-overload]
+    return list(array.tolist())
+
+
+def ambiguous(table: Table) -> Any:
+    return np.asarray(table.columns.get("ambiguous", np.zeros(len(table.index))), bool)
+
+
+def variable_rows(values: Values) -> Iterator[tuple[Any, ...]]:
+    """Name, value, sd, the 95% interval's two ends, class, and whether it is ambiguous."""
+    table = values.variables
+    value, sd = (np.asarray(table.columns[key], float) for key in ("value", "sd"))
+    columns = [value, sd, value - Z95 * sd, value + Z95 * sd, table.columns["class"]]
+    return zip(table.index, *map(cells, [*columns, ambiguous(table)]), strict=True)
+
+
+def meters_by_variable(values: Values) -> dict[str, list[tuple[Any, ...]]]:
+    """Each variable's meters: tag, reading, sigma, adjustment and test."""
+    table, meters = values.meters, defaultdict(list)
+    rows = zip(table.index, *(cells(table.columns[key]) for key in _METER), strict=True)
+    for variable, row in zip(table.columns["measures"], rows, strict=True):
+        meters[variable].append(row)
+    return meters
+
+
+def ledger(results: Sequence[Result]) -> Sheet:
+    """Everything to book in one table: a row per variable, leak and movement of each period."""
+    header = ["time", "status", "variable", *_VARIABLE, "meter", *_METER, "remark"]
+    rows = (
+        [result.time, result.status, *row] for result in results for row in _ledger_rows(result)
+    )
+    return Sheet("Ledger", header, rows, 3)
+
+
+def _ledger_rows(result: Result) -> Iterator[list[Cell]]:
+    if not result.solved:
+        yield [*[None] * 12, result.message]
+        return
+    values = values_of(result)
+    meters = meters_by_variable(values)
+    biases = {f.where[0]: sentences.describe(f) for f in values.findings if f.kind == "bias"}
+    for row in variable_rows(values):
+        own = meters.get(row[0], [])
+        tags = [meter[0] for meter in own]
+        meter = own[0] if len(own) == 1 else ["; ".join(tags), *[None] * 4]
+        yield [*row, *meter, " ".join(biases[tag] for tag in tags if tag in biases)]
+    for f in values.findings:
+        if f.kind != "bias":
+            ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
+            figures = [f.size, f.sd, *ends, f.kind, bool(f.alternatives)]
+            yield [f"{f.kind} {' -> '.join(f.where)}", *figures, *[None] * 5, sentences.describe(f)]
+    if outcome(result) in ("unchecked", "global test failed"):
+        yield [*[None] * 12, " ".join(sentences.verdict(result))]
+
+
+def outcome(result: Result) -> str:
+    """How a period went, in the few words of a table cell."""
+    if not result.solved:
+        return "not solved"
+    if values_of(result).findings:
+        return "findings"
+    if result.global_test is None or result.global_test.dof == 0:
+        return "unchecked"
+    if not result.global_test.passed:
+        return "global test failed"
+    return "no fault found" if result.status == "optimal" else "not proven best"
+
+
+def period_sheets(result: Result) -> list[Sheet]:
+    """One period's tables. A period that was not solved has none."""
+    if not result.solved:
+        return []
+    values = values_of(result)
+    variables = (
+        (name, Doubtful(value) if rest[-1] and value is not None else value, *rest)
+        for name, value, *rest in variable_rows(values)
+    )
+    return [
+        _findings([result]),
+        Sheet("Variables", ["variable", *_VARIABLE], variables),
+        _as_sheet("Meters", "meter", values.meters),
+        _as_sheet("Nodes", "node", values.nodes),
+    ]
+
+
+def history_sheets(results: Sequence[Result]) -> list[Sheet]:
+    """A row per period, and a sheet per kind of figure."""
+    header = ["time", "status", "outcome", "global_test", "limit", "dof", "remark"]
+    periods = (_period_row(result, position) for position, result in enumerate(results, 1))
+    return [
+        Sheet("Periods", header, periods),
+        _findings(results),
+        _wide("Values", results, "variables", "value"),
+        _wide("SDs", results, "variables", "sd"),
+        _wide("Readings", results, "meters", "reading"),
+        _wide("Adjustments", results, "meters", "adjustment"),
+        _wide("Imbalances", results, "nodes", "before"),
+    ]
+
+
+def across(results: Sequence[Result], table: str, *columns: str) -> tuple[list[str], Floats]:
+    """Every name in a table, and its figures by (column, period, name); NaN where absent."""
+    tables = {k: getattr(values_of(r), table) for k, r in enumerate(results) if r.solved}
+    orders = {tuple(each.index): None for each in tables.values()}
+    names = list(dict.fromkeys(name for order in orders for name in order))
+    place = {name: k for k, name in enumerate(names)}
+    places = {order: np.array([place[name] for name in order], int) for order in orders}
+    figures = np.full((len(columns), len(results), len(names)), np.nan)
+    for period, each in tables.items():
+        at = places[tuple(each.index)]
+        for layer, column in zip(figures, columns, strict=True):
+            layer[period, at] = each.columns.get(column, np.nan)
+    return names, figures
+
+
+def _wide(name: str, results: Sequence[Result], table: str, column: str) -> Sheet:
+    names, (figures, doubts) = across(results, table, column, "ambiguous")
+
+    def rows() -> Iterator[list[Cell]]:
+        for period, result in enumerate(results):
+            row = cells(figures[period])
+            for at in np.flatnonzero((doubts[period] == 1) & np.isfinite(figures[period])):
+                row[at] = Doubtful(row[at])
+            yield [_time(result, period + 1), *row]
+
+    return Sheet(name, ["time", *names], rows())
+
+
+def _as_sheet(name: str, key: str, table: Table) -> Sheet:
+    rows = zip(table.index, *map(cells, table.columns.values()), strict=True)
+    return Sheet(name, [key, *table.columns], rows)
+
+
+def _time(result: Result, position: int) -> Cell:
+    return position if result.time is None else result.time
+
+
+def _period_row(result: Result, position: int) -> list[Cell]:
+    test = result.global_test
+    figures = [*cells([test.statistic, test.limit]), test.dof] if test else [None] * 3
+    remark = " ".join(filter(None, [result.message, *result.notes]))
+    return [_time(result, position), result.status, outcome(result), *figures, remark]
+
+
+def _findings(results: Sequence[Result]) -> Sheet:
+    """One row per finding, so that sizes can be summed; the sentence has the alternatives."""
+    header = ["time", "kind", "where", "to", "size", "sd", "unit", "alternatives", "sentence"]
+    rows = (
+        [_time(result, position) if len(results) > 1 else result.time, *_finding_row(finding)]
+        for position, result in enumerate(results, 1)
+        if result.solved
+        for finding in values_of(result).findings
+    )
+    return Sheet("Findings", header, rows)
+
+
+def _finding_row(finding: Finding) -> list[Cell]:
+    first, second = (*finding.where, None)[:2]
+    others = len(finding.alternatives) + finding.more
+    figures = [finding.size, finding.sd, finding.unit, others]
+    return [finding.kind, first, second, *figures, sentences.describe(finding)]
