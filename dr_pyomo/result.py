@@ -27,6 +27,7 @@ class Finding(NamedTuple):
     one's place; its `likelihood` is relative to this one's, and `equivalent` says that it fits
     exactly as well. `more` counts the alternatives beyond those listed. An alternative may need a
     second fault `beside` it, or may explain a second finding too, which it also `replaces`.
+    It `resizes` the other findings whose sizes would change with it: these hold the new sizes.
     """
 
     kind: str
@@ -40,6 +41,7 @@ class Finding(NamedTuple):
     likelihood: float = 1.0
     beside: "Finding | None" = None
     replaces: "Finding | None" = None
+    resizes: tuple["Finding", ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         others = [other._as_alternative() for other in self.alternatives]
@@ -52,6 +54,8 @@ class Finding(NamedTuple):
             fields["beside"] = self.beside._identity()
         if self.replaces:
             fields["replaces"] = {"kind": self.replaces.kind, "where": list(self.replaces.where)}
+        if self.resizes:
+            fields["resizes"] = [other._identity() for other in self.resizes]
         return fields
 
     def _identity(self) -> dict[str, Any]:
@@ -91,6 +95,7 @@ class Values(NamedTuple):
     meters: Table  # reading, sigma, adjustment, test
     nodes: Table  # before, after, test
     findings: tuple[Finding, ...]
+    point: Floats | None = None  # where a steady plant was linearised; empty if it is linear
 
 
 class Origin(NamedTuple):
@@ -143,11 +148,23 @@ class Result:
 
     @cached_property
     def findings(self) -> "pd.DataFrame":
-        """Per fault: `kind`, `where`, `size`, `sd` and `alternatives`."""
+        """Per fault: `kind`, `where`, `size`, `sd`, `alternatives` and `more_alternatives`."""
         import pandas as pd
 
-        rows = [finding.to_dict() for finding in values_of(self).findings]
-        return pd.DataFrame(rows, columns=["kind", "where", "size", "sd", "alternatives"])
+        rows = [f.to_dict() | {"more_alternatives": f.more} for f in values_of(self).findings]
+        columns = ["kind", "where", "size", "sd", "alternatives", "more_alternatives"]
+        return pd.DataFrame(rows, columns=columns).astype({"size": float, "sd": float})
+
+    @cached_property
+    def tests(self) -> "pd.DataFrame":
+        """The classical tests of the raw readings at 5%, corrected for how many there are.
+
+        The index is (`test`, `where`), with the tests `global`, `measurement`, `nodal`, `glr-bias`
+        and `glr-leak`. The columns are `statistic`, `limit`, `p_value`, `passed`, `size` and `sd`.
+        """
+        from dr_pyomo.report.classical import classical_tests
+
+        return classical_tests(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""

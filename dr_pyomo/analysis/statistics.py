@@ -3,6 +3,8 @@
 import math
 from functools import lru_cache
 
+ALPHA = 0.05  # how often sound readings fail each kind of classical test
+
 
 @lru_cache(maxsize=4096)
 def chi2_limit(dof: int, alpha: float) -> float:

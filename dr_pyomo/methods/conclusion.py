@@ -1,13 +1,14 @@
 """From a method's solution to a Result: classes, sds, tests and findings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dr_pyomo.analysis.alternatives import MOST, Rival, contested, rivals
 from dr_pyomo.analysis.candidates import Candidates
-from dr_pyomo.analysis.statistics import chi2_limit
+from dr_pyomo.analysis.signatures import Evidence
+from dr_pyomo.analysis.statistics import ALPHA, chi2_limit
 from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import listing
@@ -17,7 +18,7 @@ from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 from dr_pyomo.solvers.elimination import CANCELLED
 
-GLOBAL_ALPHA = 0.05
+_ANYWHERE = np.zeros(0)  # the point at which to linearise a linear plant
 
 
 class Solution(NamedTuple):
@@ -46,13 +47,13 @@ def conclude(
     if findings:
         evidence = fitter.evidence(solution.pinned or period, allowed, x)
         others = rivals(evidence, solution.faults)
-        findings = tuple(_with_alternatives(f, others[Fault(f.kind, f.where)]) for f in findings)
+        findings = _with_alternatives(findings, others, evidence)
         marked = contested(evidence, others, given.sds[: len(x)]) & (raw.drift == 0)
         variables.columns["ambiguous"][: problem.shown] |= marked[: problem.shown]
         if problem.derived_names:
             uses = problem.derived.jacobian(x).absolute().times(1.0 * marked)
             variables.columns["ambiguous"][problem.shown :] |= uses > 0
-    limit = chi2_limit(raw.dof, GLOBAL_ALPHA)
+    limit = chi2_limit(raw.dof, ALPHA)
     exactly_off = bool(balanced.conflicts.any())
     passed = not exactly_off and (not raw.dof or balanced.chi2 <= limit)
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced)]
@@ -73,6 +74,7 @@ def conclude(
             _meters(problem, period, x, raw, balanced),
             _nodes(problem, x, raw, balanced),
             findings,
+            x[: problem.shown] if problem.nonlinear else _ANYWHERE,
         ),
     )
 
@@ -134,6 +136,9 @@ def _nodes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -> Tabl
         "after": np.where(np.abs(after) > rounding, after, 0.0),
         "test": np.abs(imbalance) / np.where(sds > 0, sds, np.nan),
     }
+    if balanced.conflicts.any():  # exact values alone that do not balance fail beyond any limit
+        scale = problem.linear.absolute().times(np.abs(balanced.x))[nodes]
+        columns["test"][(sds == 0) & (np.abs(columns["before"]) > 1e-9 * scale)] = np.inf
     return Table(problem.nodes, columns)
 
 
@@ -155,9 +160,26 @@ def _findings(
     return tuple(findings)
 
 
-def _with_alternatives(finding: Finding, others: list[Rival]) -> Finding:
-    listed = tuple(rival.finding for rival in others[:MOST])
-    return finding._replace(alternatives=listed, more=len(others) - len(listed))
+def _with_alternatives(
+    findings: tuple[Finding, ...], others: dict[Fault, list[Rival]], evidence: Evidence
+) -> tuple[Finding, ...]:
+    period, signatures = evidence.period, evidence.signatures
+    owners = {signatures.candidate(Fault(f.kind, f.where), period): f for f in findings}
+
+    def resized(finding: Finding, rival: Rival) -> Iterator[Finding]:
+        """The other findings that the rival would change by more than their sd."""
+        for candidate, change in () if rival.finding.replaces else rival.changes:
+            if (other := owners.get(candidate, finding)) is not finding:
+                step = change * (period.sigmas[candidate[0]] if other.kind == "bias" else 1.0)
+                if abs(step) > (other.sd or 0.0):
+                    yield other._replace(size=float(other.size + step), sd=None)
+
+    def completed(finding: Finding) -> Finding:
+        rest = others[Fault(finding.kind, finding.where)]
+        listed = [r.finding._replace(resizes=tuple(resized(finding, r))) for r in rest[:MOST]]
+        return finding._replace(alternatives=tuple(listed), more=len(rest) - len(listed))
+
+    return tuple(map(completed, findings))
 
 
 def _bias_sd(period: Period, meter: int, solution: Solution, given: System) -> float:

@@ -1,12 +1,17 @@
 """Results in plain words. The text has no markup: each report escapes it in its own way."""
 
+from collections import defaultdict
 from datetime import datetime
 
 import numpy as np
 
+from dr_pyomo.analysis.statistics import chi2_limit
 from dr_pyomo.errors import listing
 from dr_pyomo.plant.readings import Time
+from dr_pyomo.problem.problem import Fault
 from dr_pyomo.result import Finding, GlobalTest, Result, values_of
+
+_MOST_PEERS = 4
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -29,11 +34,12 @@ def period_name(time: Time, position: int) -> str:
     return f"Period {position}" if time is None else f"Time {time}"
 
 
-def fault_name(finding: Finding) -> str:
+def fault_name(finding: Finding | Fault, article: str = "a") -> str:
     """A fault without its size: "a bias in F4"."""
     if finding.kind == "movement":
-        return f"a movement from {finding.where[0]} to {finding.where[1]}"
-    return f"a {finding.kind} {'in' if finding.kind == 'bias' else 'at'} {listing(finding.where)}"
+        return f"{article} movement from {finding.where[0]} to {finding.where[1]}"
+    place = f"{'in' if finding.kind == 'bias' else 'at'} {listing(finding.where)}"
+    return f"{article} {finding.kind} {place}"
 
 
 def phrase(finding: Finding) -> str:
@@ -51,23 +57,40 @@ def phrase(finding: Finding) -> str:
 
 def describe(finding: Finding) -> str:
     """A finding, its sd, and whatever else could explain the same readings."""
+    return " ".join([headline(finding), *reservations(finding)])
+
+
+def headline(finding: Finding) -> str:
+    """A finding and its sd, with the single faults that have as good a claim."""
     text = phrase(finding)
     if finding.sd is not None and np.isfinite(finding.sd):
         text += f" (sd {_amount(finding.sd, finding.unit, digits=3)})"
-    equal = [other for other in finding.alternatives if other.equivalent]
-    close = [other for other in finding.alternatives if not other.equivalent]
-    if equal:
-        text += f", or {_equals(finding, equal)}: the balances cannot tell them apart"
-    sentences = [f"{text}."]
-    if close:
-        options = "; ".join(
-            f"{phrase(other)} ({number(other.likelihood, 2)} times as likely)" for other in close
-        )
-        sentences.append(f"The readings fit nearly as well if instead {options}.")
-    if finding.more:
-        verb = "is" if finding.more == 1 else "are"
-        sentences.append(f"{counted(finding.more, 'more alternative')} {verb} not listed.")
-    return " ".join(sentences)
+    if peers := _peers(finding):
+        text += f", or {_equals(finding, peers)}: the balances cannot tell them apart"
+    return f"{text}."
+
+
+def reservations(finding: Finding, most: int | None = None) -> list[str]:
+    """The alternatives that the headline leaves out, in sentences that stand on their own.
+
+    Of more than `most`, those that fit exactly as well are kept first and the rest are counted.
+    """
+    peers = _peers(finding)
+    others = [other for other in finding.alternatives if other not in peers]
+    others.sort(key=lambda other: not other.equivalent)
+    groups = defaultdict(list)
+    for other in others[:most]:
+        ousted = [finding, *other.resizes, *filter(None, [other.replaces])]
+        subject = listing(sorted(fault_name(fault, "the") for fault in ousted), len(ousted))
+        groups[subject, _standing(finding, other)].append(_explanation(other))
+    sentences = [
+        f"Instead of {subject}, it may be that {'; or '.join(options)}{standing}."
+        for (subject, standing), options in groups.items()
+    ]
+    if more := finding.more + len(others) - len(others[:most]):
+        count, verb = counted(more, "more alternative"), "is" if more == 1 else "are"
+        sentences.append(f"{count} to {fault_name(finding, 'the')} {verb} not listed.")
+    return sentences
 
 
 def verdict(result: Result) -> list[str]:
@@ -83,18 +106,23 @@ def verdict(result: Result) -> list[str]:
         return ["Nothing could be checked: no reading is redundant, so a fault would not show."]
     if test.passed:
         return ["No fault found: the readings pass the global test."]
-    return [
-        f"The readings fail the global test, although {result.method} names no fault. "
-        "A meter, a sigma or the flowsheet is probably wrong, and the values with it."
-    ]
+    text = f"The readings fail the global test, although {result.method} names no fault."
+    if test.limit < test.statistic <= chi2_limit(test.dof, 0.001):
+        return [f"{text} They fail narrowly, and sound readings fail one time in 20."]
+    return [f"{text} A meter, a sigma or the flowsheet is probably wrong, and the values with it."]
 
 
 def describe_status(result: Result) -> str:
-    by = result.method + (f" with {result.solver}" if result.solver else "")
+    by = result.method + (f" with {result.solver}" if result.solver not in (None, "direct") else "")
     text = f"Status: {result.status}, by {by}."
     if result.status != "feasible":
         return text
     known = result.gap is not None and np.isfinite(result.gap)
+    if result.method == "likelihood" and not known:
+        return (
+            f"{text} The balances close, but this set of faults is not proven to be the best: "
+            "the plant was searched neighbourhood by neighbourhood."
+        )
     gap = f"the gap is {number(100 * (result.gap or 0), 3)}%" if known else "the gap is unknown"
     return (
         f"{text} This answer is not proven to be the best: a limit was reached or only part "
@@ -110,6 +138,42 @@ def describe_test(test: GlobalTest) -> str:
         f"{number(test.statistic, 4)} against a limit of {number(test.limit, 4)} "
         f"with {counted(test.dof, 'degree')} of freedom."
     )
+
+
+def _peers(finding: Finding) -> list[Finding]:
+    """The first few alternatives that fit exactly as well by themselves and are no rarer."""
+    return [
+        other
+        for other in finding.alternatives
+        if other.equivalent and not (_is_set(other) or _is_rarer(other, finding))
+    ][:_MOST_PEERS]
+
+
+def _is_set(other: Finding) -> bool:
+    return bool(other.beside or other.replaces or other.resizes)
+
+
+def _is_rarer(other: Finding, finding: Finding) -> bool:
+    return other.kind == "movement" != finding.kind and other.likelihood < 1
+
+
+def _standing(finding: Finding, other: Finding) -> str:
+    if not other.equivalent:
+        return ""
+    if _is_set(other):
+        return ": the balances cannot tell these whole sets apart"
+    if _is_rarer(other, finding):
+        return ": a rarer kind of fault, but the balances cannot tell them apart"
+    return ": the balances cannot tell them apart"
+
+
+def _explanation(other: Finding) -> str:
+    parts = [phrase(part) for part in (other, other.beside, *other.resizes) if part]
+    text = listing(parts, len(parts))
+    if other.equivalent:
+        return text
+    odds = "over 1000" if other.likelihood > 1000 else number(other.likelihood, 2)
+    return f"{text} ({'about' if odds == '1' else f'{odds} times'} as likely)"
 
 
 def _equals(finding: Finding, others: list[Finding]) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,14 +21,18 @@ if TYPE_CHECKING:
     from dr_pyomo.methods.survey import Survey
 
 MOST_ROWS = 200
+_MOST_RESERVATIONS = 3  # alternatives to a finding, beyond those in its headline
 _CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
 
 
 def show_result(screen: Screen, result: Result) -> None:
     """One period in full: the findings, the cautions and the table."""
-    for sentence in sentences.verdict(result):
-        screen.line(sentence, "bold")
-    screen.line()
+    headlines, reservations = _findings(result)
+    for block, style in ((headlines, "bold"), (reservations, "")):
+        for sentence in block:
+            screen.line(sentence, style)
+        if block:
+            screen.line()
     for note in result.notes:
         screen.line(f"Note: {note}", "yellow")
     screen.line(sentences.describe_status(result), "" if result.status == "optimal" else "yellow")
@@ -50,7 +55,7 @@ def show_periods(screen: Screen, results: Iterable[Result]) -> None:
         noted.update(result.notes)
         screen.line(sentences.period_name(result.time, position), "bold")
         status = [sentences.describe_status(result)] if result.status == "feasible" else []
-        for line in (*sentences.verdict(result), *(f"Note: {n}" for n in result.notes), *status):
+        for line in chain(*_findings(result), (f"Note: {n}" for n in result.notes), status):
             screen.line(f"  {line}")
         screen.line()
     counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
@@ -81,6 +86,14 @@ def show_survey(
     if len(survey.meters.index):
         screen.line()
         _show_meters(screen, survey.meters)
+
+
+def _findings(result: Result) -> tuple[list[str], list[str]]:
+    """What was found, and then what else it could be. Two findings may share an alternative."""
+    if not (result.solved and (findings := values_of(result).findings)):
+        return sentences.verdict(result), []
+    others = [line for f in findings for line in sentences.reservations(f, _MOST_RESERVATIONS)]
+    return [sentences.headline(finding) for finding in findings], list(dict.fromkeys(others))
 
 
 def _outcome(result: Result) -> str:

@@ -1,0 +1,96 @@
+"""The classical tests of the raw readings, as one table.
+
+A result keeps no factorisation, so the likelihood ratios are worked out afresh from its plant and
+its readings. A result that is never asked for its tests pays nothing for them.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from dr_pyomo.analysis.candidates import candidates
+from dr_pyomo.analysis.signatures import Evidence
+from dr_pyomo.analysis.statistics import ALPHA, shared_limit
+from dr_pyomo.arrays import Floats
+from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.problem.compiler import compile_plant
+from dr_pyomo.problem.period import Period
+from dr_pyomo.result import GlobalTest, Result, Values, values_of
+from dr_pyomo.solvers.session import Limits
+
+_COLUMNS = ["test", "where", "statistic", "limit", "p_value", "passed", "size", "sd"]
+
+
+def classical_tests(result: Result) -> pd.DataFrame:
+    values, test = values_of(result), result.global_test
+    meters, nodes = values.meters, values.nodes
+    rows = list(_global(test)) if test else []
+    rows += _normal("measurement", meters.index, meters.columns["test"])
+    if len(nodes.index):
+        rows += _normal("nodal", nodes.index, nodes.columns["test"])
+    if result._origin and values.point is not None:
+        rows += _likelihood_ratios(*_evidence(result._origin.plant, values, values.point))
+    return pd.DataFrame(rows, columns=_COLUMNS).set_index(["test", "where"])
+
+
+def _global(test: GlobalTest) -> Iterator[tuple[object, ...]]:
+    if test.dof or not test.passed:
+        impossible = not test.passed and test.statistic <= test.limit  # exact values conflict
+        chance = 0.0 if impossible else chdtrc(test.dof, test.statistic)
+        yield "global", "plant", test.statistic, test.limit, chance, test.passed, np.nan, np.nan
+
+
+def _normal(test: str, names: Sequence[str], statistics: Floats) -> Iterator[tuple[object, ...]]:
+    """A family of standard normal tests. NaN marks one that cannot be made."""
+    made = np.flatnonzero(~np.isnan(statistics))
+    limit = np.sqrt(shared_limit(ALPHA, len(made)))
+    for k, chance in zip(made, _corrected(statistics[made] ** 2), strict=True):
+        yield test, names[k], statistics[k], limit, chance, statistics[k] <= limit, np.nan, np.nan
+
+
+def _likelihood_ratios(evidence: Evidence, conflicts: Floats) -> Iterator[tuple[object, ...]]:
+    """T = d²/C and size = d/C for each single fault. Biases and leaks are one family."""
+    signatures, period = evidence.signatures, evidence.period
+    made = np.flatnonzero(signatures.visible & (evidence.diagonal > 0))
+    made = made[~np.isin(made, np.flatnonzero(period.exact))]
+    units = np.append(period.sigmas, np.ones(len(signatures.nodes)))[made]
+    scores, information = evidence.scores[made], evidence.diagonal[made]
+    sizes, sds = units * scores / information, units / np.sqrt(information)
+    ratios = scores**2 / information
+    if len(signatures.system.implied):  # exact values fix these: such a leak is there or is not
+        fixed = abs(signatures.exact).sum(axis=0)[made] > 0
+        off = abs(signatures.exact).T @ np.abs(conflicts) > 0
+        ratios[fixed], sds[fixed] = np.where(off[made][fixed], np.inf, 0.0), 0.0
+        sizes[fixed & ~off[made]] = 0.0
+    limit = shared_limit(ALPHA, len(made))
+    for atom, ratio, chance, size, sd in zip(
+        made.tolist(), ratios, _corrected(ratios), sizes, sds, strict=True
+    ):
+        kind, (where,) = signatures.fault((atom, signatures.empty))
+        yield f"glr-{kind}", where, ratio, limit, chance, ratio <= limit, size, sd
+
+
+def _corrected(squares: Floats) -> Floats:
+    """Šidák's bound on the chance that any of so many sound tests is as large as each."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(len(squares) * np.log1p(-chdtrc(1, squares)))
+
+
+def _evidence(plant: Contents, values: Values, point: Floats) -> tuple[Evidence, Floats]:
+    """What the readings say of each single fault, and what exact values leave unbalanced."""
+    tags, columns = tuple(values.meters.index), values.meters.columns
+    problem = compile_plant(plant, frozenset(tags).difference(plant.meters))
+    variables = np.array([problem.index[name] for name in columns["measures"]], np.intp)
+    period = Period(
+        None, tags, variables, columns["reading"], columns["sigma"], tuple(plant.correlations)
+    )
+    x = problem.resting.copy()
+    for name, value in zip(values.variables.index, point, strict=False):
+        if name in problem.index:  # a model may have been given variables of its own
+            x[problem.index[name]] = value
+    fitter = Fitter(problem, None, Limits())
+    evidence = fitter.evidence(period, candidates(problem, ("bias", "leak")), x)
+    return evidence, fitter.linear(problem, period, x)[1].conflicts
