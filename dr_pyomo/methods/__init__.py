@@ -17,6 +17,7 @@ from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.compiler import compile_plant
 from dr_pyomo.problem.period import Period, periods_of
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.rates import has_rates, require_steady
 from dr_pyomo.problem.tags import match_tags
 from dr_pyomo.result import Result
 
@@ -43,9 +44,19 @@ def run(
     solver: str | None = None,
     options: Mapping[str, object] | None = None,
 ) -> Iterator[Result]:
-    """One result per period. Bad input is refused before the first is solved."""
+    """One result per period, or per position of the window if the plant is dynamic. Bad input is
+    refused before the first is solved."""
+    if is_dynamic(plant):
+        from dr_pyomo.methods.dynamic.run import run_windows
+
+        return run_windows(plant, readings, method, solver, options or {})
     prepared, periods = prepare(plant, readings, method, solver, options or {})
     return map(prepared, periods)
+
+
+def is_dynamic(plant: Flowsheet) -> bool:
+    """Whether the plant has a `der(x)`."""
+    return has_rates(snapshot(plant).contents)
 
 
 def prepare(
@@ -70,6 +81,7 @@ def prepare(
 def compiled(plant: Flowsheet, readings: Readings) -> tuple[Problem, Readings]:
     """The plant's problem, and the readings under the plant's own tags."""
     contents = snapshot(plant).contents
+    require_steady(contents)
     readings = match_tags(contents, readings)
     read = frozenset(readings.tags).difference(contents.meters)
     return _remembered(plant).get(read, lambda: compile_plant(contents, read)), readings

@@ -2,6 +2,7 @@
 
 A tree is a number (float), a name (str), a variable's index (int), or a tuple of an operator
 and its operands: `("+", a, b, ...)`, `("*", a, b)`, `("/", a, b)`, `("**", a, b)`, `("exp", a)`.
+A rate of change is `("der", name)`.
 """
 
 import ast
@@ -65,6 +66,10 @@ def names_in(tree: Tree) -> list[str]:
     return list(dict.fromkeys(leaf for leaf in leaves_of(tree) if isinstance(leaf, str)))
 
 
+def has_rate(tree: Tree) -> bool:
+    return isinstance(tree, tuple) and (tree[0] == "der" or any(map(has_rate, tree[1:])))
+
+
 def evaluate(tree: Tree, leaf: Callable[[Any], Any], functions: Mapping[str, Any]) -> Any:
     """A tree's value in any arithmetic: numpy's, Pyomo's or casadi's."""
     if not isinstance(tree, tuple):
@@ -87,6 +92,8 @@ def substitute(tree: Tree, meaning: Callable[[str], Tree]) -> Tree:
     if not isinstance(tree, tuple):
         return meaning(tree) if isinstance(tree, str) else tree
     result = (tree[0], *(substitute(operand, meaning) for operand in tree[1:]))
+    if tree[0] == "der" and isinstance(result[1], float):
+        raise ValueError("takes der() of a constant. Declare it under variables.")
     divides_by_zero = tree[0] == "/" and isinstance(result[2], float) and result[2] == 0
     if not divides_by_zero and not all(isinstance(part, float) for part in result[1:]):
         return result
@@ -160,7 +167,13 @@ def _tree(node: ast.expr, leaves: list[float | str], depth: int) -> Tree:
             name = inner(called)
             if not isinstance(name, str):
                 raise ValueError(_MALFORMED)
-            if name not in FUNCTIONS:
+            if name == "der":
+                if not isinstance(inner(argument), str):
+                    raise ValueError(
+                        "takes der() of an expression. Give it one variable: for der(a*b), "
+                        "declare m and add the equation m = a*b."
+                    )
+            elif name not in FUNCTIONS:
                 advice = f"Use {listing(FUNCTIONS, most=20, last='or')}, or put * before a bracket."
                 fix = 'Did you mean "log"?' if name == "ln" else suggest(name, FUNCTIONS, advice)
                 raise ValueError(f'calls "{name}", which is not a function. {fix}')

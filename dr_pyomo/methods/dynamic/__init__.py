@@ -1,0 +1,1 @@
+"""The methods for dynamic plants, which move a window along a history."""
