@@ -1,0 +1,1 @@
+"""Many periods: solving them, and what shows only across them."""

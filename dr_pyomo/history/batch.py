@@ -1,0 +1,109 @@
+"""One method over many periods: prepared once in each process, and never stopped by one period."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from dr_pyomo import methods
+from dr_pyomo.errors import DataWarning, InputError
+from dr_pyomo.history.stocks import caution, with_stocks
+from dr_pyomo.methods.method import Method
+from dr_pyomo.parallel import map_in_order
+from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.plant.readings import Readings
+from dr_pyomo.problem.period import Period
+from dr_pyomo.result import Result
+
+T = TypeVar("T")
+Workers = int | Executor | None
+
+
+class Batch:
+    """A plant, its readings and a method. Bad input is refused before anything is solved."""
+
+    def __init__(
+        self,
+        plant: Flowsheet,
+        readings: Readings,
+        method: Any,
+        solver: str | None,
+        options: Mapping[str, object],
+    ) -> None:
+        self.plant, self.readings = plant, readings
+        self._choice = (method, solver, options)
+        self.dynamic = methods.is_dynamic(plant)
+        if not self.dynamic:
+            self.method = methods.prepare(plant, readings, *self._choice)[0]
+            caution(self.method.problem, readings.tags, readings.times)
+
+    def periods(self) -> Iterator[Period]:
+        """A steady plant's periods, as they are solved."""
+        method, periods = _prepare_again(self.plant, self.readings, *self._choice)
+        return with_stocks(method.problem, periods, self.readings.times)
+
+    def results(self, workers: Workers = None) -> Iterator[Result]:
+        if self.dynamic:
+            return self.map(_same)
+        origin = self.method.origin
+        return (replace(result, _origin=origin) for result in self.map(_detached, workers))
+
+    def map(self, finish: Callable[[Result], T], workers: Workers = None) -> Iterator[T]:
+        """`finish(result)` for each period in order, worked out where the period was solved."""
+        if self.dynamic:
+            windows = methods.run(self.plant, self.readings, *self._choice)
+            return map_in_order(_apply, finish, windows, workers=1, label="Windows")
+        recipe = (self.plant, self.readings[:1], *self._choice)
+        job = _Job(recipe, self.method, finish, alone=len(self.readings) == 1)
+        total = len(self.readings)
+        return map_in_order(
+            _Job.solve, job, self.periods(), total=total, workers=workers, label="Periods"
+        )
+
+
+class _Job:
+    """What a worker needs. The prepared method does not travel: each worker makes its own."""
+
+    def __init__(
+        self, recipe: tuple[Any, ...], method: Method, finish: Callable[[Result], Any], alone: bool
+    ) -> None:
+        self._recipe, self._finish, self._alone = recipe, finish, alone
+        self._method: Method | None = method
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_method": None}
+
+    def solve(self, period: Period) -> Any:
+        self._method = method = self._method or _prepare_again(*self._recipe)[0]
+        try:
+            return self._finish(method(period))
+        except Exception as error:
+            if self._alone and isinstance(error, InputError):
+                raise
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            return self.fail(period, f"{kind}{error}")
+
+    def fail(self, period: Period, message: str) -> Any:
+        assert self._method is not None
+        name, solver = self._method.name, self._method.solver
+        name = getattr(name, "name", name)
+        return self._finish(Result("failed", name, solver, period.time, message=message))
+
+
+def _prepare_again(*recipe: Any) -> tuple[Method, Iterator[Period]]:
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # given once already
+        return methods.prepare(*recipe)
+
+
+def _same(result: Result) -> Result:
+    return result
+
+
+def _detached(result: Result) -> Result:
+    """Without the plant, which would otherwise come back from a worker with every period."""
+    return replace(result, _origin=None)
+
+
+def _apply(finish: Callable[[Result], T], result: Result) -> T:
+    return finish(result)

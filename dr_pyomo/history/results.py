@@ -1,0 +1,121 @@
+"""The results of many periods."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from dr_pyomo.history.batch import Batch
+from dr_pyomo.result import Result, values_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class History(Sequence[Result]):
+    """One Result per period, in order, and tables with a row per period.
+
+    Two periods may have the same time, as in the repeated autumn hour, so `period`, the position
+    in this sequence, is what identifies one.
+    """
+
+    def __init__(self, results: Iterable[Result], batch: Batch) -> None:
+        self._results, self._batch = tuple(results), batch
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    @overload
+    def __getitem__(self, period: int) -> Result: ...
+    @overload
+    def __getitem__(self, period: slice) -> Sequence[Result]: ...
+    def __getitem__(self, period: int | slice) -> Result | Sequence[Result]:
+        return self._results[period]
+
+    @cached_property
+    def values(self) -> "pd.DataFrame":
+        """A column per variable. NaN where it is unobservable or the period was not solved."""
+        return self._across("variables", "value")
+
+    @cached_property
+    def sds(self) -> "pd.DataFrame":
+        """The standard deviations of `values`."""
+        return self._across("variables", "sd")
+
+    @cached_property
+    def adjustments(self) -> "pd.DataFrame":
+        """A column per meter: reconciled minus reading."""
+        return self._across("meters", "adjustment")
+
+    @cached_property
+    def findings(self) -> "pd.DataFrame":
+        """Every period's findings, with its `period` and `time`."""
+        import pandas as pd
+
+        rows = [
+            {"period": period, "time": result.time, **finding.to_dict()}
+            for period, result in enumerate(self)
+            if result.solved
+            for finding in values_of(result).findings
+        ]
+        columns = ["period", "time", "kind", "where", "size", "sd", "alternatives"]
+        return pd.DataFrame(rows, columns=columns)
+
+    @cached_property
+    def summary(self) -> "pd.DataFrame":
+        """Per period: `status`, the global test, the number of `findings`, and any `message`."""
+        import pandas as pd
+
+        columns = ["status", "objective", "statistic", "dof", "limit", "passed", "findings"]
+        rows = [
+            (
+                result.status,
+                result.objective,
+                *(result.global_test or [None] * 4),
+                len(values_of(result).findings) if result.solved else None,
+                result.message,
+            )
+            for result in self
+        ]
+        frame = pd.DataFrame(rows, index=self._times(), columns=[*columns, "message"])
+        return frame.astype({"dof": "Int64", "passed": "boolean", "findings": "Int64"})
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a workbook, CSV, JSON or an HTML page, by the file's ending."""
+        from dr_pyomo.report.exports import save
+
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        from dr_pyomo.report.jupyter import history_html
+
+        return history_html(self)
+
+    def __repr__(self) -> str:
+        counts = Counter(result.status for result in self).most_common()
+        return f"<History of {len(self)}: {', '.join(f'{n} {status}' for status, n in counts)}>"
+
+    def _times(self) -> "pd.Index[Any]":
+        import pandas as pd
+
+        return pd.Index([result.time for result in self], name="time")
+
+    def _across(self, table: str, column: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        tables = {k: getattr(values_of(r), table) for k, r in enumerate(self) if r.solved}
+        layouts = dict.fromkeys(tuple(each.index) for each in tables.values())
+        widest_first = sorted(layouts, key=len, reverse=True)
+        names = list(dict.fromkeys(name for layout in widest_first for name in layout))
+        position = {name: k for k, name in enumerate(names)}
+        places = {layout: np.array([position[n] for n in layout], int) for layout in layouts}
+        cells = np.full((len(self), len(names)), np.nan)
+        for period, each in tables.items():
+            cells[period, places[tuple(each.index)]] = each.columns[column]
+        return pd.DataFrame(cells, index=self._times(), columns=names)
