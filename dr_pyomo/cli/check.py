@@ -13,11 +13,11 @@ def check(
     encoding: Encoding = None,
     sheet: Sheet = None,
 ) -> None:
-    """List every problem in the files, or else what is observable and what is redundant."""
+    """List every problem in the files, or else what the meters can and cannot show."""
     with command() as out:
         from dr_pyomo.api import read_case
         from dr_pyomo.methods.survey import survey
-        from dr_pyomo.report.terminal import show_survey
+        from dr_pyomo.report.survey import show_survey
 
         plant, table = read_case(
             case, readings, decimal=decimal, dates=dates, encoding=encoding, sheet=sheet

@@ -1,28 +1,20 @@
-"""What `reconcile` and `check` show a person."""
+"""What `reconcile` shows a person."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.errors import listing
-from dr_pyomo.plant.flowsheet import Flowsheet
-from dr_pyomo.plant.readings import Readings
 from dr_pyomo.report import sentences
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted, number
-from dr_pyomo.result import Result, Table, Values, values_of
-
-if TYPE_CHECKING:
-    from dr_pyomo.methods.survey import Survey
+from dr_pyomo.result import Result, Values, values_of
 
 MOST_ROWS = 200
 _MOST_RESERVATIONS = 3  # alternatives to a finding, beyond those in its headline
-_CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
 
 
 def show_result(screen: Screen, result: Result) -> None:
@@ -63,31 +55,6 @@ def show_periods(screen: Screen, results: Iterable[Result]) -> None:
     screen.line("Add --json for every period's values.")
 
 
-def show_survey(
-    screen: Screen, plant: Flowsheet, readings: Readings | None, survey: "Survey"
-) -> None:
-    """What the meters can tell: which variables are known, and which faults would show."""
-    sizes = {"node": plant.nodes, "stream": plant.streams, "meter": plant.meters}
-    parts = [counted(len(items), noun) for noun, items in sizes.items()]
-    parts.append("no readings" if readings is None else counted(len(readings), "period"))
-    screen.line(f"The files are in order: {listing(parts)}.", "bold")
-    nothing = "" if survey.dof else " Nothing can be checked: a fault would not show."
-    screen.line(f"Redundancy: {counted(survey.dof, 'degree')} of freedom.{nothing}")
-    for note in survey.notes:
-        screen.line(f"Note: {note}", "yellow")
-    screen.line()
-    members = defaultdict(list)
-    for name, kind in zip(survey.variables.index, survey.variables.columns["class"], strict=True):
-        members[kind].append(name)
-    for kind in _CLASSES:
-        if names := members[kind]:
-            most = MOST_ROWS if kind == "unobservable" else 40
-            screen.line(f"{kind} ({len(names)}): {listing(names, most)}")
-    if len(survey.meters.index):
-        screen.line()
-        _show_meters(screen, survey.meters)
-
-
 def _findings(result: Result) -> tuple[list[str], list[str]]:
     """What was found, and then what else it could be. Two findings may share an alternative."""
     if not (result.solved and (findings := values_of(result).findings)):
@@ -113,7 +80,7 @@ def _show_variables(screen: Screen, values: Values) -> None:
     meters_on = defaultdict(list)
     for row, name in enumerate(meters.columns["measures"]):
         meters_on[name].append(row)
-    shown = _choose(len(names), _relevance(values))
+    shown = choose(len(names), _relevance(values))
     rows = [row for at in shown for row in _rows(values, at, meters_on[names[at]])]
     header = ["variable", "value", "sd", "class", "meter", "reading", "adjustment", "test"]
     screen.table(header, rows, words={"variable", "class", "meter"})
@@ -128,7 +95,7 @@ def _show_variables(screen: Screen, values: Values) -> None:
         )
 
 
-def _choose(count: int, keys: Sequence[Floats]) -> list[int]:
+def choose(count: int, keys: Sequence[Floats]) -> list[int]:
     """Every row in order or, of too many, those with the largest keys, the first key deciding."""
     if count <= MOST_ROWS:
         return list(range(count))
@@ -159,7 +126,7 @@ def _rows(values: Values, at: int, meters: list[int]) -> Iterator[list[str]]:
     scale = max((abs(size) for size in sizes if math.isfinite(size)), default=0.0)
     mark = " *" if "ambiguous" in variable and variable["ambiguous"][at] else ""
     left = [values.variables.index[at] + mark, _fixed(value, scale)]
-    left += [_cell(0.0 if sd < 1e-9 * scale else sd, 3), str(variable["class"][at])]
+    left += [cell(0.0 if sd < 1e-9 * scale else sd, 3), str(variable["class"][at])]
     if not meters:
         yield left
     for row in meters:
@@ -177,31 +144,9 @@ def _rows(values: Values, at: int, meters: list[int]) -> Iterator[list[str]]:
 def _fixed(value: float, scale: float) -> str:
     """Six digits of the row's largest figure and at least two decimals, to hide rounding noise."""
     if not (math.isfinite(value) and 1e-6 <= scale < 1e12):
-        return _cell(value)
+        return cell(value)
     return f"{value:z.{max(2, 5 - math.floor(math.log10(scale)))}f}"
 
 
-def _cell(value: float, digits: int = 6) -> str:
+def cell(value: float, digits: int = 6) -> str:
     return "-" if math.isnan(value) else number(value, digits)
-
-
-def _show_meters(screen: Screen, meters: Table) -> None:
-    sigma, detectable = (np.asarray(meters.columns[key], float) for key in ("sigma", "detectable"))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        weakness = np.nan_to_num(detectable / sigma)
-    shown = _choose(len(meters.index), [weakness])
-    rows = [
-        [
-            meters.index[at],
-            _cell(sigma[at], 3),
-            "unchecked" if math.isinf(detectable[at]) else _cell(detectable[at], 3),
-            listing(
-                [sentences.fault_name(f) for f in meters.columns["confused_with"][at]], 4, "or"
-            ),
-        ]
-        for at in shown
-    ]
-    header = ["meter", "sigma", "detectable bias", "looks the same as"]
-    screen.table(header, rows, words={"meter", "looks the same as"})
-    if len(shown) < len(meters.index):
-        screen.line(f"These are the {len(shown)} least well checked of {len(meters.index)} meters.")

@@ -1,0 +1,89 @@
+"""What `check` shows a person."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from dr_pyomo.errors import listing
+from dr_pyomo.methods.survey import POWER, Survey
+from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.plant.readings import Readings
+from dr_pyomo.problem.problem import Fault
+from dr_pyomo.report.screen import Screen
+from dr_pyomo.report.sentences import counted, fault_name, number
+from dr_pyomo.report.terminal import MOST_ROWS, cell, choose
+from dr_pyomo.result import Table
+
+_CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
+_MOST_NAMES = 40
+_MOST_FAULTS = 4
+
+
+def show_survey(
+    screen: Screen, plant: Flowsheet, readings: Readings | None, survey: Survey
+) -> None:
+    """What the meters can tell: which variables are known, and which faults would show."""
+    sizes = {"node": plant.nodes, "stream": plant.streams, "meter": plant.meters}
+    parts = [counted(len(items), noun) for noun, items in sizes.items() if items]
+    parts.append("no readings" if readings is None else counted(len(readings), "period"))
+    screen.line(f"The files are in order: {listing(parts)}.", "bold")
+    if survey.dof is not None:
+        nothing = "" if survey.dof else " Nothing can be checked: a fault would not show."
+        screen.line(f"Redundancy: {counted(survey.dof, 'degree')} of freedom.{nothing}")
+    for note in survey.notes:
+        screen.line(f"Note: {note}", "yellow")
+    if survey.dof is None:
+        return
+    screen.line()
+    classes, meters = _members(survey._variables, "class"), _members(survey._meters, "status")
+    for kind in _CLASSES:
+        if names := classes[kind]:
+            most = MOST_ROWS if kind == "unobservable" else _MOST_NAMES
+            screen.line(f"{kind} ({len(names)}): {listing(names, most)}")
+    for status, words in (("unchecked", "that nothing checks"), ("unread", "with no reading")):
+        if names := meters[status]:
+            screen.line(f"Meters {words} ({len(names)}): {listing(names, MOST_ROWS)}", "yellow")
+    if meters["checked"] or meters["trusted"]:
+        screen.line()
+        _show_meters(screen, survey)
+
+
+def _members(table: Table, column: str) -> dict[str, list[str]]:
+    members = defaultdict(list)
+    for name, kind in zip(table.index, table.columns[column], strict=True):
+        members[kind].append(name)
+    return members
+
+
+def _show_meters(screen: Screen, survey: Survey) -> None:
+    tags, columns = survey._meters
+    checked = np.flatnonzero(np.isin(columns["status"], ["checked", "trusted"]))
+    sigma, detectable = (np.asarray(columns[key], float) for key in ("sigma", "detectable"))
+    shown = checked[choose(len(checked), [np.nan_to_num(detectable[checked] / sigma[checked])])]
+    rows = [
+        [
+            tags[at],
+            cell(sigma[at], 3),
+            "trusted" if columns["status"][at] == "trusted" else cell(detectable[at], 3),
+            _faults(columns["confused_with"][at], columns["more"][at]),
+        ]
+        for at in shown.tolist()
+    ]
+    header = ["meter", "sigma", "detectable bias", "looks the same as"]
+    screen.table(header, rows, words={"meter", "looks the same as"})
+    if sized := any(map(math.isfinite, detectable)):
+        screen.line(
+            f"The method likelihood detects such a bias {POWER:.0%} of the time, at a plant-wide "
+            f"false-alarm rate of {number(100 * (survey._false_alarm or 0))}%."
+        )
+    if len(shown) < len(checked):
+        which = f"{len(shown)} least well checked" if sized else f"first {len(shown)}"
+        screen.line(f"These are the {which} of {len(checked)} meters. dr_pyomo.check gives all.")
+
+
+def _faults(faults: Sequence[Fault], more: int) -> str:
+    names = [fault_name(fault) for fault in faults[:_MOST_FAULTS]]
+    more += len(faults) - len(names)
+    return listing(names + [f"{more} more"] * bool(more), _MOST_FAULTS + 1, "or")
