@@ -13,6 +13,7 @@ from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.session import Outcome
 
 CLOSED = 1e-6  # of a row, relative to its terms
+LIMIT_ADVICE = "Check those readings, or widen a limit."
 
 
 def require_consistent(problem: Problem, period: Period) -> None:
@@ -112,33 +113,38 @@ def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
 
 
 def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
-    """The linear rows that cannot hold within the bounds and exact values, if there are any."""
+    """The linear rows that cannot hold within the bounds, limits and exact values, if any."""
     from dr_pyomo.solvers.highs import conflict
 
     straight = ~problem.curved
     matrix = problem.linear.where(straight[problem.linear.rows])
-    origin = period.place(problem.resting)
+    origin, (lower, upper) = period.place(problem.resting), period.bounds(problem)
     row_scale, scale = scales(matrix, variable_scales(matrix, period))
     fixed, divisor = scale == 0, np.where(scale > 0, scale, 1.0)
     scaled = matrix.values * scale[matrix.columns] / row_scale[matrix.rows]
     weights = conflict(
         matrix._replace(values=scaled),
         np.where(straight, problem.rhs - matrix.times(origin), 0.0) / row_scale,
-        np.where(fixed, 0.0, (problem.lower - origin) / divisor),
-        np.where(fixed, 0.0, (problem.upper - origin) / divisor),
+        np.where(fixed, 0.0, (lower - origin) / divisor),
+        np.where(fixed, 0.0, (upper - origin) / divisor),
     )
     if weights is None:
         return None
     involved = np.flatnonzero(_enters(problem, weights / row_scale)[: problem.shown])
-    causes = [
-        f"the {cause} of {listing(names)}"
-        for cause, exact in (("exact values", True), ("bounds", False))
-        if (names := [problem.names[k] for k in involved if fixed[k] == exact])
-    ]
+    # The weights ask more of each variable than one of its two ends allows.
+    rising = matrix.transposed().times(weights / row_scale) > 0
+    limited = np.where(rising, upper < problem.upper, lower > problem.lower) & ~fixed
+    meters = np.isin(period.variables, involved[limited[involved]]) & np.isfinite(period.leeway)
+    groups = {
+        "limits": [period.tags[meter] for meter in np.flatnonzero(meters)],
+        "exact values": [problem.names[k] for k in involved if fixed[k]],
+        "bounds": [problem.names[k] for k in involved if not (fixed[k] or limited[k])],
+    }
+    causes = [f"the {cause} of {listing(names)}" for cause, names in groups.items() if names]
+    advice = "Correct a value, give one a sigma, widen a bound, or add the stream that is missing."
     return NotSolvedError(
         f"The plant cannot balance at {_labels(problem, np.flatnonzero(weights))}, given "
-        f"{' and '.join(causes) or 'the constants'}. Correct a value, give one a sigma, widen a "
-        "bound, or add the stream that is missing.",
+        f"{' and '.join(causes) or 'the constants'}. {LIMIT_ADVICE if meters.any() else advice}",
         "infeasible",
     )
 

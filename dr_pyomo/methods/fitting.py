@@ -101,15 +101,16 @@ class Fitter:
             raise exact_conflict(problem, period, system, balanced.conflicts)
         if self.solver:
             return self._by_model(problem, period, period.place(balanced.x))
-        below, above = outside(problem, balanced.x, system)
+        limited = period.bounded(problem)
+        below, above = outside(limited, balanced.x, system)
         bounded: Balanced | None = balanced
         if below.any() or above.any():
-            bounded = within_bounds(problem, period, below, above)
+            bounded = within_bounds(limited, period, below, above)
         if bounded is None:
             if error := linear_conflict(problem, period):
                 raise error
             return self._by_model(problem, period, balanced.x)
-        return Fit(bounded.x.clip(problem.lower, problem.upper), bounded.chi2, "direct")
+        return Fit(bounded.x.clip(limited.lower, limited.upper), bounded.chi2, "direct")
 
     def program(self, problem: Problem, period: Period, build: Callable[..., Any]) -> "Program":
         """`build(problem, period)` with a solver attached, made once for each set of meters."""

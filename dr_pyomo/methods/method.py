@@ -1,12 +1,14 @@
 """What every steady method is: prepared once for a Problem, then called for each period."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 from dr_pyomo.errors import InputError, NotSolvedError
 from dr_pyomo.methods.conclusion import Solution, conclude
 from dr_pyomo.methods.failures import require_consistent
 from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.methods.limits import Hold, stated_limits, within_limits
 from dr_pyomo.methods.options import Options
 from dr_pyomo.methods.population import require_searchable, search_named
 from dr_pyomo.problem.period import Period
@@ -30,10 +32,21 @@ class Method:
         if self.search:
             require_searchable(name, problem, self.search, options)
         self.fitter = Fitter(problem, None if self.search else installed(solver), self.limits)
+        self._meter_limits = stated_limits(problem)
 
     def solve(self, period: Period) -> Solution:
         """Raises NotSolvedError if there is no solution."""
         raise NotImplementedError
+
+    def hold(self, period: Period, found: Solution) -> Solution:
+        """Solve again from `found`, with the same faults, within the period's limits.
+
+        This is least squares: a method with another loss overrides it.
+        """
+        fit = self.fitter.fit(period, found.faults, found.x)
+        before = self.fitter.given(period, found.faults)[1].chi2(found.x)
+        objective = found.objective - before + fit.chi2
+        return found._replace(x=fit.x, objective=objective, solver=fit.solver)
 
     def build(self, period: Period) -> Any:
         raise InputError(
@@ -52,12 +65,25 @@ class Method:
         try:
             require_consistent(self.problem, period)
             if model is None:
-                return conclude(self.name, self.fitter, period, self.solve(period), self.candidates)
+                solution = self._limited(period, self.solve(period), self.hold)
+                return conclude(self.name, self.fitter, period, solution, self.candidates)
             from dr_pyomo.methods.extended import with_added_rows
 
-            solution = self.solve_model(model, period)
+            hold = partial(self._hold_model, model)
+            solution = self._limited(period, self.solve_model(model, period), hold)
             extended = with_added_rows(self.problem, period, model)
             fitter = Fitter(extended, None, self.limits)
             return conclude(self.name, fitter, period, solution, self.candidates)
         except NotSolvedError as error:
             return Result(error.status, self.name, self.solver, period.time, message=str(error))
+
+    def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
+        if not self._meter_limits:
+            return found
+        return within_limits(self.problem, period, self._meter_limits, found, hold)
+
+    def _hold_model(self, model: Any, period: Period, found: Solution) -> Solution:
+        from dr_pyomo.methods.programs import narrow_model
+
+        narrow_model(self.problem, model, period)
+        return self.solve_model(model, period)

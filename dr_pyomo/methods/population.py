@@ -103,6 +103,7 @@ def population_search(
     """
     from dr_pyomo.methods.freedom import Freedom
 
+    problem = period.bounded(problem)
     freedom, total = Freedom(problem, period, loss), _total(period, loss)
 
     def evaluate(coordinates: Floats) -> tuple[Floats, Floats]:

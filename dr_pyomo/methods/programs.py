@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats
+from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.failures import CLOSED, misfits, unsolved
 from dr_pyomo.models import balances
 from dr_pyomo.problem.period import Period
@@ -134,6 +135,8 @@ class Program:
     def _implied_rows(self, period: Period, start: Floats) -> Implied:
         """Found once, but again when exact values that may switch a nonlinear row off change."""
         key = period.readings[period.exact].tobytes() if self.problem.nonlinear else b""
+        if period.limits:  # a limit of 0 fixes a variable
+            key += np.equal(*period.bounds(self.problem)).tobytes()
         if key not in self._implied:
             self._implied = {key: self._dependent(period, start, jitter=True)}
         return self._implied[key]
@@ -142,7 +145,7 @@ class Program:
         """With `jitter`, at a point in general position, so that a flow which happens to start
         at zero hides no row."""
         fixed = np.array([v.fixed for v in balances.variables_of(self.model)], bool)
-        fixed |= self.problem.lower == self.problem.upper
+        fixed |= np.equal(*period.bounds(self.problem))
         if jitter:
             shares = np.random.default_rng(0).uniform(0.01, 0.02, len(x)) * ~fixed
             x = x + shares * np.where(x == 0, 1.0, np.abs(x))
@@ -153,7 +156,26 @@ class Program:
 
 def load_model(problem: Problem, model: Any, period: Period, start: Floats) -> None:
     balances.load(model, period, _scales_at(problem, period, start))
+    if period.limits or model.limited:
+        lower, upper = period.bounds(problem)
+        balances.set_bounds(model, lower, upper)
+        model.limited, start = bool(period.limits), start.clip(lower, upper)
     balances.start_at(model, start)
+
+
+def narrow_model(problem: Problem, model: Any, period: Period) -> None:
+    """Add the period's limits to whatever bounds a user has given the model."""
+    lower, upper = period.bounds(problem)
+    variables = balances.variables_of(model)
+    for k in period.variables[np.isfinite(period.leeway)]:
+        low, high = variables[k].bounds
+        variables[k].lower = float(lower[k] if low is None else max(low, lower[k]))
+        variables[k].upper = float(upper[k] if high is None else min(high, upper[k]))
+        if variables[k].lower > variables[k].upper or (
+            variables[k].fixed and not lower[k] <= variables[k].value <= upper[k]
+        ):
+            message = f"The model holds {problem.names[k]} outside them. Widen one or the other."
+            raise NotSolvedError(message, "infeasible")
 
 
 def _scales_at(problem: Problem, period: Period, x: Floats) -> Floats:

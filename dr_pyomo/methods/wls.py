@@ -19,6 +19,9 @@ class LeastSquares(Method):
             return search_and_polish(self, period, np.square, lambda x: self._polish(period, x))
         return Solution(*self.fitter.fit(period))
 
+    def hold(self, period: Period, found: Solution) -> Solution:
+        return self.solve(period) if self.search else super().hold(period, found)
+
     def _polish(self, period: Period, start: Floats) -> Solution:
         from dr_pyomo.models.least_squares import least_squares_model
 

@@ -28,10 +28,8 @@ def plant_model(problem: Problem, period: Period) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel(problem.plant.name or "plant")
     model.x = pyo.Var(problem.names[: problem.shown])
     model.auxiliary = pyo.Var(problem.names[problem.shown :])
-    for variable, low, high in zip(
-        variables_of(model), problem.lower.tolist(), problem.upper.tolist(), strict=True
-    ):
-        variable.lower, variable.upper = low, high
+    set_bounds(model, problem.lower, problem.upper)
+    model.limited = False  # whether a period's limits have narrowed those bounds
     model.meters = pyo.Set(initialize=[period.tags[meter] for meter in period.adjustable])
     model.reading = pyo.Param(model.meters, mutable=True, initialize=0.0)
     model.sigma = pyo.Param(model.meters, mutable=True, initialize=1.0)
@@ -75,6 +73,13 @@ def load(model: pyo.ConcreteModel, period: Period, scale: Floats) -> None:
     for meter in np.flatnonzero(period.exact):
         variables[period.variables[meter]].fix(float(period.readings[meter]), skip_validation=True)
     set_scales(model, scale)
+
+
+def set_bounds(model: pyo.ConcreteModel, lower: Floats, upper: Floats) -> None:
+    for variable, low, high in zip(
+        variables_of(model), lower.tolist(), upper.tolist(), strict=True
+    ):
+        variable.lower, variable.upper = low, high
 
 
 def set_scales(model: pyo.ConcreteModel, scale: Floats) -> None:

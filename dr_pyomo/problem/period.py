@@ -1,7 +1,7 @@
 """One period's readings, bound to a problem's variables."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,11 @@ from dr_pyomo.problem.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The meters that were read. A sigma of 0 marks an exact value."""
+    """The meters that were read. A sigma of 0 marks an exact value.
+
+    `limits` holds the largest adjustment of some meters, by tag. It is empty until a method has
+    been seen to break one.
+    """
 
     time: Time
     tags: tuple[str, ...]
@@ -24,6 +28,7 @@ class Period:
     readings: Floats
     sigmas: Floats
     correlated: tuple[tuple[str, str, float], ...] = ()
+    limits: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -36,6 +41,26 @@ class Period:
     @cached_property
     def adjustable(self) -> Ints:
         return np.flatnonzero(self.sigmas)
+
+    @cached_property
+    def leeway(self) -> Floats:
+        """Per meter, its limit or infinity."""
+        return np.array([self.limits.get(tag, np.inf) for tag in self.tags], float)
+
+    def bounds(self, problem: Problem) -> tuple[Floats, Floats]:
+        """The problem's lower and upper bounds, narrowed by the limits."""
+        lower, upper = problem.lower.copy(), problem.upper.copy()
+        if self.limits:
+            np.maximum.at(lower, self.variables, self.readings - self.leeway)
+            np.minimum.at(upper, self.variables, self.readings + self.leeway)
+        return lower, upper
+
+    def bounded(self, problem: Problem) -> Problem:
+        """The problem with those bounds. Never key a cache on it: it lasts for this period."""
+        if not self.limits:
+            return problem
+        lower, upper = self.bounds(problem)
+        return replace(problem, lower=lower, upper=upper)
 
     @property
     def layout(self) -> tuple[tuple[str, ...], bytes]:
@@ -63,6 +88,12 @@ class Period:
                 for (i, j), value in np.ndenumerate(change)
             ]
         return entries(triples, (count, count)).merged() if pairs else None
+
+    def chi2(self, x: Floats) -> float:
+        """The sum of the squared adjustments that lead to `x`, in sigmas and decorrelated."""
+        errors = (x[self.variables] - self.readings) / np.where(self.exact, np.inf, self.sigmas)
+        precision = self.correlation(-1)
+        return float(errors @ (errors if precision is None else precision.times(errors)))
 
     def only(self, meters: Ints) -> "Period":
         return replace(

@@ -1,0 +1,98 @@
+"""Limits on the meters' adjustments.
+
+A method first solves without them, so they neither cause nor hide a finding. The meters found
+biased are then released, and if another's limit is broken the method solves again within them.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.methods.conclusion import Solution
+from dr_pyomo.methods.failures import LIMIT_ADVICE, linear_conflict
+from dr_pyomo.plant.values import Amount
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
+
+_ROUNDING, _NEAR = 1e-9, 1e-3  # in sigmas: what does not break a limit, and what is at one
+
+Hold = Callable[[Period, Solution], Solution]
+
+
+def stated_limits(problem: Problem) -> dict[str, Amount]:
+    meters = problem.plant.meters.items()
+    return {tag: meter.limit for tag, meter in meters if meter.limit is not None}
+
+
+def within_limits(
+    problem: Problem, period: Period, stated: Mapping[str, Amount], found: Solution, hold: Hold
+) -> Solution:
+    """`found`, or what `hold` makes of it, with a note on each limit that binds or is lifted."""
+    sizes = {
+        tag: stated[tag].absolute + stated[tag].percent / 100 * abs(reading)
+        for tag, reading in zip(period.tags, period.readings.tolist(), strict=True)
+        if tag in stated
+    }
+    biased = {fault.where[0] for fault in found.faults if fault.kind == "bias"}
+    limited = replace(period, limits={t: size for t, size in sizes.items() if t not in biased})
+    notes = []
+    if broken := _tags(period, _excess(limited, found.x) > _ROUNDING):
+        _require_room(problem, limited)
+        try:
+            found = hold(limited, found)
+        except NotSolvedError as error:
+            raise _explained(problem, limited, found, broken, error) from None
+        # A search may stop short of a limit that it could not cross.
+        held = _tags(period, _excess(limited, found.x) > -_NEAR) or broken
+        notes.append(
+            f"Held by the limit on its adjustment: {listing(held)}. "
+            "The sds and tests take no account of limits."
+        )
+    lifted = replace(period, limits={t: size for t, size in sizes.items() if t in biased})
+    if beyond := _tags(period, _excess(lifted, found.x) > _ROUNDING):
+        notes.append(f"Found biased, and so adjusted beyond its limit: {listing(beyond)}.")
+    return found._replace(notes=(*found.notes, *notes))
+
+
+def _excess(period: Period, x: Floats) -> Floats:
+    """Per meter, by how many sigmas its adjustment exceeds its limit."""
+    over = np.abs(x[period.variables] - period.readings) - period.leeway
+    return np.where(period.exact, -np.inf, over / np.where(period.exact, 1.0, period.sigmas))
+
+
+def _tags(period: Period, chosen: Bools) -> list[str]:
+    return [period.tags[meter] for meter in np.flatnonzero(chosen)]
+
+
+def _require_room(problem: Problem, period: Period) -> None:
+    """Refuse limits that leave a variable no value, whatever the balances."""
+    lower, upper = period.bounds(problem)
+    exact = period.variables[period.exact]
+    lower[exact] = np.maximum(lower[exact], period.readings[period.exact])
+    upper[exact] = np.minimum(upper[exact], period.readings[period.exact])
+    clauses = []
+    for variable in np.flatnonzero(lower > upper)[:8]:
+        meters = (period.variables == variable) & (np.isfinite(period.leeway) | period.exact)
+        readings = [
+            f"{tag} = {period.readings[period.index[tag]]:g}" for tag in _tags(period, meters)
+        ]
+        clauses.append(
+            f"no value of {problem.names[variable]} from {problem.lower[variable]:g} to "
+            f"{problem.upper[variable]:g} is within the limits of {listing(readings)}"
+        )
+    if clauses:
+        message = f"The plant cannot balance: {'; '.join(clauses)}. {LIMIT_ADVICE}"
+        raise NotSolvedError(message, "infeasible")
+
+
+def _explained(
+    problem: Problem, period: Period, free: Solution, broken: list[str], error: NotSolvedError
+) -> NotSolvedError:
+    """The rows and limits at odds, by the balances linearised at the answer without limits."""
+    faulty = problem.with_faults([fault for fault in free.faults if fault.kind != "bias"])
+    return linear_conflict(faulty.linearised(free.x), period) or NotSolvedError(
+        f"No answer was found within the limits of {listing(broken)}. {error}", error.status
+    )
