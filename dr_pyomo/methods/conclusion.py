@@ -1,7 +1,7 @@
 """From a method's solution to a Result: classes, sds, tests and findings."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,19 @@ from dr_pyomo.solvers.elimination import CANCELLED
 _ANYWHERE = np.zeros(0)  # the point at which to linearise a linear plant
 
 
+class Spread(Protocol):
+    """How the values scatter. A System is one."""
+
+    @property
+    def width(self) -> int: ...
+    @property
+    def drift(self) -> Floats: ...
+    @property
+    def sds(self) -> Floats: ...
+    def influence(self, gradients: Floats) -> Floats: ...
+    def variances(self, gradients: Floats) -> Floats: ...
+
+
 class Solution(NamedTuple):
     x: Floats  # the problem's variables, then the size of each leak and movement in `faults`
     objective: float
@@ -31,6 +44,7 @@ class Solution(NamedTuple):
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = {}
     pinned: Period | None = None  # with the bounds that reveal a fault, as exact values
+    spread: Spread | None = None  # if the values do not scatter as least squares' would
 
 
 def conclude(
@@ -41,7 +55,9 @@ def conclude(
     x = solution.x[: len(problem.names)]
     raw, balanced = fitter.linear(problem, period, x)
     faulty, trusted = fitter.given(period, solution.faults)
-    given = fitter.linear(faulty, trusted, solution.x)[0] if solution.faults else raw
+    given: Spread = solution.spread or raw
+    if solution.faults and solution.spread is None:
+        given = fitter.linear(faulty, trusted, solution.x)[0]
     findings = _findings(faulty, period, solution, given)
     variables = _variables(problem, x, raw, given)
     if findings:
@@ -79,7 +95,7 @@ def conclude(
     )
 
 
-def _variables(problem: Problem, x: Floats, raw: System, given: System) -> Table:
+def _variables(problem: Problem, x: Floats, raw: System, given: Spread) -> Table:
     shown, names = slice(problem.shown), problem.names[: problem.shown]
     columns = {
         "value": np.where(raw.drift == 0, x, np.nan)[shown] + 0.0,
@@ -94,7 +110,7 @@ def _variables(problem: Problem, x: Floats, raw: System, given: System) -> Table
     return Table(names, columns)
 
 
-def _derived(problem: Problem, x: Floats, raw: System, given: System) -> dict[str, Any]:
+def _derived(problem: Problem, x: Floats, raw: System, given: Spread) -> dict[str, Any]:
     """The definitions, with their sds by first-order propagation."""
     slopes = problem.derived.jacobian(x)
     slopes = slopes.where(np.isfinite(slopes.values))
@@ -143,7 +159,7 @@ def _nodes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -> Tabl
 
 
 def _findings(
-    faulty: Problem, period: Period, solution: Solution, given: System
+    faulty: Problem, period: Period, solution: Solution, given: Spread
 ) -> tuple[Finding, ...]:
     findings = []
     for fault in solution.faults:
@@ -182,7 +198,7 @@ def _with_alternatives(
     return tuple(map(completed, findings))
 
 
-def _bias_sd(period: Period, meter: int, solution: Solution, given: System) -> float:
+def _bias_sd(period: Period, meter: int, solution: Solution, given: Spread) -> float:
     """The sd of reading − reconciled, where the reading has had no say in the reconciled."""
     variable, sigma = period.variables[meter], period.sigmas[meter]
     variance = sigma**2 + given.sds[variable] ** 2

@@ -130,6 +130,21 @@ def describe_status(result: Result) -> str:
     )
 
 
+def describe_layers(result: Result) -> list[str]:
+    """For a method that works in layers: their order, and how each parameter moved."""
+    details = result.details
+    if not (details.get("layers") and details.get("iterations")):
+        return []
+    text = f"Layers, in order: {listing(details['layers'])}."
+    steps = [step["parameters"] for step in details["iterations"]]
+    if moves := [
+        f"{n} went from {number(v, 4)} to {number(steps[-1][n], 4)}" for n, v in steps[0].items()
+    ]:
+        ending = "and settled" if details["settled"] else "without settling"
+        text += f" In {counted(len(steps) - 1, 'iteration')}, {listing(moves)}, {ending}."
+    return [text]
+
+
 def describe_test(test: GlobalTest) -> str:
     if test.dof == 0:
         return "Global test: not possible, with 0 degrees of freedom."

@@ -28,6 +28,8 @@ def show_result(screen: Screen, result: Result) -> None:
     for note in result.notes:
         screen.line(f"Note: {note}", "yellow")
     screen.line(sentences.describe_status(result), "" if result.status == "optimal" else "yellow")
+    for sentence in sentences.describe_layers(result):
+        screen.line(sentence)
     if result.global_test is not None:
         screen.line(sentences.describe_test(result.global_test))
     if result.solved:
