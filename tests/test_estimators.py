@@ -1,3 +1,5 @@
+from itertools import count
+
 import numpy as np
 import pyomo.core as pyo
 import pytest
@@ -7,6 +9,9 @@ from scipy.optimize import linprog, minimize
 from support import as_dict, case, expected, found, incidence, rescaled, series
 
 import dr_pyomo as dr
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.methods.programs import Program
+from dr_pyomo.models.balances import start_at
 from dr_pyomo.models.losses import ESTIMATORS
 from dr_pyomo.models.tracing import pyomo_loss
 
@@ -155,3 +160,72 @@ def test_a_population_search_finds_the_same_optimum():
     result = dr.reconcile(*case("recycle"), "xie", solver="sta", polish=True)
     want = expected("recycle")["readings.csv"]["published"]["xie"]
     assert dict(result.variables.value) == pytest.approx(want, abs=2e-4)
+
+
+@pytest.mark.parametrize("name", expected("bypass")["readings.csv"]["computed"])
+def test_francas_relative_error_reduction(name):
+    (plant, readings), known = case("bypass"), expected("bypass")
+    true, values = known["true"], dr.reconcile(plant, readings, name).variables.value
+    before, after = (
+        sum(abs(given[tag] / true[tag] - 1) for tag in true)
+        for given in (as_dict(readings), values)
+    )
+    want = known["readings.csv"]["computed"][name]["rer"]
+    assert 1 - after / before == pytest.approx(want, abs=1e-3)
+
+
+@pytest.mark.parametrize("errors", [1, 2, 3])
+def test_luans_trials_rank_redescending_losses_above_convex_ones(errors):
+    """The signs alternate: equal errors on x2 and x5 cannot be told from ones on x3 and x6."""
+    biases = [("x2", "6..9sigma"), ("x5", "-9sigma"), ("x7", "9sigma")]
+    scores = dr.run_study(
+        case("recycle")[0],
+        expected("recycle")["true"],
+        ["wls", "fair", "cauchy", "welsch", "xie", "luan"],
+        bias=dict(biases[:errors]),
+        trials=15,
+        workers=1,
+    )
+    assert not scores.failed.any()
+    assert scores.SSE.drop("wls").max() < scores.SSE["wls"]
+    assert scores.SSE[["welsch", "xie", "luan"]].max() < scores.SSE["fair"]
+
+
+@pytest.mark.parametrize(
+    ("leak", "bias"),
+    [("N2=1.8", bias) for bias in ("x4=0.625", "x5=1.25", "x6=0.625", "x7=0.625")]
+    + [("N3=1.25", bias) for bias in ("x2=1.875", "x6=0.625")],
+)
+def test_zhans_trials(leak, bias):
+    means = {name: (x, 0.025 * x / 10**0.5) for name, x in expected("recycle")["true"].items()}
+    asked = {"leak": leak, "bias": bias, "trials": 10, "workers": 1}
+    assert dr.run_study(case("recycle")[0], means, "extended-sv", **asked).OPF.item() >= 0.9
+
+
+@pytest.mark.parametrize("failing", [{0}, {1}, {0, 1}, {2}], ids=str)
+def test_a_failed_stage_is_passed_over(failing, monkeypatch):
+    solve, calls = Program.solve, count()
+
+    def unreliable(program, *arguments):
+        if next(calls) in failing:
+            start_at(program.model, np.full(7, np.nan))
+            raise NotSolvedError("Ipopt gave up.")
+        return solve(program, *arguments)
+
+    monkeypatch.setattr(Program, "solve", unreliable)
+    values = dr.reconcile(*case("recycle"), "xie").variables.value
+    want = expected("recycle")["readings.csv"]["published"]["xie"]
+    assert dict(values) == pytest.approx(want, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("equation", "status"), [("y = sqrt(a)", "failed"), ("y**2 = a", "infeasible")]
+)
+def test_when_every_stage_fails_the_equation_is_named(equation, status):
+    plant = dr.Flowsheet()
+    for name in "ya":
+        plant.add_variable(name)
+    plant.add_equation(equation)
+    result = dr.reconcile(plant, {"y": (2, 0.1), "a": (-2, 0)}, "welsch")
+    assert result.status == status
+    assert equation in result.message

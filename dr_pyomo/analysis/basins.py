@@ -44,7 +44,7 @@ def basins(
     for k in np.argsort(losses):
         white = np.zeros(len(errors))
         white[live] = residuals[k]
-        yield float(losses[k]), np.linalg.solve(whiten, white)
+        yield float(losses[k]), np.asarray(np.linalg.solve(whiten, white), float)
 
 
 @lru_cache(maxsize=32)

@@ -1,5 +1,6 @@
 """The M-estimators as methods."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -16,6 +17,7 @@ from dr_pyomo.methods.options import FaultOptions, between, option
 from dr_pyomo.methods.population import SearchOptions, require_model_solver, search_and_polish
 from dr_pyomo.methods.programs import Program, load_model
 from dr_pyomo.methods.starts import first_guess, from_starts
+from dr_pyomo.models.balances import values_of
 from dr_pyomo.models.losses import estimator
 from dr_pyomo.models.robust import robust_model, stages
 from dr_pyomo.problem.period import Period
@@ -75,12 +77,22 @@ class Robust(Method):
         x, outcome = program.solve(period, start)
         return Solution(x, outcome.objective, self.fitter.solver or "ipopt")
 
-    def _best(self, program: Program, period: Period) -> Solution:
-        """Through the stages to a local optimum, then into any basin that promises better."""
+    def _staged(self, program: Program, period: Period) -> Solution:
+        """The early stages only supply starts, so one that fails is passed over. The loss itself
+        is tried from the last start reached, and failing that from each before it."""
+        starts = [values_of(program.model)]
         for ease, width in stages(program.model)[:-1]:
             program.model.ease.value, program.model.width.value = ease, width
-            program.solve(period)
-        best = self._descend(program, period)
+            with suppress(NotSolvedError):
+                starts.append(program.solve(period, starts[-1])[0])
+        for start in starts[:0:-1]:
+            with suppress(NotSolvedError):
+                return self._descend(program, period, start)
+        return self._descend(program, period, starts[0])
+
+    def _best(self, program: Program, period: Period) -> Solution:
+        """Through the stages to a local optimum, then into any basin that promises better."""
+        best = self._staged(program, period)
         if self.estimator.convex or len(period.tags) > MOST_METERS:
             return best
         system, _ = self.fitter.linear(self.problem, period, best.x)

@@ -3,6 +3,7 @@
 Each is written so that neither it nor a branch that is not taken overflows for any residual r.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,7 @@ def l1(r: Any) -> Any:
     return np.abs(r)
 
 
-_LOSSES = (
+_LOSSES: tuple[Callable[..., Any], ...] = (
     *(fair, cauchy, welsch, xie, luan, luan_influence, logistic, contaminated_normal),
     *(new_target, alarm, hampel, huber, biweight, l1),
 )
