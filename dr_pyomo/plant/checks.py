@@ -10,6 +10,7 @@ import numpy as np
 from dr_pyomo.errors import listing
 from dr_pyomo.plant import values
 from dr_pyomo.plant.contents import Contents, Suggester
+from dr_pyomo.plant.equipment_checks import check_equipment
 from dr_pyomo.plant.expressions import (
     MAX_DEPTH,
     Tree,
@@ -18,15 +19,17 @@ from dr_pyomo.plant.expressions import (
     parse_relations,
     substitute,
 )
-from dr_pyomo.plant.records import Flaw
-from dr_pyomo.plant.variables import implied, measurable, stocks
+from dr_pyomo.plant.records import NODE_TYPES, Flaw
+from dr_pyomo.plant.variables import MATERIAL, implied, measurable, stocks
 
 MAX_EXPANDED = 200_000  # names and numbers in one equation, with its definitions written out
+_HEATS = ("duty", "loss")
 
 
 def check(plant: Contents) -> list[Flaw]:
     known = measurable(plant)
     return [
+        *check_equipment(plant),
         *_clashes(plant),
         *_meters(plant, known),
         *_expressions(plant, known),
@@ -44,12 +47,16 @@ def correlated_groups(pairs: Collection[tuple[str, str, float]]) -> Iterator[lis
 
 
 def _clashes(plant: Contents) -> Iterator[Flaw]:
-    automatic = Counter([*(quantity.name for quantity in implied(plant)), *stocks(plant)])
+    quantities = list(implied(plant))
+    automatic = Counter([*(quantity.name for quantity in quantities), *stocks(plant)])
+    refinable = {quantity.name for quantity in quantities if quantity.kind != MATERIAL}
     for name, count in automatic.items():
         if count > 1:
             yield Flaw((), f'Two nodes or streams both bring a variable "{name}". Rename one.')
         for section in ("streams", "variables", "constants", "definitions"):
-            if name in getattr(plant, section):
+            if name in getattr(plant, section) and not (
+                section == "variables" and name in refinable
+            ):
                 message = f"{section[:-1]} {name}: the plant has that variable already."
                 yield Flaw((section, name), f"{message} Rename or remove this one.")
 
@@ -58,9 +65,23 @@ def _meters(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
     lost = [(tag, m.measures) for tag, m in plant.meters.items() if m.measures not in known]
     suggest = Suggester()
     for tag, name in lost:
-        fix = suggest(name, known, 'Set "measures" to a stream or another variable.')
+        fix = _how_to_bring(plant, name) or suggest(
+            name, known, 'Set "measures" to a stream or another variable.'
+        )
         message = f'meter {tag} measures "{name}", which is not a variable. {fix}'
         yield Flaw(("meters", tag, "measures"), message)
+
+
+def _how_to_bring(plant: Contents, name: str) -> str | None:
+    """The fix for a name that a stream or node would bring, had it one more key."""
+    owner, _, part = name.rpartition(".")
+    if owner in plant.streams and part == "T":
+        return f"Give stream {owner} a cp, and it has a temperature."
+    if owner in plant.streams and part in plant.components:
+        return f"Add {part} to the components of stream {owner}."
+    if owner in plant.nodes and part in NODE_TYPES[plant.nodes[owner].type] and part in _HEATS:
+        return f'Give node {owner} "{part}: {values.UNKNOWN}".'
+    return None
 
 
 def _expressions(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
@@ -79,7 +100,9 @@ def _expressions(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
     def flaws(tree: Tree, name: str | None = None) -> Iterator[str]:
         for used in names_in(tree):
             if used not in known and used not in constants:
-                fix = suggest(used, chain(constants, known), "Declare it under variables.")
+                fix = _how_to_bring(plant, used) or suggest(
+                    used, chain(constants, known), "Declare it under variables."
+                )
                 yield f'uses "{used}", which is not a variable or a constant. {fix}'
         size, depth = _extent(tree, extents)
         if size > MAX_EXPANDED or depth > 2 * MAX_DEPTH:

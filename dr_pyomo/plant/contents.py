@@ -1,5 +1,6 @@
 """What a plant holds, and the one way in for Python calls, files and graphs alike."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,12 +37,40 @@ def _options(value: object) -> dict[str, Any]:
     return {str(key): plain(item) for key, item in value.items() if item is not None}
 
 
+def _components(value: object) -> tuple[str, ...]:
+    names = values.names(value)
+    if "T" in names:
+        raise ValueError('include "T", which is a stream\'s temperature. Rename it.')
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f'include "{repeated[0]}" twice. Keep one.')
+    return names
+
+
+def _molar_masses(value: object) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"is {values.quoted(value)}. Give a mapping, such as {{O2: 32}}.")
+    masses = {}
+    for name, given in value.items():
+        try:
+            masses[values.text(name)] = mass = values.number(given)
+        except ValueError:
+            mass = 0.0
+        if mass <= 0:
+            raise ValueError(f"give {name} as {values.quoted(given)}. Give a positive number.")
+    return masses
+
+
 SETTINGS: dict[str, Callable[[object], object]] = {
     "name": values.text,
     "unit": values.text,
     "time_unit": values.text,
+    "temperature_unit": values.text,
     "method": values.text,
     "options": _options,
+    "components": _components,
+    "components_complete": values.flag,
+    "molar_masses": _molar_masses,
+    "reference_temperature": values.number,
 }
 
 
@@ -56,8 +85,13 @@ class Contents:
     name: str | None = None
     unit: str | None = None
     time_unit: str | None = None
+    temperature_unit: str | None = None
     method: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    components: tuple[str, ...] = ()
+    components_complete: bool = False
+    molar_masses: dict[str, float] = field(default_factory=dict)
+    reference_temperature: float = 0.0
     nodes: dict[str, Node] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
     meters: dict[str, Meter] = field(default_factory=dict)
@@ -100,6 +134,9 @@ class Contents:
         tag, flaws = self._new_name("meters", tag)
         meter, bad = read_record(Meter, fields, ("meters", tag), f"meter {tag}")
         meter = meter._replace(measures=meter.measures or tag)
+        if meter.nominal is not None and fields.get("sigma") is None:
+            message = f"meter {tag} has a nominal value but no sigma. Give it one, or 0 if exact."
+            bad.append(Flaw(("meters", tag), message))
         return self._keep(self.meters, tag, meter, flaws + bad)
 
     def add_variable(self, name: object, fields: Fields) -> list[Flaw]:

@@ -12,17 +12,17 @@ from dr_pyomo.plant.records import Flaw, Meter, written
 FORMAT = 1
 
 # Section: how an entry is added, and the field that a bare value stands for.
-_RECORDS: dict[str, tuple[Callable[..., list[Flaw]], str | None]] = {
+RECORDS: dict[str, tuple[Callable[..., list[Flaw]], str | None]] = {
     "nodes": (Contents.add_node, "type"),
     "streams": (Contents.add_stream, None),
     "meters": (Contents.add_meter, None),
     "variables": (Contents.add_variable, None),
 }
-_VALUES: dict[str, Callable[..., list[Flaw]]] = {
+VALUES: dict[str, Callable[..., list[Flaw]]] = {
     "constants": Contents.add_constant,
     "definitions": Contents.add_definition,
 }
-_KEYS = ["format", *SETTINGS, *_RECORDS, *_VALUES, "equations", "correlations"]
+_KEYS = ["format", *SETTINGS, *RECORDS, *VALUES, "equations", "correlations"]
 
 
 def from_document(document: object) -> tuple[Contents, list[Flaw]]:
@@ -48,7 +48,7 @@ def from_document(document: object) -> tuple[Contents, list[Flaw]]:
         elif key not in _KEYS:
             fix = suggest(str(key), _KEYS, f"The keys are {listing(_KEYS, most=20)}.")
             flaws.append(Flaw((key,), f'"{key}" is not a key of a plant file. {fix}'))
-    for key, (add, bare) in _RECORDS.items():
+    for key, (add, bare) in RECORDS.items():
         for name, fields in section(key, Mapping).items():
             if not isinstance(fields, Mapping):
                 if fields is not None and bare is None:
@@ -58,7 +58,7 @@ def from_document(document: object) -> tuple[Contents, list[Flaw]]:
                     continue
                 fields = {bare: fields} if bare else {}  # noqa: PLW2901
             flaws += add(plant, name, fields)
-    for key, add in _VALUES.items():
+    for key, add in VALUES.items():
         for name, value in section(key, Mapping).items():
             flaws += add(plant, name, value)
     for entry in section("equations", list):
@@ -96,6 +96,10 @@ def to_document(plant: Contents) -> dict[str, Any]:
 
 
 def _listed(value: object) -> object:
+    if isinstance(value, bool):
+        return value and "true"
+    if isinstance(value, dict):
+        return dict(value)
     return list(value) if isinstance(value, tuple) else value
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,8 +25,12 @@ class Snapshot(NamedTuple):
 class Flowsheet:
     """Nodes joined by streams, the meters on them, and any further equations.
 
-    `unit` is that of the flows, and `time_unit` that of `der(x)` in a dynamic plant.
+    `unit` is that of the flows, `temperature_unit` that of the temperatures, and `time_unit`
+    that of `der(x)` in a dynamic plant.
     `method` and `options` are used unless a call names others.
+    `components` gives each stream `S` a mass fraction `S.name` of each; they sum to one only if
+    `components_complete`. With `molar_masses`, reactions are written in moles, and otherwise in
+    mass. Enthalpies and heats of reaction count from `reference_temperature`.
     An `add_*` call with a bad argument raises InputError and leaves the plant as it was.
     """
 
@@ -38,22 +42,97 @@ class Flowsheet:
         *,
         unit: str | None = None,
         time_unit: str | None = None,
+        temperature_unit: str | None = None,
         method: str | None = None,
         options: Mapping[str, object] | None = None,
+        components: Sequence[str] = (),
+        components_complete: bool = False,
+        molar_masses: Mapping[str, float] | None = None,
+        reference_temperature: float = 0.0,
     ) -> None:
         self._contents = Contents()
-        settings = {"name": name or None, "unit": unit, "method": method, "options": options}
-        for key, value in (settings | {"time_unit": time_unit}).items():
-            self._accept(self._contents.set(key, value))
+        settings = {
+            "name": name or None,
+            "unit": unit,
+            "time_unit": time_unit,
+            "temperature_unit": temperature_unit,
+            "method": method,
+            "options": options,
+            "components": components,
+            "components_complete": components_complete,
+            "molar_masses": molar_masses,
+            "reference_temperature": reference_temperature,
+        }
+        self._accept([flaw for pair in settings.items() for flaw in self._contents.set(*pair)])
 
-    def add_unit(self, name: str) -> None:
-        """A node that holds nothing: inflow = outflow."""
-        self._accept(self._contents.add_node(name, {"type": "unit"}))
+    def add_unit(
+        self, name: str, *, duty: float | str | None = None, loss: float | str | None = None
+    ) -> None:
+        """A node that holds nothing. With F a flow, x a fraction and h an enthalpy:
+
+            Σin F = Σout F
+            Σin F·x = Σout F·x                      for each component
+            Σin F·h + duty = Σout F·h + loss        only if it has a duty or a loss
+
+        A `duty` or `loss` is a number, or "unknown" for the variable `name.duty` or `name.loss`.
+        """
+        self._accept(self._contents.add_node(name, {"type": "unit", "duty": duty, "loss": loss}))
+
+    def add_mixer(
+        self, name: str, *, duty: float | str | None = None, loss: float | str | None = None
+    ) -> None:
+        """A unit that balances energy whenever its streams have a `cp`.
+
+        Σin F = Σout F        Σin F·x = Σout F·x        Σin F·h + duty = Σout F·h + loss
+        """
+        self._accept(self._contents.add_node(name, {"type": "mixer", "duty": duty, "loss": loss}))
+
+    def add_splitter(self, name: str) -> None:
+        """A node that divides its one inlet, and changes nothing else.
+
+        F_in = Σout F        x_out = x_in for each component        T_out = T_in
+        """
+        self._accept(self._contents.add_node(name, {"type": "splitter"}))
+
+    def add_exchanger(
+        self, name: str, *, hot: Sequence[str], cold: Sequence[str], loss: float | str | None = None
+    ) -> None:
+        """Two sides, each with its streams and its own balances of mass and components.
+
+        hot:   Σin F·h − Σout F·h = `name.duty` + loss
+        cold:  Σout F·h − Σin F·h = `name.duty`
+        """
+        fields = {"type": "exchanger", "hot": hot, "cold": cold, "loss": loss}
+        self._accept(self._contents.add_node(name, fields))
+
+    def add_reactor(
+        self,
+        name: str,
+        reactions: Mapping[str, str | Mapping[str, object]],
+        *,
+        duty: float | str | None = None,
+        loss: float | str | None = None,
+    ) -> None:
+        """A unit with reactions, each with an unknown extent ξ called `name.reaction`.
+
+        A reaction is "C + O2 -> CO2", or {"equation": ..., "heat": ΔH}. With ν a component's
+        coefficient in it, negative for what is used, and M its molar mass:
+
+            Σin F = Σout F
+            Σin F·x + Σ ν·M·ξ = Σout F·x
+            Σin F·h + duty = Σout F·h + loss + Σ ΔH·ξ        if it has a heat, a duty or a loss
+        """
+        fields = {"type": "reactor", "reactions": reactions, "duty": duty, "loss": loss}
+        self._accept(self._contents.add_node(name, fields))
 
     def add_tank(self, name: str, *, min: float = 0.0, max: float = math.inf) -> None:
         """A node with a stock between `min` and `max`.
 
         inflow − outflow = `name.change` = `name.closing` − `name.opening`
+
+        For a component c, with `name.opening.c` and `name.closing.c` its fractions of the stock:
+
+        Σin F·x − Σout F·x = `name.change.c` = closing·`name.closing.c` − opening·`name.opening.c`
         """
         self._accept(self._contents.add_node(name, {"type": "tank", "min": min, "max": max}))
 
@@ -67,10 +146,19 @@ class Flowsheet:
         min: float = 0.0,
         max: float = math.inf,
         start: float | None = None,
+        cp: float | Sequence[float] | None = None,
+        latent: float | None = None,
+        components: Sequence[str] | None = None,
     ) -> None:
-        """A flow between nodes; an end left out is the outside. `sigma` adds a meter `name`."""
-        fields = {"from": source, "to": target, "sigma": sigma}
+        """A flow between nodes; an end left out is the outside. `sigma` adds a meter `name`.
+
+        A heat capacity `cp`, a number or the coefficients of a + b·T + ..., gives it the
+        temperature `name.T` and the enthalpy h = `latent` + ∫ cp dT. `components` are those that
+        it carries, if not all of the plant's.
+        """
+        fields: dict[str, object] = {"from": source, "to": target, "sigma": sigma}
         fields |= {"min": min, "max": max, "start": start}
+        fields |= {"cp": cp, "latent": latent, "components": components}
         self._accept(self._contents.add_stream(name, fields))
 
     def add_meter(
@@ -82,16 +170,18 @@ class Flowsheet:
         trusted: bool = False,
         unit: str | None = None,
         limit: float | str | None = None,
+        nominal: float | None = None,
     ) -> None:
         """A meter on the variable `measures`, by default the one named like the tag.
 
         `sigma` is absolute (4), relative ("0.5%") or both ("0.5% + 4"), and 0 for an exact
         value. Without one, each reading must bring its own. A `trusted` meter is adjusted
         like any other, but never accused of a bias. `unit` is that of its readings, if not the
-        plant's. `limit` caps its adjustment, and is written like a sigma.
+        plant's. `limit` caps its adjustment, and is written like a sigma. A `nominal` value
+        stands in for its reading wherever there is none.
         """
         fields = {"measures": measures, "sigma": sigma, "trusted": trusted}
-        fields |= {"unit": unit, "limit": limit}
+        fields |= {"unit": unit, "limit": limit, "nominal": nominal}
         self._accept(self._contents.add_meter(tag, fields))
 
     def add_variable(
@@ -101,9 +191,14 @@ class Flowsheet:
         min: float = -math.inf,
         max: float = math.inf,
         start: float | None = None,
+        unit: str | None = None,
     ) -> None:
-        """A free variable, such as an unknown parameter, for use in equations."""
-        self._accept(self._contents.add_variable(name, {"min": min, "max": max, "start": start}))
+        """A free variable, such as an unknown parameter, for use in equations.
+
+        Under the name of a temperature, fraction, duty or extent, it bounds or starts that one.
+        """
+        fields = {"min": min, "max": max, "start": start, "unit": unit}
+        self._accept(self._contents.add_variable(name, fields))
 
     def add_constant(self, name: str, value: float) -> None:
         """A named number, for use in equations."""
@@ -138,6 +233,10 @@ class Flowsheet:
     @property
     def method(self) -> str | None:
         return self._contents.method
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return self._contents.components
 
     @property
     def nodes(self) -> Mapping[str, Node]:

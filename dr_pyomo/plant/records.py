@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from dr_pyomo.errors import listing, suggest
 from dr_pyomo.plant import values
+from dr_pyomo.plant.reactions import Reaction, read_reactions
 from dr_pyomo.plant.values import Amount
 
 
@@ -20,6 +21,11 @@ class Node(NamedTuple):
     type: str = "unit"
     min: float = 0.0  # of a tank's stock
     max: float = math.inf
+    hot: tuple[str, ...] = ()  # the streams of each side of an exchanger
+    cold: tuple[str, ...] = ()
+    reactions: tuple[Reaction, ...] = ()
+    duty: float | str | None = None  # a number, or "unknown"
+    loss: float | str | None = None
 
 
 class Stream(NamedTuple):
@@ -28,6 +34,9 @@ class Stream(NamedTuple):
     min: float = 0.0
     max: float = math.inf
     start: float | None = None
+    cp: tuple[float, ...] | None = None  # a polynomial in the temperature
+    latent: float | None = None
+    components: tuple[str, ...] | None = None  # None for all of the plant's
 
 
 class Meter(NamedTuple):
@@ -36,12 +45,14 @@ class Meter(NamedTuple):
     trusted: bool = False
     unit: str | None = None
     limit: Amount | None = None  # on the adjustment
+    nominal: float | None = None  # stands in for a reading
 
 
 class Variable(NamedTuple):
     min: float = -math.inf
     max: float = math.inf
     start: float | None = None
+    unit: str | None = None
 
 
 class Equation(NamedTuple):
@@ -53,7 +64,14 @@ class Equation(NamedTuple):
 Record = TypeVar("Record", Node, Stream, Meter, Variable, Equation)
 
 # The fields that each type of node may have, besides `type`.
-NODE_TYPES: dict[str, tuple[str, ...]] = {"unit": (), "tank": ("min", "max")}
+NODE_TYPES: dict[str, tuple[str, ...]] = {
+    "unit": ("duty", "loss"),
+    "tank": ("min", "max"),
+    "mixer": ("duty", "loss"),
+    "splitter": (),
+    "exchanger": ("hot", "cold", "loss"),
+    "reactor": ("reactions", "duty", "loss"),
+}
 
 # A plant file says `from` and `to`, which Python cannot use as argument names.
 FILE_KEYS = {"source": "from", "target": "to"}
@@ -82,6 +100,15 @@ _CONVERTERS: dict[str, Callable[[object], object]] = {
     "unit": values.text,
     "limit": values.amount,
     "layer": values.text,
+    "nominal": values.number,
+    "hot": values.names,
+    "cold": values.names,
+    "reactions": read_reactions,
+    "duty": values.heat,
+    "loss": values.heat,
+    "cp": values.polynomial,
+    "latent": values.number,
+    "components": values.names,
 }
 _FIELDS: dict[type, dict[str, str]] = {
     kind: {FILE_KEYS.get(field, field): field for field in kind._fields}
@@ -115,7 +142,7 @@ def read_record(
             flaws.append(Flaw(path, message))
     if isinstance(record, Node) and ("type" in good or given.get("type") is None):
         for key in sorted(good.keys() - {"type", *NODE_TYPES[record.type]}):
-            message = f'{label} is a {record.type}, which has no "{key}". Remove it.'
+            message = f'{label} is of type {record.type}, which has no "{key}". Remove it.'
             flaws.append(Flaw((*path, key), message))
     return record, flaws
 
@@ -123,13 +150,17 @@ def read_record(
 def written(record: Record) -> dict[str, Any]:
     """A record's fields under their plant-file keys, without those left at their defaults."""
     return {
-        FILE_KEYS.get(field, field): _plain(value)
+        FILE_KEYS.get(field, field): _plain(field, value)
         for field, value in record._asdict().items()
         if value != record._field_defaults[field]
     }
 
 
-def _plain(value: object) -> object:
+def _plain(field: str, value: Any) -> object:
     if isinstance(value, Amount):
         return value.written()
-    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+    if field == "reactions":
+        return {reaction.name: reaction.written() for reaction in value}
+    if field == "cp" and len(value) == 1:
+        return value[0]
+    return list(value) if isinstance(value, tuple) else value

@@ -8,6 +8,8 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+UNKNOWN = "unknown"
+
 
 class Amount(NamedTuple):
     """A sigma or a limit: an absolute part plus a percentage of the reading."""
@@ -106,3 +108,25 @@ def items(value: object) -> list[object]:
 
 def names(value: object) -> tuple[str, ...]:
     return tuple(text(item) for item in items(value))
+
+
+def polynomial(value: object) -> tuple[float, ...]:
+    """A heat capacity: a number, or the coefficients of a + b·T + c·T² + ..."""
+    # "4,18" is a decimal comma, not two coefficients.
+    several = ", " in value if isinstance(value, str) else isinstance(value, Iterable)
+    result = tuple(number(item) for item in (items(value) if several else [value]))
+    if not any(result) or len(result) > 10 or (len(result) == 1 and result[0] < 0):
+        fix = "Give a positive number, or up to ten coefficients [a, b, c] of a + b*T + c*T^2."
+        raise ValueError(f"is {quoted(value)}. {fix}")
+    return result
+
+
+def heat(value: object) -> float | str:
+    """A duty or a loss: a number that is exact, or UNKNOWN."""
+    if isinstance(value, str) and value.strip().lower() == UNKNOWN:
+        return UNKNOWN
+    try:
+        return number(value)
+    except ValueError:
+        fix = f'Give a number, or "{UNKNOWN}" and a meter if it is measured or nominal.'
+        raise ValueError(f"is {quoted(value)}. {fix}") from None

@@ -5,8 +5,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.equipment import carried
+from dr_pyomo.plant.values import UNKNOWN
 
-MATERIAL = "material"
+MATERIAL, TEMPERATURE, HEAT, EXTENT = "material", "temperature", "heat", "extent"
+FRACTION = "fraction of "  # and the component's name
+ENDS = ("opening", "closing")
 
 
 class Quantity(NamedTuple):
@@ -17,20 +21,49 @@ class Quantity(NamedTuple):
     min: float = -math.inf
     max: float = math.inf
     start: float | None = None
+    unit: str | None = None
 
 
 def implied(plant: Contents) -> Iterator[Quantity]:
-    """The variables that nodes and streams bring, besides the flows."""
+    """The variables that nodes and streams bring, besides the flows and the stocks."""
+    for name, stream in plant.streams.items():
+        if stream.cp is not None:
+            yield Quantity(f"{name}.T", TEMPERATURE, unit=plant.temperature_unit)
+        if plant.components:
+            yield from (_fraction(plant, name, component) for component in carried(plant, name))
     for name, node in plant.nodes.items():
         if node.type == "tank":
             room = node.max - node.min
             yield Quantity(f"{name}.change", MATERIAL, -room, room)
+            yield from (Quantity(f"{name}.change.{c}", MATERIAL) for c in plant.components)
+        if node.duty == UNKNOWN or node.type == "exchanger":
+            yield Quantity(f"{name}.duty", HEAT)
+        if node.loss == UNKNOWN:
+            yield Quantity(f"{name}.loss", HEAT)
+        for reaction in node.reactions:
+            low = -math.inf if reaction.reversible else 0.0
+            yield Quantity(f"{name}.{reaction.name}", EXTENT, low)
 
 
-def stocks(plant: Contents) -> dict[str, str]:
-    """The tank of each stock variable. These join a problem only when something names them."""
+def stocks(plant: Contents) -> dict[str, tuple[str, str | None]]:
+    """The tank of each stock variable, and the component if it is a fraction of the stock.
+
+    These join a problem only when something names them.
+    """
     tanks = [name for name, node in plant.nodes.items() if node.type == "tank"]
-    return {f"{tank}.{end}": tank for tank in tanks for end in ("opening", "closing")}
+    return {
+        f"{tank}.{end}" + (f".{component}" if component else ""): (tank, component)
+        for tank in tanks
+        for component in (None, *plant.components)
+        for end in ENDS
+    }
+
+
+def stock_quantities(plant: Contents, tank: str, component: str | None) -> list[Quantity]:
+    node = plant.nodes[tank]
+    if component is None:
+        return [Quantity(f"{tank}.{end}", MATERIAL, node.min, node.max) for end in ENDS]
+    return [_fraction(plant, f"{tank}.{end}", component) for end in ENDS]
 
 
 def readable(plant: Contents) -> dict[str, None]:
@@ -44,3 +77,9 @@ def measurable(plant: Contents) -> dict[str, None]:
     return dict.fromkeys(
         [*plant.streams, *others, *stocks(plant), *plant.variables, *plant.definitions]
     )
+
+
+def _fraction(plant: Contents, owner: str, component: str) -> Quantity:
+    """Fractions that sum to one need no upper bound, which a pure stream would only sit on."""
+    high = math.inf if plant.components_complete else 1.0
+    return Quantity(f"{owner}.{component}", FRACTION + component, 0.0, high, unit="1")

@@ -11,6 +11,7 @@ from dr_pyomo.errors import InputError
 from dr_pyomo.plant import values
 from dr_pyomo.plant.checks import check
 from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.equipment import is_network, junction_names, stream_ends
 from dr_pyomo.plant.expressions import (
     Tree,
     minus,
@@ -21,7 +22,8 @@ from dr_pyomo.plant.expressions import (
 )
 from dr_pyomo.plant.flowsheet import refuse
 from dr_pyomo.plant.records import Stream
-from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, stocks
+from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, stock_quantities, stocks
+from dr_pyomo.problem.balances import EQUATION, MASS, Row, Stock, equipment_rows, stock_rows
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.terms import Term, Terms, addends
 
@@ -31,34 +33,36 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     refuse(check(plant))
     defined = {name: parse_expression(text) for name, text in plant.definitions.items()}
     relations = [
-        (f"equation {values.quoted(equation.name or equation.equation)}", tree, relation)
+        (equation, tree, relation)
         for equation in plant.equations
         for tree, relation in parse_relations(equation.equation)
     ]
     metered = {*read, *(meter.measures for meter in plant.meters.values())}
     trees = [*defined.values(), *(tree for _, tree, _ in relations)]
-    named = metered.union(*map(names_in, trees))
-    gauged = list(dict.fromkeys(tank for name, tank in stocks(plant).items() if name in named))
+    gauged = _gauged(plant, metered.union(*map(names_in, trees)))
 
     flows = len(plant.streams)
     quantities = _quantities(plant, gauged) + [Quantity(n, None) for n in defined if n in metered]
     shown = flows + len(quantities)
     if not shown:
         raise InputError("The plant has no streams or variables. Add some.")
-    rows = [(f"the stock of {tank}", _stock_balance(tank)) for tank in gauged]
-    rows += [(f"definition {n}", minus(n, tree)) for n, tree in defined.items() if n in metered]
-    for label, tree, relation in relations:
-        if relation == "=":
-            rows.append((label, tree))
-        else:
-            sign = 1.0 if relation == "<=" else -1.0
-            slack = flows + len(quantities)
-            rows.append((label, ("+", tree, ("*", sign, slack))))
-            quantities.append(Quantity(f"slack {slack - shown + 1} of {label}", None, 0))
+    equipment = [] if is_network(plant) else list(equipment_rows(plant))
+    rows = [*equipment, *stock_rows(plant, gauged)]
+    rows += [
+        Row(f"definition {n}", EQUATION, minus(n, defined[n])) for n in defined if n in metered
+    ]
+    for equation, tree, relation in relations:
+        label = f"equation {values.quoted(equation.name or equation.equation)}"
+        slack: Tree = 0.0
+        if relation != "=":
+            number = flows + len(quantities)
+            slack = ("*", 1.0 if relation == "<=" else -1.0, number)
+            quantities.append(Quantity(f"slack {number - shown + 1} of {label}", None, 0))
+        rows.append(Row(label, EQUATION, ("+", tree, slack), layer=equation.layer))
 
     names = [*plant.streams, *(quantity.name for quantity in quantities)]
     limited: list[Stream | Quantity] = [*plant.streams.values(), *quantities]
-    first = 0 if trees else flows  # only an expression looks a stream up by its name
+    first = 0 if trees or equipment else flows  # only an expression looks a stream up by its name
     index = dict(zip(names[first:shown], range(first, shown), strict=True))
 
     @cache
@@ -67,11 +71,12 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
             return index[name]
         return substitute(defined[name], meaning) if name in defined else plant.constants[name]
 
-    labels = [f"node {node}" for node in plant.nodes] + [label for label, _ in rows]
+    nodes = junction_names(plant)
+    labels = [f"node {node}" for node in nodes] + [row.label for row in rows]
     shape, rhs = (len(labels), len(names)), np.zeros(len(labels))
     triples, terms = [], []
-    for row, (_, tree) in enumerate(rows, len(plant.nodes)):
-        for factor, part in addends(substitute(tree, meaning)):
+    for row, written in enumerate(rows, len(nodes)):
+        for factor, part in addends(substitute(written.tree, meaning)):
             if isinstance(part, float):
                 rhs[row] -= factor * part
             elif isinstance(part, int):
@@ -80,7 +85,7 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
                 terms.append(Term(row, factor, part))
     derived = [name for name in defined if name not in metered]
     formulas = [Term(k, 1.0, meaning(name)) for k, name in enumerate(derived)]
-    linear = _mass_balances(plant, index, shape)
+    linear = _mass_balances(plant, nodes, index, shape)
     return Problem(
         plant=plant,
         names=names,
@@ -89,8 +94,11 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
         lower=np.array([each.min for each in limited], float),
         upper=np.array([each.max for each in limited], float),
         start=np.array([math.nan if each.start is None else each.start for each in limited]),
-        nodes=list(plant.nodes),
+        nodes=nodes,
         labels=labels,
+        row_kinds=[*[MASS] * len(nodes), *(row.kind for row in rows)],
+        row_layers=[*[None] * len(nodes), *(row.layer for row in rows)],
+        places={k: row.place for k, row in enumerate(rows, len(nodes)) if row.place},
         linear=linear.plus(entries(triples, shape).merged()) if triples else linear,
         nonlinear=Terms(terms, shape),
         rhs=rhs,
@@ -99,29 +107,34 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     )
 
 
-def _quantities(plant: Contents, gauged: list[str]) -> list[Quantity]:
-    """The variables that follow the streams."""
-    return [
-        *implied(plant),
-        *(
-            Quantity(f"{tank}.{end}", MATERIAL, plant.nodes[tank].min, plant.nodes[tank].max)
-            for tank in gauged
-            for end in ("opening", "closing")
-        ),
-        *(Quantity(name, None, *variable) for name, variable in plant.variables.items()),
-    ]
+def _gauged(plant: Contents, named: Collection[str]) -> list[Stock]:
+    """The stocks that are named, and those without which these would mean nothing."""
+    known = stocks(plant)
+    wanted = {stock for name, stock in known.items() if name in named}
+    if plant.components_complete:
+        wanted |= {(tank, c) for tank, assayed in wanted if assayed for c in plant.components}
+    wanted |= {(tank, None) for tank, _ in wanted}
+    return [stock for stock in dict.fromkeys(known.values()) if stock in wanted]
 
 
-def _stock_balance(tank: str) -> Tree:
-    return minus(f"{tank}.change", minus(f"{tank}.closing", f"{tank}.opening"))
+def _quantities(plant: Contents, gauged: list[Stock]) -> list[Quantity]:
+    """The variables that follow the streams. A declared one may narrow one that is implied."""
+    found = {quantity.name: quantity for quantity in implied(plant)}
+    found |= {each.name: each for stock in gauged for each in stock_quantities(plant, *stock)}
+    for name, (low, high, start, _) in plant.variables.items():
+        own = found.get(name) or Quantity(name, None)
+        found[name] = Quantity(name, own.kind, max(own.min, low), min(own.max, high), start)
+    return list(found.values())
 
 
-def _mass_balances(plant: Contents, index: dict[str, int], shape: tuple[int, int]) -> Entries:
+def _mass_balances(
+    plant: Contents, nodes: list[str], index: dict[str, int], shape: tuple[int, int]
+) -> Entries:
     """inflow − outflow − change. The streams are the first variables."""
-    row: dict[str | None, int] = {node: k for k, node in enumerate(plant.nodes)}
+    row: dict[str | None, int] = {node: k for k, node in enumerate(nodes)}
     row[None] = -1
-    streams, count = plant.streams.values(), len(plant.streams)
-    ends = np.array([row[s.target] for s in streams] + [row[s.source] for s in streams], np.intp)
+    pairs, count = stream_ends(plant).values(), len(plant.streams)
+    ends = np.array([row[pair[end]] for end in (1, 0) for pair in pairs], np.intp)
     flows = Entries(ends, np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count), shape)
     tanks = [name for name, node in plant.nodes.items() if node.type == "tank"]
     changes = [(row[tank], index[f"{tank}.change"], -1.0) for tank in tanks]

@@ -9,7 +9,10 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, entries
 from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.equipment import stream_ends
 from dr_pyomo.plant.variables import MATERIAL
+from dr_pyomo.problem.balances import Place
+from dr_pyomo.problem.cargo import Cargo
 from dr_pyomo.problem.terms import Terms
 
 
@@ -30,9 +33,10 @@ class Fault(NamedTuple):
 class Problem:
     """Rows `linear @ x + nonlinear(x) = rhs`, with `lower <= x <= upper`.
 
-    The first rows are the mass balances of `nodes`, as inflow − outflow − change. The first
-    `shown` variables are the user's; the rest are the slacks of inequalities and the sizes of
-    faults. `derived` holds the definitions, one per row, that are worked out after a solve.
+    The first rows are the mass balances of `nodes`, as inflow − outflow − change; each side of an
+    exchanger is one of those. The first `shown` variables are the user's; the rest are the slacks
+    of inequalities and the sizes of faults.
+    `derived` holds the definitions, one per row, that are worked out after a solve.
     """
 
     plant: Contents
@@ -44,6 +48,9 @@ class Problem:
     start: Floats  # NaN where the user gave none
     nodes: list[str]
     labels: list[str]  # of the rows, for messages
+    row_kinds: list[str]  # mass, component, energy, or equation for the user's own
+    row_layers: list[str | None]  # as the user's equations give them
+    places: dict[int, Place]  # of the rows that a leak's components and heat would enter
     linear: Entries
     nonlinear: Terms
     rhs: Floats
@@ -61,6 +68,26 @@ class Problem:
     @cached_property
     def node_rows(self) -> dict[str, int]:
         return dict(zip(self.nodes, range(len(self.nodes)), strict=True))
+
+    @cached_property
+    def ends(self) -> dict[str, tuple[str | None, str | None]]:
+        """Which of `nodes` each stream leaves and enters; None is the outside."""
+        return stream_ends(self.plant)
+
+    @cached_property
+    def stream_routes(self) -> tuple[tuple[str, str], ...]:
+        """Each pair of nodes that a stream joins, both ways round."""
+        pairs = [(a, b) for a, b in self.ends.values() if a is not None and b is not None]
+        return tuple(dict.fromkeys(route for a, b in pairs for route in ((a, b), (b, a))))
+
+    @property
+    def mass_only(self) -> bool:
+        """Whether a leak carries nothing but mass, so that a movement is one leak less another."""
+        return not self.places
+
+    @cached_property
+    def _cargo(self) -> Cargo:
+        return Cargo(self.plant, self.index, self.places)
 
     @cached_property
     def curved(self) -> Bools:
@@ -99,7 +126,10 @@ class Problem:
         return matrix.take_columns(len(x) + np.arange(len(faults)))
 
     def with_faults(self, faults: Sequence[Fault]) -> "Problem":
-        """The problem with one more variable for the size of each leak, movement or transfer."""
+        """The problem with one more variable for the size of each leak, movement or transfer.
+
+        Each carries the components and the heat of the node that it leaves.
+        """
         if not faults:
             return self
         count, first = len(faults), len(self.names)
@@ -109,6 +139,9 @@ class Problem:
             for k, fault in enumerate(faults)
             for node, sign in zip(fault.where, (-1.0, 1.0), strict=False)
         ]
+        terms = list(self.nonlinear.terms)
+        for k, fault in enumerate(() if self.mass_only else faults):
+            terms += self._cargo.terms(fault.where, first + k)
         lower = [-np.inf if fault.kind == "transfer" else 0.0 for fault in faults]
         return replace(
             self,
@@ -118,5 +151,5 @@ class Problem:
             upper=np.append(self.upper, np.full(count, np.inf)),
             start=np.append(self.start, np.zeros(count)),
             linear=self.linear.plus(entries(triples, shape)),
-            nonlinear=Terms(self.nonlinear.terms, shape),
+            nonlinear=Terms(terms, shape),
         )

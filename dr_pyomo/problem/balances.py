@@ -1,0 +1,147 @@
+"""The component and energy balances of declared equipment, as trees over the variables' names.
+
+No row repeats what the others say: a splitter has equalities in place of balances, and where
+fractions sum to one the mass balance stands for the last component's.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.equipment import Junction, balances_energy, carried, junctions, present
+from dr_pyomo.plant.expressions import Tree, minus
+from dr_pyomo.plant.reactions import Reaction
+from dr_pyomo.plant.values import UNKNOWN
+from dr_pyomo.plant.variables import ENDS
+
+MASS, COMPONENT, ENERGY, EQUATION = "mass", "component", "energy", "equation"
+Stock = tuple[str, str | None]  # a tank, and a component or None for the whole
+
+
+class Place(NamedTuple):
+    """What a row balances: a component, or heat if that is None, at a junction."""
+
+    junction: str
+    component: str | None
+
+
+class Row(NamedTuple):
+    """`tree` = 0. A balance is written as what enters less what leaves."""
+
+    label: str
+    kind: str
+    tree: Tree
+    place: Place | None = None
+    layer: str | None = None
+
+
+def equipment_rows(plant: Contents) -> Iterator[Row]:
+    places = junctions(plant).values()
+    for junction in places:
+        if junction.node.type == "splitter":
+            yield from _splitter(plant, junction)
+            continue
+        yield from _component_balances(plant, junction)
+        if balances_energy(plant, junction):
+            yield _energy_balance(plant, junction)
+    if plant.components_complete:
+        for stream in plant.streams:
+            if components := carried(plant, stream):
+                yield _sum_to_one(stream, components)
+
+
+def stock_rows(plant: Contents, gauged: Collection[Stock]) -> Iterator[Row]:
+    """change = closing − opening, of the whole and of each component that is assayed."""
+    for tank, component in gauged:
+        opening, closing = (f"{tank}.{end}" for end in ENDS)
+        if component is None:
+            tree = minus(f"{tank}.change", minus(closing, opening))
+            yield Row(f"the stock of {tank}", MASS, tree)
+        elif component in _independent(plant, plant.components):
+            first, last = (("*", stock, f"{stock}.{component}") for stock in (opening, closing))
+            tree = minus(f"{tank}.change.{component}", minus(last, first))
+            yield Row(f"the stock of {component} in {tank}", COMPONENT, tree)
+        else:
+            yield from (_sum_to_one(stock, plant.components) for stock in (opening, closing))
+
+
+def specific_enthalpy(plant: Contents, stream: str) -> Tree:
+    """latent + ∫ cp dT from the reference temperature, by Horner's rule."""
+    record, temperature = plant.streams[stream], f"{stream}.T"
+    factors = [value / power for power, value in enumerate(record.cp or (), 1)]
+    at_reference = sum(f * plant.reference_temperature**k for k, f in enumerate(factors, 1))
+    tree: Tree = ("*", factors[-1], temperature)
+    for factor in reversed(factors[:-1]):
+        tree = ("*", ("+", tree, factor), temperature)
+    offset = (record.latent or 0.0) - at_reference
+    return ("+", tree, offset) if offset else tree
+
+
+def total(parts: Sequence[Tree]) -> Tree:
+    return ("+", *parts) if parts else 0.0
+
+
+def _independent(plant: Contents, components: Sequence[str]) -> Sequence[str]:
+    return components[:-1] if plant.components_complete else components
+
+
+def _sum_to_one(owner: str, components: Sequence[str]) -> Row:
+    tree = minus(total([f"{owner}.{component}" for component in components]), 1.0)
+    return Row(f"the fractions of {owner}", COMPONENT, tree)
+
+
+def _splitter(plant: Contents, junction: Junction) -> Iterator[Row]:
+    name, inlet = junction.name, junction.inlets[0]
+    for component in _independent(plant, carried(plant, inlet)):
+        for outlet in junction.outlets:
+            tree = minus(f"{inlet}.{component}", f"{outlet}.{component}")
+            label = f"{component} from {name} to {outlet}"
+            yield Row(label, COMPONENT, tree, Place(name, component))
+    heated = [stream for stream in junction.streams if plant.streams[stream].cp is not None]
+    for outlet in heated[1:]:
+        place = Place(name, None) if heated[0] == inlet else None
+        tree = minus(f"{heated[0]}.T", f"{outlet}.T")
+        yield Row(f"the temperature from {name} to {outlet}", ENERGY, tree, place)
+
+
+def _component_balances(plant: Contents, junction: Junction) -> Iterator[Row]:
+    name, node, here = junction.name, junction.node, present(plant, junction)
+    contents = {stream: carried(plant, stream) for stream in junction.streams}
+    yields = {f"{name}.{reaction.name}": _yields(plant, reaction) for reaction in node.reactions}
+    for component in _independent(plant, here):
+        entering, leaving = (
+            [("*", s, f"{s}.{component}") for s in streams if component in contents[s]]
+            for streams in (junction.inlets, junction.outlets)
+        )
+        made = [("*", by[component], extent) for extent, by in yields.items() if component in by]
+        kept = [f"{name}.change.{component}"] if node.type == "tank" else []
+        tree = minus(total([*entering, *made]), total([*leaving, *kept]))
+        yield Row(f"{component} at {name}", COMPONENT, tree, Place(name, component))
+    if node.type == "tank" and plant.components_complete:
+        tree = minus(f"{name}.change", total([f"{name}.change.{c}" for c in here]))
+        yield Row(f"the components of {name}", COMPONENT, tree)
+
+
+def _yields(plant: Contents, reaction: Reaction) -> dict[str, float]:
+    """Where fractions sum to one, the products take up what rounded molar masses leave over."""
+    masses = reaction.masses(plant.molar_masses)
+    if not plant.components_complete:
+        return masses
+    made = sum(mass for mass in masses.values() if mass > 0)
+    ratio = 1 - sum(masses.values()) / made
+    return {species: mass * ratio if mass > 0 else mass for species, mass in masses.items()}
+
+
+def _energy_balance(plant: Contents, junction: Junction) -> Row:
+    name, owner, node = junction[:3]
+    gains: list[Tree] = [("*", s, specific_enthalpy(plant, s)) for s in junction.inlets]
+    losses: list[Tree] = [("*", s, specific_enthalpy(plant, s)) for s in junction.outlets]
+    losses += [("*", r.heat, f"{owner}.{r.name}") for r in node.reactions]
+    cold = name == f"{owner}.cold"
+    if node.type == "exchanger":
+        (gains if cold else losses).append(f"{owner}.duty")
+    if node.duty is not None:
+        gains.append(f"{owner}.duty" if node.duty == UNKNOWN else node.duty)
+    if node.loss is not None and not cold:
+        losses.append(f"{owner}.loss" if node.loss == UNKNOWN else node.loss)
+    return Row(f"heat at {name}", ENERGY, minus(total(gains), total(losses)), Place(name, None))
