@@ -9,7 +9,7 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import closing, contextmanager
 from itertools import islice
@@ -24,6 +24,7 @@ Answer = TypeVar("Answer")
 _START_SECONDS = 2.0  # about what a new process takes to import the solvers
 _CHUNK_SECONDS = 0.25
 _LARGEST_CHUNK = 1000
+_DEATHS_IN_A_ROW = 5  # after which the machine is at fault, not the items
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -38,19 +39,22 @@ def map_in_order(
     total: int | None = None,
     workers: int | Executor | None = None,
     label: str = "",
-) -> Iterator[Answer]:
+    lost: Callable[[Item], Answer] | None = None,
+) -> Generator[Answer, None, None]:
     """`work(shared, item)` for each item, in order. Items are read only a few chunks ahead.
 
     `workers` is a number of local processes, or an executor, which is left running. By default the
     work starts in this process, and moves to every core if enough is left to repay that. `total`,
     the number of items, helps to judge it. Each worker unpickles `shared` once and keeps it.
+    With `lost`, a local process that dies is replaced, and an item that kills one again on its
+    own has `lost(item)` for its answer.
     """
     whole = isinstance(workers, int) and not isinstance(workers, bool) and workers >= 1
     if not (whole or workers is None or hasattr(workers, "submit")):
         raise InputError(
             f"workers is {workers!r}. Give a whole number of 1 or more, or an executor."
         )
-    return _with_progress(_answers(work, shared, iter(items), total, workers), total, label)
+    return _with_progress(_answers(work, shared, iter(items), total, workers, lost), total, label)
 
 
 class _Parcel(NamedTuple):
@@ -62,7 +66,12 @@ class _Parcel(NamedTuple):
 
 
 def _answers(
-    work: Callable[..., Any], shared: Any, items: Iterator[Any], total: int | None, workers: Any
+    work: Callable[..., Any],
+    shared: Any,
+    items: Iterator[Any],
+    total: int | None,
+    workers: Any,
+    lost: Any,
 ) -> Iterator[Any]:
     count = workers if isinstance(workers, int) else _cores()
     done = 0
@@ -87,8 +96,46 @@ def _answers(
         yield from _spread(workers.submit, parcel, items, left, max(4 * count, 32))
     else:
         count = max(1, min(count, count if left is None else left))
-        with _processes(count) as submit:
-            yield from _spread(submit, parcel, items, left, count)
+        yield from _locally(parcel, items, left, count, lost)
+
+
+def _locally(
+    parcel: _Parcel, items: Iterator[Any], left: Any, count: int, lost: Any
+) -> Iterator[Any]:
+    unanswered: deque[Any] = deque()
+
+    def handed_out() -> Iterator[Any]:
+        for item in items:
+            unanswered.append(item)
+            yield item
+
+    while True:
+        try:
+            with _processes(count) as submit:
+                for answer in _spread(submit, parcel, handed_out(), left, count):
+                    unanswered.popleft()
+                    yield answer
+            return
+        except ChildProcessError:
+            if lost is None:
+                raise
+        yield from _singly(parcel, unanswered, lost)
+
+
+def _singly(parcel: _Parcel, items: deque[Any], lost: Callable[[Any], Any]) -> Iterator[Any]:
+    """One item at a time, so that a death can be laid at the right one's door."""
+    deaths = 0
+    while items:
+        try:
+            with _processes(1) as submit:
+                while items:
+                    yield from _spread(submit, parcel, iter([items[0]]), 1, 1)
+                    items.popleft()
+                    deaths = 0
+        except ChildProcessError:
+            if (deaths := deaths + 1) == _DEATHS_IN_A_ROW:
+                raise
+            yield lost(items.popleft())
 
 
 def _cores() -> int:
@@ -115,7 +162,8 @@ def _spread(
     try:
         while True:
             while len(pending) < 2 * width and (chunk := list(islice(items, size))):
-                pending.append(submit(_run_chunk, parcel, chunk))
+                # As bytes, since Dask would search a list for tasks of its own.
+                pending.append(submit(_run_chunk, parcel, pickle.dumps(chunk)))
             if not pending:
                 return
             answers, seconds, cautions = pending[0].result()
@@ -132,7 +180,8 @@ def _spread(
             future.cancel()
 
 
-def _run_chunk(parcel: _Parcel, chunk: list[Any]) -> tuple[list[Any], float, list[Any]]:
+def _run_chunk(parcel: _Parcel, items: bytes) -> tuple[list[Any], float, list[Any]]:
+    chunk = pickle.loads(items)
     if getattr(_worker, "token", None) != parcel.token:
         _worker.content, _worker.token = pickle.loads(parcel.content), parcel.token
     work, shared = _worker.content
@@ -183,7 +232,7 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _with_progress(answers: Any, total: int | None, label: str) -> Iterator[Any]:
+def _with_progress(answers: Any, total: int | None, label: str) -> Generator[Any, None, None]:
     with closing(answers):
         if not (sys.stderr and sys.stderr.isatty()):
             yield from answers

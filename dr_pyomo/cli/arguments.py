@@ -21,6 +21,13 @@ Decimal = Annotated[str | None, _file_option("MARK", "The decimal mark: '.' or '
 Dates = Annotated[str | None, _file_option("ORDER", "Day, month and year: dmy, mdy or ymd.")]
 Encoding = Annotated[str | None, _file_option("NAME", "The text encoding, such as cp1252.")]
 Sheet = Annotated[str | None, _file_option("NAME", "The workbook's sheet.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="How many processes; by default, all cores for a long run."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+]
 
 
 def read_settings(settings: list[str]) -> tuple[dict[str, object], list[str]]:

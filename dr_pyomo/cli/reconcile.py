@@ -1,7 +1,9 @@
 """`dr-pyomo reconcile`."""
 
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Annotated, TextIO
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TextIO
 
 import typer
 
@@ -11,15 +13,24 @@ from dr_pyomo.cli.arguments import (
     Decimal,
     Encoding,
     ReadingsFile,
+    Scheduler,
     Sheet,
+    Workers,
     read_settings,
 )
+from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import NOT_SOLVED, command, complain
 from dr_pyomo.errors import InputError
 from dr_pyomo.report.screen import Screen
 
 if TYPE_CHECKING:
+    from dr_pyomo.history.batch import Batch
+    from dr_pyomo.history.results import History
+    from dr_pyomo.plant.readings import Time
     from dr_pyomo.result import Result
+
+Save = Callable[[Sequence["Result"]], None]
+_MOST_FAILURES = 20
 
 
 def reconcile(
@@ -38,6 +49,14 @@ def reconcile(
     as_json: Annotated[
         bool, typer.Option("--json", help="Print one JSON object per period, and nothing else.")
     ] = False,
+    outputs: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--out", metavar="FILE", help="Write .xlsx, .csv, .json or .html. Repeatable."
+        ),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     decimal: Decimal = None,
     dates: Dates = None,
     encoding: Encoding = None,
@@ -46,7 +65,7 @@ def reconcile(
     """Balance the readings, and say what is wrong with them."""
     with command() as out:
         from dr_pyomo.api import read_case
-        from dr_pyomo.methods import run
+        from dr_pyomo.history.batch import Batch
 
         options, problems = read_settings(settings or [])
         try:
@@ -57,39 +76,104 @@ def reconcile(
             raise InputError(problems + error.problems) from None
         if table is None:
             problems.append(f"{case}: there are no readings. Name a file with --readings.")
+        save = _saver(outputs, case, readings, problems) if outputs else None
         if problems or table is None:
             raise InputError(problems)
-        unsolved: list[Result] = []
-        several = len(table) > 1
-        results = _watch(run(plant, table, method, solver, options), several, unsolved)
-        _report(results, out, as_json, several)
-        if unsolved:
+        batch = Batch(plant, table, method, solver, options)
+        with chosen_workers(workers, scheduler) as pool:
+            if as_json and not save:
+                solved = _stream(batch, pool, out)
+            else:
+                solved = _collect(batch, pool, out, as_json, save)
+        if not solved:
             raise typer.Exit(NOT_SOLVED)
 
 
-def _watch(
-    results: Iterable["Result"], several: bool, unsolved: list["Result"]
-) -> Iterator["Result"]:
-    """Pass results on. Those not solved are explained on standard error, and collected."""
+class _Line(NamedTuple):
+    """All that comes back from a worker when only JSON is wanted."""
+
+    text: str
+    time: "Time"
+    failure: str | None
+
+
+def _line(result: "Result") -> _Line:
+    from dr_pyomo.report.json_lines import json_line
+
+    return _Line(json_line(result), result.time, _failure(result))
+
+
+def _failure(result: "Result") -> str | None:
+    return None if result.solved else f"{result.status}: {result.message}"
+
+
+def _stream(batch: "Batch", pool: Any, out: TextIO) -> bool:
+    """Print each period's JSON as it is solved, and keep none. Says whether all were solved."""
+    failures = 0
+    with closing(batch.map(_line, pool)) as lines:
+        for position, line in enumerate(lines, 1):
+            if line.failure:
+                failures += 1
+                _explain(batch, line.failure, line.time, position, failures)
+            print(line.text, file=out, flush=True)
+    return not failures
+
+
+def _collect(batch: "Batch", pool: Any, out: TextIO, as_json: bool, save: Save | None) -> bool:
+    """Solve every period, and then save and show them. Says whether all were solved."""
+    from dr_pyomo.history.results import History
+
+    history, failures = History(batch.results(pool), batch), 0
+    for position, result in enumerate(history, 1):
+        if failure := _failure(result):
+            failures += 1
+            _explain(batch, failure, result.time, position, failures)
+    try:
+        if save:  # first, so that a reader who closes the pipe early still gets the files
+            save(history if len(history) > 1 else list(history))
+    finally:
+        _show(history, out, as_json)
+    return not failures
+
+
+def _show(history: "History", out: TextIO, as_json: bool) -> None:
+    if as_json:
+        for result in history:
+            print(_line(result).text, file=out, flush=True)
+    elif len(history) > 1:
+        from dr_pyomo.report.history import show_history
+
+        show_history(Screen(out), history)
+    else:
+        from dr_pyomo.report.terminal import show_result
+
+        show_result(Screen(out), history[0])
+
+
+def _explain(batch: "Batch", failure: str, time: "Time", position: int, count: int) -> None:
     from dr_pyomo.report.sentences import period_name
 
-    for position, result in enumerate(results, 1):
-        if not result.solved:
-            unsolved.append(result)
-            place = f"{period_name(result.time, position)}: " if several else ""
-            complain(f"{place}{result.status}: {result.message}".split("\n"))
-        yield result
+    place = f"{period_name(time, position)}: " if len(batch.readings) > 1 else ""
+    if count <= _MOST_FAILURES:
+        complain(f"{place}{failure}".split("\n"))
+    elif count == _MOST_FAILURES + 1:
+        complain(["More periods were not solved. Each has its message in --json and --out."])
 
 
-def _report(results: Iterable["Result"], out: TextIO, as_json: bool, several: bool) -> None:
-    from dr_pyomo.report.json_lines import json_line
-    from dr_pyomo.report.terminal import show_periods, show_result
+def _saver(outputs: list[Path], case: Path, readings: Path | None, problems: list[str]) -> Save:
+    """What writes the outputs. Whatever is wrong with their paths is added to `problems`."""
+    from dr_pyomo.files.cases import locate
+    from dr_pyomo.report import exports
 
-    if as_json:
-        for result in results:
-            print(json_line(result), file=out, flush=True)
-    elif several:
-        show_periods(Screen(out), results)
-    else:
-        for result in results:
-            show_result(Screen(out), result)
+    files = locate(case)
+    inputs = [path for path in (files.plant, readings or files.readings) if path]
+    try:
+        exports.check_targets(outputs, [*inputs, files.readings] if files.readings else inputs)
+    except InputError as error:
+        problems += error.problems
+
+    def save(results: Sequence["Result"]) -> None:
+        for path in outputs:
+            exports.save(results, path, inputs=inputs)
+
+    return save

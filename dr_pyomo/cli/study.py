@@ -11,9 +11,12 @@ from dr_pyomo.cli.arguments import (
     Decimal,
     Encoding,
     ReadingsFile,
+    Scheduler,
     Sheet,
+    Workers,
     read_settings,
 )
+from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import command
 from dr_pyomo.errors import InputError
 from dr_pyomo.report.screen import Screen
@@ -35,9 +38,8 @@ def study(
     ] = None,
     trials: Annotated[int, typer.Option(metavar="N", help="How many sets of readings.")] = 100,
     seed: Annotated[int, typer.Option(metavar="N", help="Another seed gives other draws.")] = 0,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="How many processes; by default, all cores.")
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     truth: Annotated[
         Path | None, typer.Option(metavar="FILE", help="True values, not the case's true.csv.")
     ] = None,
@@ -79,9 +81,10 @@ def study(
         true = truth and read_readings(truth, decimal=decimal, encoding=encoding)
         faults = {"bias": bias, "leak": leak, "movement": movement}
         faults = faults if outliers or any(faults.values()) else {"bias": ["any"]}
-        scores = compare(
-            plant, true, table, method or None, options, faults, outliers, trials, seed, workers
-        )
+        with chosen_workers(workers, scheduler) as pool:
+            scores = compare(
+                plant, true, table, method or None, options, faults, outliers, trials, seed, pool
+            )
         if as_json:
             print(*study_lines(scores), sep="\n", file=out, flush=True)
         else:

@@ -1,7 +1,7 @@
 """One method over many periods: prepared once in each process, and never stopped by one period."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -49,7 +49,9 @@ class Batch:
         origin = self.method.origin
         return (replace(result, _origin=origin) for result in self.map(_detached, workers))
 
-    def map(self, finish: Callable[[Result], T], workers: Workers = None) -> Iterator[T]:
+    def map(
+        self, finish: Callable[[Result], T], workers: Workers = None
+    ) -> Generator[T, None, None]:
         """`finish(result)` for each period in order, worked out where the period was solved."""
         if self.dynamic:
             windows = methods.run(self.plant, self.readings, *self._choice)
@@ -58,7 +60,13 @@ class Batch:
         job = _Job(recipe, self.method, finish, alone=len(self.readings) == 1)
         total = len(self.readings)
         return map_in_order(
-            _Job.solve, job, self.periods(), total=total, workers=workers, label="Periods"
+            _Job.solve,
+            job,
+            self.periods(),
+            total=total,
+            workers=workers,
+            label="Periods",
+            lost=job.lost,
         )
 
 
@@ -82,9 +90,12 @@ class _Job:
             if self._alone and isinstance(error, InputError):
                 raise
             kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-            return self.fail(period, f"{kind}{error}")
+            return self._fail(period, f"{kind}{error}")
 
-    def fail(self, period: Period, message: str) -> Any:
+    def lost(self, period: Period) -> Any:
+        return self._fail(period, "The process that was solving this period died.")
+
+    def _fail(self, period: Period, message: str) -> Any:
         assert self._method is not None
         name, solver = self._method.name, self._method.solver
         name = getattr(name, "name", name)

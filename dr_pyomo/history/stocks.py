@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from itertools import chain, pairwise
 
 import numpy as np
@@ -67,18 +67,15 @@ def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> Non
 
 def elapsed(times: Sequence[Time]) -> Floats:
     """Seconds, or the file's own numbers, since the first period; positions if there are none."""
-    first = times[0] if len(times) else None
-    if isinstance(first, datetime) and all(isinstance(time, datetime) for time in times):
-        # Subtraction within one zone would go by the wall clock, and miss the repeated hour.
-        return np.array(
-            [
-                t.timestamp() - first.timestamp() if t.tzinfo else (t - first).total_seconds()
-                for t in times
-            ]  # type: ignore[union-attr, operator]
-        )
-    if first is not None and all(isinstance(time, int | float) for time in times):
-        return np.array(times, float) - first
-    return np.arange(len(times), dtype=float)
+    if None in times:
+        return np.arange(len(times), dtype=float)
+    moments = np.array([_seconds(t) if isinstance(t, datetime) else t for t in times], float)
+    return moments - moments[:1]
+
+
+def _seconds(time: datetime) -> float:
+    # Subtracting two times of one zone would go by the wall clock, and miss the repeated hour.
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
 
 
 def consecutive(times: Sequence[Time]) -> Bools:
