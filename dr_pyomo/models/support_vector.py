@@ -24,12 +24,14 @@ def support_vector_model(
     """
     model = plant_model(problem, period)
     faults = {str(fault): fault for fault in limits}
+    model._candidates = tuple(limits)
     model.faults = pyo.Set(initialize=list(faults))
     model.present = pyo.Var(model.faults, within=pyo.Binary)
     model.big_m = pyo.Param(model.faults, mutable=True, initialize=lambda _, f: limits[faults[f]])
-    model.bias = pyo.Var([fault.where[0] for fault in limits if fault.kind == "bias"])
+    model.bias = pyo.Var([f.where[0] for f in limits if f.kind == "bias"], initialize=0.0)
     model.magnitude = pyo.Var(model.faults, within=pyo.NonNegativeReals)
     model.parsimony = pyo.Param(mutable=True, initialize=PARSIMONY)
+    model.weight = pyo.Param(initialize=c)
     model.epsilon = pyo.Var(within=pyo.NonNegativeReals)
     model.above = pyo.Var(model.meters, within=pyo.NonNegativeReals)
     model.below = pyo.Var(model.meters, within=pyo.NonNegativeReals)
@@ -60,5 +62,28 @@ def support_vector_model(
     return model
 
 
+def faults_of(model: pyo.ConcreteModel) -> tuple[Fault, ...]:
+    """In the order of `model.faults`."""
+    return tuple(model._candidates)
+
+
 def size_of(model: pyo.ConcreteModel, fault: Fault) -> Any:
     return model.bias[fault.where[0]] if fault.kind == "bias" else model.auxiliary[str(fault)]
+
+
+def paired(found: dict[Fault, float]) -> dict[Fault, float]:
+    """Opposite transfers joined into movements, the closest in size first."""
+    ends = {fault.where[0]: size for fault, size in found.items() if fault.kind == "transfer"}
+    joined = {fault: size for fault, size in found.items() if fault.kind != "transfer"}
+    rounding = 1e-9 * max(map(abs, ends.values()), default=0)
+    while pairs := [
+        (abs(out + into), source, target)
+        for source, out in ends.items()
+        for target, into in ends.items()
+        if out > rounding and into < -rounding
+    ]:
+        _, source, target = min(pairs)
+        joined[Fault("movement", (source, target))] = moved = min(ends[source], -ends[target])
+        ends[source] -= moved
+        ends[target] += moved
+    return joined

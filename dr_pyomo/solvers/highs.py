@@ -1,77 +1,65 @@
-"""Linear and mixed-integer programs on HiGHS.
-
-A Pyomo model goes to highspy as one scaled matrix. HiGHS's tolerances are absolute, so without
-the scaling a plant in kilograms would get another answer than the same plant in kilotonnes.
-"""
+"""Linear and mixed-integer programs on HiGHS."""
 
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import highspy
 import numpy as np
 
-from dr_pyomo.arrays import Bools, Entries, Floats, entries, maxima
-from dr_pyomo.errors import InputError
-from dr_pyomo.solvers.session import Limits, Outcome, bounds_of, scales_of, store
+from dr_pyomo.arrays import Bools, Entries, Floats
+from dr_pyomo.solvers.linear_form import Program, linear_form
+from dr_pyomo.solvers.session import Limits, Outcome
 
 _STATUS = highspy.HighsModelStatus
 _LARGEST_TIE_BREAK = 3000  # columns; HiGHS's QP solver is dense in what is free
-
-
-class Program(NamedTuple):
-    """min cost·x + constant, with row_bounds on matrix @ x and bounds on x."""
-
-    matrix: Entries
-    row_bounds: tuple[Floats, Floats]
-    bounds: tuple[Floats, Floats]
-    cost: Floats
-    constant: float = 0.0
-    integer: Bools | None = None
+# From a good start the work is the proof, to which heuristics, restarts and cuts add little.
+_FROM_A_START: dict[str, Any] = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_effort": 0.0,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 1,
+}
 
 
 class Highs:
-    def __init__(self, model: Any, limits: Limits) -> None:
-        self._model, self._limits = model, limits
+    """With `linearise`, nonlinear rows give way to their tangents at the model's values."""
 
-    def solve(self, evenly: Sequence[Any] = ()) -> Outcome:
-        """Solve; where a linear program has many optima, take the one with the least sum of
-        squares of the variables `evenly`, which depends on no name or order."""
-        variables, program, origin, scale = _scaled_program(self._model)
+    def __init__(self, model: Any, limits: Limits, linearise: bool = False) -> None:
+        self._model, self._limits, self._linearise = model, limits, linearise
+
+    def solve(self, evenly: Sequence[Any] = (), nodes: int | None = None) -> Outcome:
+        """Solve, from any values that the integer variables have, in a tree of at most `nodes`.
+
+        Where a linear program has many optima, take the one with the least sum of squares of the
+        variables `evenly`, which depends on no name or order.
+        """
+        form = linear_form(self._model, self._linearise)
+        variables, program = form.variables, form.program
+        start = np.array([v.value if v.is_integer() else None for v in variables], float)
         highs = _loaded(program)
-        for option, value in (
-            ("mip_rel_gap", self._limits.gap),
-            ("mip_abs_gap", 1e-7),
-            ("mip_feasibility_tolerance", 1e-8),
-            ("time_limit", self._limits.seconds or np.inf),
-        ):
-            highs.setOptionValue(option, float(value))
-        if program.integer is not None:
-            given = [k for k in np.flatnonzero(program.integer) if variables[k].value is not None]
-            if given:
-                start = np.array([variables[k].value for k in given], float)
-                highs.setSolution(len(given), np.array(given, np.int32), start)
-        _run(highs)
-        status, info = highs.getModelStatus(), highs.getInfo()
-        if status not in (_STATUS.kOptimal, _STATUS.kModelEmpty) and (
-            program.integer is None
-            or info.primal_solution_status != highspy.kSolutionStatusFeasible
-        ):
-            hopeless = status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
-            message = f"HiGHS stopped: {highs.modelStatusToString(status).lower()}"
-            return Outcome("infeasible" if hopeless else "failed", message=message)
-        objective, x = info.objective_function_value, np.array(highs.getSolution().col_value)
-        gap = info.mip_gap if program.integer is not None and np.isfinite(info.mip_gap) else None
-        if evenly and program.integer is None and len(x) <= _LARGEST_TIE_BREAK:
+        outcome, x = _solve(highs, program, self._limits, start, nodes)
+        if not outcome.solved:
+            return outcome
+        if evenly and program.integer is None and 0 < len(x) <= _LARGEST_TIE_BREAK:
             chosen = set(map(id, evenly))
             squared = np.array([id(variable) in chosen for variable in variables])
-            x = _most_even(highs, program, squared, origin / scale)
-        values = origin + scale * x
-        for side, bound in zip(program.bounds, bounds_of(variables), strict=True):
-            values = np.where(np.abs(x - side) < 1e-9, bound, values)
-        store(variables, values)
-        proved = status in (_STATUS.kOptimal, _STATUS.kModelEmpty)
-        return Outcome("optimal" if proved else "feasible", objective, gap)
+            x = _most_even(highs, program, squared, form.origin / form.scale)
+        form.store(x)
+        return outcome
+
+
+def solve_program(
+    program: Program, limits: Limits, start: Floats | None = None, nodes: int | None = None
+) -> tuple[Outcome, Floats]:
+    """`start` is NaN where unknown, and `nodes` limits the search tree."""
+    return _solve(_loaded(program), program, limits, start, nodes)
 
 
 def conflict(matrix: Entries, rhs: Floats, lower: Floats, upper: Floats) -> Floats | None:
@@ -91,51 +79,36 @@ def conflict(matrix: Entries, rhs: Floats, lower: Floats, upper: Floats) -> Floa
     return np.where(np.abs(duals) > 1e-9, duals, 0.0)
 
 
-def _scaled_program(model: Any) -> tuple[list[Any], Program, Floats, Floats]:
-    """The variables, and the program in (x − origin)/scale with rows of order one."""
-    import pyomo.core as pyo
-    from pyomo.repn.standard_repn import generate_standard_repn
-
-    columns: dict[int, int] = {}
-    variables: list[Any] = []
-    triples, sides = [], []
-    (objective,) = model.component_data_objects(pyo.Objective, active=True)
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    for row, part in enumerate([*constraints, objective]):
-        low, body, high = (
-            (0, part.expr * int(part.sense), 0)
-            if part is objective
-            else part.to_bounded_expression(True)
-        )
-        form = generate_standard_repn(body, quadratic=False)
-        if not form.is_linear():
-            raise InputError(f"HiGHS cannot take {part.name}, which is not linear. Try scip.")
-        for variable, value in zip(form.linear_vars, form.linear_coefs, strict=True):
-            if columns.setdefault(id(variable), len(variables)) == len(variables):
-                variables.append(variable)
-            triples.append((row, columns[id(variable)], value))
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
-        sides.append((low - form.constant, high - form.constant))
-    whole = entries(triples, (len(sides), len(variables)))
-    integer = np.array([variable.is_integer() for variable in variables], bool)
-    origin = np.where(integer, 0.0, [variable.value or 0.0 for variable in variables])
-    scale = scales_of(model, variables)
-    shifted = np.array(sides) - whole.times(origin)[:, None]
-    whole = whole._replace(values=whole.values * scale[whole.columns])
-    matrix = whole.take_rows(np.arange(len(constraints)))
-    # A big-M must not set its row's scale, or the tolerance would let a fault through.
-    size = maxima(matrix.rows, np.abs(matrix.values) * ~integer[matrix.columns], len(constraints))
-    size[size == 0] = 1.0
-    low, high = bounds_of(variables)
-    program = Program(
-        matrix._replace(values=matrix.values / size[matrix.rows]),
-        (shifted[:-1, 0] / size, shifted[:-1, 1] / size),
-        ((low - origin) / scale, (high - origin) / scale),
-        whole.take_rows(np.array([len(constraints)])).dense()[0],
-        -shifted[-1, 0],
-        integer if integer.any() else None,
-    )
-    return variables, program, origin, scale
+def _solve(
+    highs: highspy.Highs, program: Program, limits: Limits, start: Floats | None, nodes: int | None
+) -> tuple[Outcome, Floats]:
+    options = {
+        "mip_rel_gap": float(limits.gap),
+        "mip_abs_gap": 1e-7,
+        "mip_feasibility_tolerance": 1e-8,
+        "time_limit": float(limits.seconds or np.inf),
+        "mip_max_nodes": nodes or highspy.kHighsIInf,
+    }
+    if start is not None and len(given := np.flatnonzero(~np.isnan(start))):
+        highs.setSolution(len(given), given.astype(np.int32), start[given])
+        options |= _FROM_A_START
+    for option, value in options.items():
+        highs.setOptionValue(option, value)
+    _run(highs)
+    status, info = highs.getModelStatus(), highs.getInfo()
+    x = np.array(highs.getSolution().col_value)
+    if status == _STATUS.kModelEmpty:
+        low, high = program.row_bounds
+        if np.all((low <= 1e-7) & (high >= -1e-7)):
+            return Outcome("optimal", program.constant), x
+        status = _STATUS.kInfeasible
+    proved, whole = status == _STATUS.kOptimal, program.integer is not None
+    if proved or (whole and info.primal_solution_status == highspy.kSolutionStatusFeasible):
+        gap = info.mip_gap if whole and np.isfinite(info.mip_gap) else None
+        return Outcome("optimal" if proved else "feasible", info.objective_function_value, gap), x
+    hopeless = status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
+    message = f"HiGHS stopped: {highs.modelStatusToString(status).lower()}"
+    return Outcome("infeasible" if hopeless else "failed", message=message), x
 
 
 def _loaded(program: Program) -> highspy.Highs:
@@ -186,11 +159,9 @@ def _most_even(highs: highspy.Highs, program: Program, squared: Bools, offset: F
     solution = highs.getSolution()
     x, activity = np.array(solution.col_value), np.array(solution.row_value)
     priced, binding = np.abs(solution.col_dual) > 1e-9, np.abs(solution.row_dual) > 1e-9
-    face = program._replace(
-        bounds=tuple(np.where(priced, x, side) for side in program.bounds),
-        row_bounds=tuple(np.where(binding, activity, side) for side in program.row_bounds),
-        cost=offset * squared,
-    )
+    low, high = (np.where(priced, x, side) for side in program.bounds)
+    below, above = (np.where(binding, activity, side) for side in program.row_bounds)
+    face = program._replace(bounds=(low, high), row_bounds=(below, above), cost=offset * squared)
     quadratic, hessian = _loaded(face), highspy.HighsHessian()
     hessian.dim_, hessian.start_ = len(x), np.append(0, np.cumsum(squared))
     hessian.index_, hessian.value_ = np.flatnonzero(squared), np.ones(squared.sum())
