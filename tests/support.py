@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 import dr_pyomo as dr
+from dr_pyomo.files.frames import as_readings
+from dr_pyomo.methods import prepare
 
 ROOT = Path(__file__).parent.parent
 FLOWSHEETS = ROOT / "flowsheets"
@@ -35,6 +37,12 @@ def named(result):
     return set(found(result)) | {(a["kind"], *a["where"]) for a in others}
 
 
+def penalties(plant, readings, **options):
+    """What `likelihood` charges for each kind of fault."""
+    method, periods = prepare(plant, as_readings(readings), "likelihood", None, options)
+    return method.evidence(next(periods)).signatures.prices
+
+
 def rescaled(plant, factor, order=None, rename=str):
     """A network of units and tanks in other units, another order or under other names."""
     other = dr.Flowsheet(plant.name, method=plant.method)
@@ -47,7 +55,8 @@ def rescaled(plant, factor, order=None, rename=str):
     for tag in reversed(list(plant.meters)) if order else plant.meters:
         meter = plant.meters[tag]
         sigma = meter.sigma.absolute * factor
-        other.add_meter(rename(tag), measures=rename(meter.measures), sigma=sigma)
+        if meter.measures not in set(plant.streams).difference(order or plant.streams):
+            other.add_meter(rename(tag), measures=rename(meter.measures), sigma=sigma)
     return other
 
 

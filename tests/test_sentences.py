@@ -2,7 +2,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dr_pyomo.report.sentences import describe, describe_status, number, verdict
+from dr_pyomo.report.sentences import (
+    describe,
+    describe_status,
+    headline,
+    number,
+    reservations,
+    verdict,
+)
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 
 
@@ -44,9 +51,50 @@ def test_an_equivalent_is_cut_short_only_if_nothing_is_lost(other, words):
 def test_close_and_unlisted_alternatives_are_not_called_equivalent():
     close = fault("leak", "N2", 38, likelihood=0.314)
     assert describe(fault("bias", "FI-7", 40, alternatives=(close,), more=3)) == (
-        "FI-7 reads 40 t high. The readings fit nearly as well if instead N2 loses 38 t "
-        "(0.31 times as likely). 3 more alternatives are not listed."
+        "FI-7 reads 40 t high. Instead of the bias in FI-7, it may be that N2 loses 38 t "
+        "(0.31 times as likely). 3 more alternatives to the bias in FI-7 are not listed."
     )
+
+
+@pytest.mark.parametrize(
+    ("other", "ending"),
+    [
+        (
+            fault("movement", "X Y", 4, equivalent=True, likelihood=0.03),
+            "A, it may be that 4 t moved from X to Y unrecorded: a rarer kind of fault, but the "
+            "balances cannot tell them apart.",
+        ),
+        (
+            fault("bias", "C", -4, equivalent=True, resizes=(fault("bias", "B", 5),)),
+            "A and the bias in B, it may be that C reads 4 t low and B reads 5 t high: the "
+            "balances cannot tell these whole sets apart.",
+        ),
+        (
+            fault("movement", "X Y", 4, likelihood=2.04, replaces=fault("leak", "X", 0)),
+            "A and the leak at X, it may be that 4 t moved from X to Y unrecorded (2 times as "
+            "likely).",
+        ),
+        (
+            fault("bias", "C", 4, beside=fault("leak", "X", 3)),
+            "A, it may be that C reads 4 t high and X loses 3 t (about as likely).",
+        ),
+    ],
+)
+def test_rarer_faults_and_sets_of_faults_stay_out_of_the_headline(other, ending):
+    finding = fault("bias", "A", 4, alternatives=(other,))
+    assert describe(finding) == f"A reads 4 t high. Instead of the bias in {ending}"
+
+
+def test_every_alternative_is_either_named_or_counted():
+    others = tuple(fault("bias", f"P{k}", 4, equivalent=True) for k in range(20))
+    finding = fault("bias", "A", 4, alternatives=others, more=5)
+    shown, counted = reservations(finding, most=3)
+    assert (headline(finding) + shown).count(" P") == 7
+    assert counted.startswith("18 more alternatives")
+
+
+def test_a_search_by_neighbourhoods_says_so():
+    assert "neighbourhood" in describe_status(Result("feasible", "likelihood", "direct"))
 
 
 @settings(derandomize=True, deadline=None)

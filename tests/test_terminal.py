@@ -6,7 +6,7 @@ import pytest
 
 from dr_pyomo.report.json_lines import json_line
 from dr_pyomo.report.screen import Screen
-from dr_pyomo.report.terminal import show_periods, show_result
+from dr_pyomo.report.terminal import show_result
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 
 PASSED = GlobalTest(1.0, 1, 3.84, True)
@@ -53,19 +53,17 @@ def test_a_large_plant_shows_what_matters():
     assert "of 5000 variables. Add --json" in lines[-1]
 
 
-def test_periods_that_need_attention_get_a_block_and_all_are_counted():
-    periods = [
-        result_of(["F"], time=1),
-        result_of(["F"], (Finding("leak", ("N",), 2.0),), time=2),
-        result_of(["F"], time=3, global_test=GlobalTest(9.0, 1, 3.84, False)),
-        Result("failed", "sv", time=4),
-    ]
-    lines = shown(show_periods, periods)
-    assert lines[:2] == ["Time 2", "  N loses 2."]
-    assert lines[-2] == (
-        "4 periods: 1 with no fault found, 1 with findings, 1 failing the global test, "
-        "1 not solved."
+def test_alternatives_follow_the_findings_and_a_shared_one_is_said_once():
+    a, b = Finding("bias", ("F",), 4.0), Finding("bias", ("G",), -4.0)
+    move = Finding("movement", ("X", "Y"), 4.0, likelihood=0.5)
+    findings = tuple(
+        own._replace(alternatives=(move._replace(replaces=other),))
+        for own, other in ((a, b), (b, a))
     )
+    lines = shown(show_result, result_of(["F", "G"], findings))
+    assert lines[:3] == ["F reads 4 high.", "G reads 4 low.", ""]
+    assert lines[3].startswith("Instead of the bias in F and the bias in G, it may be that 4 moved")
+    assert lines[4] == ""
 
 
 def test_json_is_strict_at_any_depth():

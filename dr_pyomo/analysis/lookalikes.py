@@ -63,11 +63,12 @@ def _directions(prints: Floats) -> Floats:
 
 def _along(signatures: Signatures, prints: Floats, meter: int) -> Iterator[Fault]:
     problem = signatures.problem
-    stream = problem.plant.streams.get(problem.names[signatures.system.variables[meter]])
-    if not signatures.paired or stream is None or stream.source is None or stream.target is None:
+    name = problem.names[signatures.system.variables[meter]]
+    source, target = problem.ends.get(name, (None, None))
+    if not signatures.paired or source is None or target is None:
         return
-    ends = [signatures.meters + problem.node_rows[end] for end in (stream.source, stream.target)]
+    ends = [signatures.meters + problem.node_rows[end] for end in (source, target)]
     if (moved := prints[ends[0]] - prints[ends[1]]).any():
         own, other = _directions(np.array([prints[meter], moved]))
         if np.abs(own - other).max() < _SAME:
-            yield Fault("movement", (stream.source, stream.target))
+            yield Fault("movement", (source, target))

@@ -79,7 +79,9 @@ class _Basis:
         known = period.sigmas[~self.unsized & ~period.exact]
         sigmas = np.where(self.unsized, np.median(known) if len(known) else 1.0, period.sigmas)
         self.period = replace(period, sigmas=sigmas)
-        if problem.nonlinear:
+        if not period.tags:
+            self.notes.append("The plant has no meters. Add some, or give readings with sigmas.")
+        elif problem.nonlinear:
             self._invent()
         elif self.unsized.any():
             names = listing([period.tags[k] for k in np.flatnonzero(self.unsized)], 4)

@@ -1,9 +1,8 @@
 """What `reconcile` shows a person."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -37,44 +36,12 @@ def show_result(screen: Screen, result: Result) -> None:
         _show_variables(screen, values_of(result))
 
 
-def show_periods(screen: Screen, results: Iterable[Result]) -> None:
-    """A block for each period that needs attention, as it is solved, and then a count."""
-    outcomes: Counter[str] = Counter()
-    noted: set[str] = set()
-    for position, result in enumerate(results, 1):
-        outcome = _outcome(result)
-        outcomes[outcome] += 1
-        if outcome == "with no fault found" and noted.issuperset(result.notes):
-            continue
-        noted.update(result.notes)
-        screen.line(sentences.period_name(result.time, position), "bold")
-        status = [sentences.describe_status(result)] if result.status == "feasible" else []
-        for line in chain(*_findings(result), (f"Note: {n}" for n in result.notes), status):
-            screen.line(f"  {line}")
-        screen.line()
-    counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
-    screen.line(f"{counted(outcomes.total(), 'period')}: {counts}.", "bold")
-    screen.line("Add --json for every period's values.")
-
-
 def _findings(result: Result) -> tuple[list[str], list[str]]:
     """What was found, and then what else it could be. Two findings may share an alternative."""
     if not (result.solved and (findings := values_of(result).findings)):
         return sentences.verdict(result), []
     others = [line for f in findings for line in sentences.reservations(f, _MOST_RESERVATIONS)]
     return [sentences.headline(finding) for finding in findings], list(dict.fromkeys(others))
-
-
-def _outcome(result: Result) -> str:
-    if not result.solved:
-        return "not solved"
-    if values_of(result).findings:
-        return "with findings"
-    if result.global_test is None or result.global_test.dof == 0:
-        return "unchecked"
-    if not result.global_test.passed:
-        return "failing the global test"
-    return "with no fault found" if result.status == "optimal" else "not proven best"
 
 
 def _show_variables(screen: Screen, values: Values) -> None:
