@@ -1,7 +1,6 @@
 """Run benchmarks and print Markdown. Each module here defines `run(quick) -> list[Table]`."""
 
 import argparse
-import pkgutil
 from importlib import import_module
 from pathlib import Path
 
@@ -13,8 +12,10 @@ OPENING = "# Performance\n\nEach section is written by the command that it names
 
 
 def discover() -> list[str]:
-    names = (module.name for module in pkgutil.iter_modules([str(HERE)]))
-    return sorted(name for name in names if name != "harness" and not name.startswith("_"))
+    """The modules that define `run`; the others serve them."""
+    return sorted(
+        path.stem for path in HERE.glob("*.py") if "\ndef run(" in path.read_text("utf-8")
+    )
 
 
 def section(name: str, tables: list[Table], quick: bool) -> str:

@@ -34,6 +34,8 @@ def rivals(evidence: Evidence, faults: Sequence[Fault]) -> dict[Fault, list[Riva
         return found
     swaps, chosen, sizes = Swaps(tableau), tableau.chosen, tableau.sizes
     for k, candidate in enumerate(chosen):
+        if evidence.penalties[candidate[0]] == 0:  # nothing else could explain that reading
+            continue
         for swap in swaps.of(k):
             finding = _finding(evidence, swap.candidate, swap.size, swap.cost)
             moved = np.flatnonzero(
@@ -57,6 +59,10 @@ def rivals(evidence: Evidence, faults: Sequence[Fault]) -> dict[Fault, list[Riva
             joint = finding._replace(replaces=Finding(*partner, 0.0))
             if all(rival.finding[:2] != joint[:2] for rival in found[owners[chosen[k]]]):
                 found[owners[chosen[k]]].append(Rival(joint, changes))
+    for k, node, size, cost in swaps.arrivals():
+        gain = _finding(evidence, (node, signatures.empty), size, cost)
+        changes = [((node, signatures.empty), size), (chosen[k], -sizes[k])]
+        found[owners[chosen[k]]].append(Rival(gain, changes))
     for listed in found.values():
         listed.sort(key=lambda rival: (-round(rival.finding.likelihood, 6), rival.finding[:2]))
     return found
@@ -86,21 +92,18 @@ def _halves(tableau: Tableau, k: int) -> Iterator[Rival]:
     """A fault at each end of a movement, such as two meters that happen to be out alike."""
     evidence, signatures = tableau.evidence, tableau.evidence.signatures
     movement, size = tableau.chosen[k], tableau.sizes[k]
-    ends = np.array(movement)
-    columns, raw = evidence.columns(ends), evidence.diagonal
+    columns, raw = map(evidence.column, movement), evidence.diagonal
     halves = []
-    for column, end, amount in zip(columns.T, movement, (size, -size), strict=True):
+    for column, end, amount in zip(columns, movement, (size, -size), strict=True):
         alike = np.flatnonzero(
-            (column**2 > (1 - 1e-7) * raw * raw[end])
-            & (raw > 0)
-            & np.isfinite(signatures.penalties)
+            (column**2 > (1 - 1e-7) * raw * raw[end]) & (raw > 0) & np.isfinite(evidence.penalties)
         )
         sizes = amount * column[alike] / raw[alike]
         holds = (sizes >= evidence.low[alike]) & (sizes <= evidence.high[alike])
         halves.append(
             sorted(
                 zip(
-                    signatures.penalties[alike[holds]],
+                    evidence.penalties[alike[holds]],
                     alike[holds].tolist(),
                     sizes[holds],
                     strict=True,
@@ -132,7 +135,7 @@ def _finding(evidence: Evidence, candidate: Candidate, size: float, cost: float)
     if fault.kind == "bias":
         size *= period.sigmas[candidate[0]]
         unit = signatures.problem.unit_of(period.variables[candidate[0]])
-    amount = float(size if fault.kind == "bias" else abs(size))
+    amount = float(abs(size) if fault.kind == "movement" else size)
     return Finding(
         *fault, amount, unit=unit, likelihood=float(np.exp(-np.clip(cost, -100, 100) / 2))
     )

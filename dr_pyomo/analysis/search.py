@@ -6,6 +6,9 @@ There a node's imbalance may at first stand alone, as the open end of a movement
 is far away; such ends are joined afterwards.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,38 +32,44 @@ class Found(NamedTuple):
     complete: bool = True  # False if there were too many faults to go on
 
 
-def search(evidence: Evidence) -> Found:
+def search(evidence: Evidence, start: Sequence[Fault] = ()) -> Found:
+    """On a large plant, the faults in `start` stay unless a new one disturbs them."""
     signatures = evidence.signatures
     atoms = np.flatnonzero(signatures.visible)
     nodes = len(signatures.nodes) * signatures.paired
     whole = len(atoms) + nodes * (nodes - 1) // 2 <= _WHOLE
-    if evidence.chi2 <= min(signatures.penalties.min(), signatures.pair_penalty):
+    if evidence.chi2 <= min(evidence.penalties.min(), signatures.pair_penalty):
         return Found((), True)
     tableau, complete = Tableau(evidence), True
+    known: set[Candidate] = set()
     if whole:
         _reconsider(tableau, [], np.union1d(atoms, signatures.nodes))
     else:
-        complete = _search_site(tableau)
+        for fault in start:
+            tableau.add(signatures.candidate(fault, evidence.period))
+        known.update(compress(tableau.chosen, _holding(tableau)))
+        complete = _search_site(tableau, known)
     if tableau.chosen:
-        _polish(tableau)
+        _polish(tableau, known)
     order = sorted(range(len(tableau.chosen)), key=tableau.chosen.__getitem__)
     faults = tuple(signatures.fault(tableau.chosen[k], tableau.sizes[k]) for k in order)
     return Found(faults, whole or not faults, complete)
 
 
-def _search_site(tableau: Tableau) -> bool:
+def _search_site(tableau: Tableau, known: set[Candidate]) -> bool:
     signatures = tableau.evidence.signatures
     lone = signatures.pair_penalty / 2 + 5  # a little more than a leak; infinite without pairs
     settled: set[frozenset[Candidate]] = set()
-    for _ in range(4):
-        before = set(tableau.chosen)
+    visited = set(known)
+    for _ in range(5):
         if not _forward(tableau, lone):
             return False
-        for candidate in list(tableau.chosen):
+        if not (fresh := [fault for fault in tableau.chosen if fault not in visited]):
+            break
+        visited.update(fresh)
+        for candidate in fresh:
             if candidate in tableau.chosen:
                 _revisit(tableau, [candidate], lone, settled)
-        if set(tableau.chosen) == before:
-            break
     if signatures.paired:
         _join_ends(tableau)
     while (broken := ~_holding(tableau)).any():
@@ -72,16 +81,16 @@ def _forward(tableau: Tableau, lone: float) -> bool:
     """Add the best atom, and drop any fault no longer worth its penalty, while either pays."""
     evidence, signatures = tableau.evidence, tableau.evidence.signatures
     tried = np.zeros(len(tableau.scores), bool)
+    open_end = np.full(len(tried), np.inf)
+    open_end[signatures.nodes] = lone
+    penalties = np.minimum(evidence.penalties, open_end)
     while len(tableau.chosen) * len(tried) < _MOST_ENTRIES:
         gains = tableau.gains()
-        penalties = signatures.penalties.copy()
-        penalties[signatures.nodes] = np.minimum(penalties[signatures.nodes], lone)
         atoms = np.flatnonzero((gains > penalties) & ~tried)
         variances = 1 / tableau.diagonal[atoms]
         sizes = tableau.scores[atoms] * variances
         holds = fits_limits(sizes, variances, evidence.low[atoms], evidence.high[atoms])
-        otherwise = np.where(np.isin(atoms, signatures.nodes), lone, np.inf)
-        excess = gains[atoms] - np.where(holds, penalties[atoms], otherwise)
+        excess = gains[atoms] - np.where(holds, penalties[atoms], open_end[atoms])
         if not (excess > 0).any():
             return True
         best = int(atoms[np.argmax(excess)])
@@ -101,37 +110,40 @@ def _revisit(
 ) -> bool:
     """Search the neighbourhood of some faults again, along with the faults entangled with them."""
     signatures, own = tableau.evidence.signatures, [tableau.chosen.index(f) for f in faults]
-    affinity = _affinity(tableau, own, slice(None)).max(axis=0)
-    near = np.flatnonzero(affinity > 0.02)
-    overlap = (_affinity(tableau, slice(None), near) * affinity[near]).max(axis=1, initial=0)
+    near = _near(tableau, own)
+    affinity = _affinity(tableau, near)
+    mine = affinity[own].max(axis=0)
+    near, affinity, mine = near[mine > 0.02], affinity[:, mine > 0.02], mine[mine > 0.02]
+    overlap = (affinity * mine).max(axis=1, initial=0)
     overlap[own] = 0
     company = [int(k) for k in np.argsort(-overlap)[:_COMPANY] if overlap[k] > 0.01]
     released = own + company
     key = frozenset(tableau.chosen[k] for k in released)
-    leftover = (tableau.gains()[near] > signatures.penalties[near] / 2).any()
+    leftover = (tableau.gains(near) > tableau.evidence.penalties[near] / 2).any()
     if key in settled or not (company or also or leftover or not _holding(tableau)[own].all()):
         return False
     settled.add(key)
     # An atom belongs to the neighbourhood as far as the released faults together resemble it.
-    shares = tableau.shares[released]
+    near = _near(tableau, released)
+    near = near[signatures.visible[near]]
+    shares = tableau.shares[np.array(released)[:, None], near]
     explained = (
         shares * np.linalg.solve(tableau.covariance[np.ix_(released, released)], shares)
     ).sum(axis=0)
-    closeness = (
-        explained / (explained + np.maximum(tableau.diagonal, 0) + 1e-300) * signatures.visible
-    )
-    closest = np.argpartition(-closeness, min(_POOL, len(closeness) - 1))[:_POOL]
+    closeness = explained / (explained + np.maximum(tableau.diagonal[near], 0) + 1e-300)
+    closest = np.argsort(-closeness)[:_POOL]
     members = [atom for k in released for atom in tableau.chosen[k] if atom != signatures.empty]
-    atoms = np.union1d(closest[closeness[closest] > 0.01], [*members, *also]).astype(np.intp)
+    atoms = np.union1d(near[closest[closeness[closest] > 0.01]], [*members, *also]).astype(np.intp)
     return _reconsider(tableau, released, atoms, lone)
 
 
-def _affinity(tableau: Tableau, faults: list[int] | slice, atoms: Ints | slice) -> Floats:
-    """The squared correlation of chosen faults with atoms, given the other faults."""
-    explained = (
-        tableau.shares[faults][:, atoms] if isinstance(faults, list) else tableau.shares[:, atoms]
-    )
-    explained = explained**2 / tableau.covariance.diagonal()[faults, None]
+def _near(tableau: Tableau, faults: list[int]) -> Ints:
+    return reduce(np.union1d, map(tableau.near, faults))
+
+
+def _affinity(tableau: Tableau, atoms: Ints) -> Floats:
+    """The squared correlation of each chosen fault with some atoms, given the other faults."""
+    explained = tableau.shares[:, atoms] ** 2 / tableau.covariance.diagonal()[:, None]
     floor = 1e-9 * tableau.evidence.diagonal[atoms] + 1e-300
     return explained / (explained + np.maximum(tableau.diagonal[atoms], floor))
 
@@ -140,17 +152,15 @@ def _reconsider(tableau: Tableau, released: list[int], atoms: Ints, lone: float 
     """Replace the released faults by the best set among some atoms, if that is better."""
     evidence, signatures = tableau.evidence, tableau.evidence.signatures
     atoms, last = np.append(atoms, signatures.empty), len(atoms)
-    singles = np.flatnonzero(np.isfinite(signatures.penalties[atoms]))
-    nodes = np.flatnonzero(
-        (atoms >= signatures.meters) & (atoms < signatures.meters + len(signatures.nodes))
-    )
+    singles = np.flatnonzero(np.isfinite(tableau.evidence.penalties[atoms]))
+    nodes = np.flatnonzero(signatures.at_node(atoms))
     ends = nodes if np.isfinite(lone) else nodes[:0]
     a, b = np.triu_indices(len(nodes) if signatures.paired else 0, 1)
     first = np.concatenate([singles, ends, nodes[a]])
     second = np.concatenate([np.full(len(singles) + len(ends), last), nodes[b]])
     penalties = np.concatenate(
         [
-            signatures.penalties[atoms[singles]],
+            tableau.evidence.penalties[atoms[singles]],
             np.full(len(ends), lone),
             np.full(len(a), signatures.pair_penalty),
         ]
@@ -160,9 +170,9 @@ def _reconsider(tableau: Tableau, released: list[int], atoms: Ints, lone: float 
     gram, scores, chi2 = tableau.without(released, atoms)
     pool = Pool(gram, scores, evidence.diagonal[atoms], first, second, penalties, low, high)
     best, value = best_subset(pool, chi2)
-    if released and _holding(tableau, lone)[released].all():
-        if value > tableau.chi2 + penalties_of(tableau, lone)[released].sum() - 1e-3:
-            return False
+    present = tableau.chi2 + penalties_of(tableau, lone)[released].sum()
+    if released and value > present - 1e-3 and _holding(tableau, lone)[released].all():
+        return False
     old = [tableau.chosen[k] for k in released]
     new = [(int(atoms[first[j]]), int(atoms[second[j]])) for j in best]
     for candidate in old:
@@ -201,7 +211,7 @@ def _join_ends(tableau: Tableau) -> None:
             )
             _revisit(tableau, [candidate], np.inf, set(), ends)
     # With every fault in place, a movement may show that none of its ends showed alone.
-    gains = tableau.gains()[signatures.nodes]
+    gains = tableau.gains(signatures.nodes)
     if len(suspects := np.flatnonzero(gains > signatures.pair_penalty / 4)):
         loudest = suspects[np.argsort(-gains[suspects])[:_POOL]]
         _reconsider(tableau, [], np.sort(signatures.nodes[loudest]))
@@ -212,11 +222,11 @@ def _holding(tableau: Tableau, lone: float = np.inf) -> Bools:
     signatures, (first, second) = tableau.evidence.signatures, tableau.ends
     limits = tableau.evidence.limits(first, second)
     holds = fits_limits(tableau.sizes, tableau.covariance.diagonal(), *limits)
-    holds &= (second != signatures.empty) | np.isfinite(signatures.penalties[first])
-    return holds | (np.isfinite(lone) & np.isin(first, signatures.nodes))
+    holds &= (second != signatures.empty) | np.isfinite(tableau.evidence.penalties[first])
+    return holds | (np.isfinite(lone) & signatures.at_node(first))
 
 
-def _polish(tableau: Tableau) -> None:
+def _polish(tableau: Tableau, known: set[Candidate]) -> None:
     """Make every swap that pays. Between sets that tie, take the one with the smaller sizes, and
     then the first by name, so that the plant's order plays no part."""
     signatures = tableau.evidence.signatures
@@ -226,7 +236,7 @@ def _polish(tableau: Tableau) -> None:
 
     for _ in range(3):
         swaps, changed = Swaps(tableau), False
-        for candidate in list(tableau.chosen):
+        for candidate in [fault for fault in tableau.chosen if fault not in known]:
             k = tableau.chosen.index(candidate)
             best = candidate
             least = (0.0, 1.0, str(signatures.fault(candidate, tableau.sizes[k])))

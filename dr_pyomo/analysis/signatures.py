@@ -6,6 +6,7 @@ and any other has the empty atom for its second. With V the atoms' columns and W
 the imbalances, the Gram matrix VᵀWV and the scores VᵀW·imbalance say all that the data can.
 """
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +25,7 @@ RIVAL = 2 * np.log(20)  # in χ²: an explanation within a likelihood factor of 
 SPANNED = 1e-9  # what is left of a column, squared, when others can stand for it
 _SHARES = {"bias": 0.7, "leak": 0.2, "movement": 0.1}  # of the false-alarm rate
 _WHOLE_GRAM = 700  # atoms
+_MOST_KEPT = 2e7  # entries of the Gram matrix, in single columns
 
 
 class Signatures:
@@ -54,6 +56,7 @@ class Signatures:
         self.prices = self._prices()
         self.pair_penalty = self.prices["movement"] if self.paired else np.inf
         self.penalties = self._penalties()
+        self._recent: dict[int, Floats] = {}
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -81,6 +84,20 @@ class Signatures:
         first, second = np.triu_indices(len(self.nodes) if self.paired else 0, 1)
         return first + self.meters, second + self.meters
 
+    def column(self, atom: int) -> Floats:
+        """The Gram matrix's column for an atom. The latest are kept."""
+        if atom not in self._recent:
+            if len(self._recent) * self.empty > _MOST_KEPT:
+                del self._recent[next(iter(self._recent))]
+            self._recent[atom] = self.transposed @ self._weighted(self._dense([atom])[:, 0])
+        return self._recent[atom]
+
+    def block(self, atoms: Ints) -> Floats:
+        """The Gram matrix among some atoms."""
+        columns = self._dense(atoms.tolist())
+        rows = np.flatnonzero(columns.any(axis=1))
+        return columns[rows].T @ self._weighted(columns)[rows]
+
     def fault(self, candidate: Candidate, size: float = 1.0) -> Fault:
         first, second = candidate
         nodes = self.problem.nodes
@@ -101,19 +118,46 @@ class Signatures:
         atoms = [self.meters + self.problem.node_rows[node] for node in fault.where]
         return atoms[0], atoms[1] if len(atoms) > 1 else self.empty
 
+    def at_node(self, atoms: Ints) -> Bools:
+        return (atoms >= self.meters) & (atoms < self.meters + len(self.nodes))
+
     def anchors(self, candidate: Candidate) -> list[int]:
         """The nodes at which a movement that resembles a fault would begin or end."""
         if candidate[0] >= self.meters:
             return [atom for atom in candidate if atom < self.meters + len(self.nodes)]
         name = self.problem.names[self.system.variables[candidate[0]]]
-        stream = self.problem.plant.streams.get(name)
-        if stream is None or stream.source is None or stream.target is None:
+        source, target = self.problem.ends.get(name, (None, None))
+        if not self.paired or source is None or target is None:
             return []
-        return [self.meters + self.problem.node_rows[stream.source]]
+        return [self.meters + self.problem.node_rows[source]]
 
     def size_weight(self, atom: int) -> float:
         """Makes sizes comparable: a bias is in its sigmas, and a loss in a typical one."""
         return 1.0 if atom < self.meters else 1 / self._typical_sigma
+
+    def _dense(self, atoms: list[int]) -> Floats:
+        rows = self.transposed
+        if self.system.small:
+            return rows[atoms].T
+        dense = np.zeros((len(atoms), rows.shape[1]))
+        for row, atom in zip(dense, atoms, strict=True):
+            span = slice(rows.indptr[atom], rows.indptr[atom + 1])
+            row[rows.indices[span]] = rows.data[span]
+        return dense.T
+
+    def _weighted(self, imbalances: Floats) -> Floats:
+        if self._spare_rows is None:
+            return self.system.project(imbalances)[0]
+        bottom = np.zeros((self._spare_rows, *imbalances.shape[1:]))
+        return self.system.saddle.solve(imbalances, bottom)[0]
+
+    @cached_property
+    def _spare_rows(self) -> int | None:
+        """The size of the saddle's second block, if its solves are good without refinement."""
+        probe = self.matrix @ np.random.default_rng(0).normal(size=self.empty + 1)
+        refined, second = self.system.project(probe)
+        error = self.transposed @ (self.system.saddle.solve(probe, 0 * second)[0] - refined)
+        return len(second) if (error**2 <= 1e-18 * self.diagonal + 1e-24).all() else None
 
     @cached_property
     def _typical_sigma(self) -> float:
@@ -167,7 +211,7 @@ class Evidence:
         self.signatures, self.period = signatures, period
         self.scores = signatures.transposed @ balanced.multipliers
         self.chi2, self.diagonal, self.gram = balanced.chi2, signatures.diagonal, signatures.gram
-        self._exact = None
+        self._exact: Any = None
         if len(balanced.conflicts) and signatures.exact.nnz:
             self._add_exact(balanced.conflicts)
         problem, count = signatures.problem, signatures.meters
@@ -175,18 +219,34 @@ class Evidence:
         self.low, self.high = np.zeros(len(self.scores)), np.full(len(self.scores), np.inf)
         self.low[:count] = (period.readings - problem.upper[period.variables]) / sigmas
         self.high[:count] = (period.readings - problem.lower[period.variables]) / sigmas
+        # A reading far beyond a bound is wrong whatever else is, so accusing it costs nothing.
+        beyond = np.maximum(self.low, -self.high).clip(0)
+        self.penalties = np.where(beyond**2 > signatures.penalties, 0.0, signatures.penalties)
 
-    def columns(self, atoms: Ints) -> Floats:
-        """The Gram matrix's columns for some atoms."""
+    def column(self, atom: int) -> Floats:
+        """The Gram matrix's column for an atom."""
         if self.gram is not None:
-            return self.gram[:, atoms]
-        signatures = self.signatures
-        chosen = signatures.transposed[atoms]
-        chosen = (chosen if signatures.system.small else chosen.toarray()).T
-        columns = signatures.transposed @ signatures.system.project(chosen)[0]
-        if self._exact is not None:
-            columns += (self._exact.T @ self._exact[:, atoms]).toarray()
-        return columns
+            return self.gram[atom]
+        column = self.signatures.column(atom)
+        if self._exact is None:
+            return column
+        return column + self._exact.T @ self._exact[:, [atom]].toarray()[:, 0]
+
+    def block(self, atoms: Ints) -> Floats:
+        """The Gram matrix among some atoms."""
+        if self.gram is not None:
+            return self.gram[atoms][:, atoms]
+        block = self.signatures.block(atoms)
+        if self._exact is None:
+            return block
+        return block + (self._exact[:, atoms].T @ self._exact[:, atoms]).toarray()
+
+    def sparing(self, atoms: Ints) -> "Evidence":
+        """The same evidence, with some atoms no longer candidates."""
+        other = copy(self)
+        other.penalties = self.penalties.copy()
+        other.penalties[atoms[self.penalties[atoms] > 0]] = np.inf
+        return other
 
     def limits(self, first: Ints, second: Ints) -> tuple[Floats, Floats]:
         """The least and greatest size of each candidate."""

@@ -27,7 +27,7 @@ def significant_biases(evidence: Evidence, residuals: Floats) -> tuple[Fault, ..
 def serial_elimination(evidence: Evidence) -> tuple[Fault, ...]:
     """Set aside the meter with the largest measurement test, until none exceeds the limit."""
     signatures, tableau = evidence.signatures, Tableau(evidence)
-    limits = signatures.penalties.copy()
+    limits = np.where(np.isfinite(evidence.penalties), signatures.penalties, np.inf)
     while True:
         excess = tableau.gains() - limits
         worst = int(np.argmax(excess))

@@ -1,6 +1,7 @@
 """What else could take the place of a chosen fault, or of two."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,26 +39,25 @@ class Swaps:
     def __init__(self, tableau: Tableau) -> None:
         self.tableau, self.evidence = tableau, tableau.evidence
         self.signatures = signatures = tableau.evidence.signatures
-        self._atoms = np.flatnonzero(np.isfinite(signatures.penalties) & signatures.visible)
+        self._allowed = np.isfinite(self.evidence.penalties) & signatures.visible
         self._worth, self._costs = tableau.worth, penalties_of(tableau)
         self._limits = self.evidence.limits(*tableau.ends)
-        self._everything = None
+        self._all_pairs = None
         if not signatures.paired or len(signatures.nodes) <= _ALL_PAIRS:
             first, second = signatures.pairs
             cross = np.zeros(0)
             if len(first):
-                between = tableau.columns(signatures.nodes, signatures.nodes)
+                between = tableau.block(signatures.nodes)
                 cross = between[first - signatures.meters, second - signatures.meters]
-            self._everything = self._with_atoms(first, second, cross)
+            self._all_pairs = first, second, cross
 
     def of(self, k: int, within: float = RIVAL, lookalikes: bool = True) -> Iterator[Swap]:
         """Swaps for fault k that cost less than `within`, cheapest first; with `lookalikes`, also
         those that have its very effect on the balances, whatever they cost."""
-        tableau, signatures = self.tableau, self.signatures
-        own = tableau.chosen[k]
-        first, second, left, scores, raw, penalties = self._everything or self._nearby(
-            own, lookalikes
-        )
+        tableau = self.tableau
+        own, near = tableau.chosen[k], tableau.near(k)
+        pairs = self._all_pairs or self._pairs_near(own, near, lookalikes)
+        first, second, left, scores, raw, penalties = self._with_atoms(near, *pairs)
         share = tableau.shares[k][first] - tableau.shares[k][second]
         variance = tableau.covariance[k, k]
         information = left + share**2 / variance
@@ -91,21 +91,7 @@ class Swaps:
 
     def mergers(self, within: float) -> list[Merger]:
         """Cheapest first. The two faults are taken as independent, as they are when far apart."""
-        tableau, nodes = self.tableau, self.signatures.nodes
-        singles = np.flatnonzero(tableau.ends[1] == self.signatures.empty)
-        if not self.signatures.paired or len(singles) < 2:
-            return []
-        shares = tableau.shares[np.ix_(singles, nodes)]
-        variances = tableau.covariance.diagonal()[singles, None]
-        information = tableau.diagonal[nodes] + shares**2 / variances
-        information[information <= SPANNED * self.evidence.diagonal[nodes]] = np.nan
-        sizes = (
-            tableau.scores[nodes] + shares * tableau.sizes[singles, None] / variances
-        ) / information
-        misfits = self._worth[singles, None] - sizes**2 * information
-        row, node = np.nonzero(misfits < 2 * RIVAL)
-        fault, size = singles[row], sizes[row, node]
-        cost, variance = misfits[row, node] - self._costs[fault], 1 / information[row, node]
+        fault, node, size, variance, cost = self._open_ends
         out, into = np.flatnonzero(size > 0)[:, None], np.flatnonzero(size < 0)[None]
         spread = variance[out] + variance[into]
         costs = cost[out] + cost[into] + (size[out] + size[into]) ** 2 / spread
@@ -117,32 +103,70 @@ class Swaps:
         mergers = []
         for i, j in found.tolist():
             a, b = out[i, 0], into[0, j]
-            ends = int(nodes[node[a]]), int(nodes[node[b]])
+            ends = int(node[a]), int(node[b])
             mergers.append(Merger((int(fault[a]), int(fault[b])), ends, amounts[i, j], costs[i, j]))
         return sorted(mergers, key=lambda merger: merger.cost)
 
-    def _nearby(
-        self, own: Candidate, lookalikes: bool
-    ) -> tuple[Ints, Ints, Floats, Floats, Floats, Floats]:
-        """Every atom, and the movements that share an end with a fault."""
-        signatures = self.signatures
-        anchors = signatures.anchors(own) if lookalikes or own[0] >= signatures.meters else []
-        if not anchors:
-            return self._with_atoms(*np.zeros((2, 0), np.intp), np.zeros(0))
-        cross = self.tableau.columns(
-            np.array(anchors), slice(signatures.nodes[0], signatures.nodes[-1] + 1)
+    def arrivals(self) -> Iterator[tuple[int, int, float, float]]:
+        """(fault, node, size, cost) where material arriving at a node could stand for a fault.
+
+        It would have come from one of the nodes too busy to show its loss. Each such movement is
+        unlikely by itself, but on a site there are enough of them to count together.
+        """
+        fault, node, size, _, cost = self._open_ends
+        unseen = np.sort(self.tableau.diagonal[self.signatures.nodes])
+        sources = np.searchsorted(unseen, 2 / size**2).clip(1)
+        cost = cost + self.signatures.pair_penalty - 2 * np.log(sources)
+        likely = np.flatnonzero((size < 0) & (cost < RIVAL) & (sources > 1))
+        likely = likely[np.argsort(cost[likely], kind="stable")]
+        for j in likely[np.unique(fault[likely], return_index=True)[1]].tolist():
+            yield int(fault[j]), int(node[j]), size[j], cost[j]
+
+    @cached_property
+    def _open_ends(self) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """Each fault that one node's imbalance could stand for: its position, the node, the loss
+        there and its variance, and the rise in χ² less the fault's penalty."""
+        tableau = self.tableau
+        singles = np.flatnonzero(
+            (tableau.ends[1] == self.signatures.empty) & self.signatures.paired
         )
-        first = np.repeat(anchors, len(signatures.nodes))
-        second = np.tile(signatures.nodes, len(anchors))
+        nearby = [
+            near[self.signatures.at_node(near)] for near in map(tableau.near, singles.tolist())
+        ]
+        fault, node = (
+            np.repeat(singles, np.array([len(near) for near in nearby], np.intp)),
+            np.concatenate([singles[:0], *nearby]),
+        )
+        shares, variance = tableau.shares[fault, node], tableau.covariance.diagonal()[fault]
+        information = tableau.diagonal[node] + shares**2 / variance
+        information[information <= SPANNED * self.evidence.diagonal[node]] = np.nan
+        size = (tableau.scores[node] + shares * tableau.sizes[fault] / variance) / information
+        misfit = self._worth[fault] - size**2 * information
+        fits = misfit < 2 * RIVAL
+        cost = misfit - self._costs[fault]
+        return fault[fits], node[fits], size[fits], 1 / information[fits], cost[fits]
+
+    def _pairs_near(
+        self, own: Candidate, near: Ints, lookalikes: bool
+    ) -> tuple[Ints, Ints, Floats]:
+        """The movements that share an end with a fault, and each one's cross term."""
+        signatures, biased = self.signatures, own[0] < self.signatures.meters
+        anchors = signatures.anchors(own) if lookalikes or not biased else []
+        nodes = near[signatures.at_node(near)] if biased else signatures.nodes
+        cross = [self.tableau.column((anchor, signatures.empty))[nodes] for anchor in anchors]
+        first, second = (
+            np.repeat(np.array(anchors, np.intp), len(nodes)),
+            np.tile(nodes, len(anchors)),
+        )
         keep = first != second
-        return self._with_atoms(first[keep], second[keep], cross.T.ravel()[keep])
+        return first[keep], second[keep], np.ravel(cross)[keep]
 
     def _with_atoms(
-        self, first: Ints, second: Ints, cross: Floats
+        self, atoms: Ints, first: Ints, second: Ints, cross: Floats
     ) -> tuple[Ints, Ints, Floats, Floats, Floats, Floats]:
-        tableau, signatures, atoms = self.tableau, self.signatures, self._atoms
+        tableau, signatures, atoms = self.tableau, self.signatures, atoms[self._allowed[atoms]]
         penalties = np.append(
-            signatures.penalties[atoms], np.full(len(first), signatures.pair_penalty)
+            tableau.evidence.penalties[atoms], np.full(len(first), signatures.pair_penalty)
         )
         first, second = (
             np.append(atoms, first),
@@ -177,7 +201,7 @@ def penalties_of(tableau: Tableau, open_end: float = np.inf) -> Floats:
     """Of each chosen fault. A node's imbalance that cannot be a leak costs `open_end`."""
     signatures, (first, second) = tableau.evidence.signatures, tableau.ends
     penalties = np.where(
-        second == signatures.empty, signatures.penalties[first], signatures.pair_penalty
+        second == signatures.empty, tableau.evidence.penalties[first], signatures.pair_penalty
     )
     at_node = (second == signatures.empty) & (first >= signatures.meters)
     unpaired = at_node & ((tableau.sizes < 0) | np.isinf(penalties))

@@ -1,12 +1,14 @@
 """A set of faults fitted to the evidence, from which adding, dropping or swapping one is cheap."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy.linalg.blas import daxpy, dger
 
 from dr_pyomo.analysis.signatures import SPANNED, Candidate, Evidence
 from dr_pyomo.arrays import Floats, Ints
+
+_NEGLIGIBLE = 1e-16  # a squared correlation; most faults of a site are further apart than that
 
 
 class Tableau:
@@ -20,10 +22,11 @@ class Tableau:
     def __init__(self, evidence: Evidence, chosen: Iterable[Candidate] = ()) -> None:
         self.evidence = evidence
         self.chosen: list[Candidate] = []
+        self.ends: tuple[Ints, Ints] = np.zeros(0, np.intp), np.zeros(0, np.intp)
         self.sizes, self.covariance = np.zeros(0), np.zeros((0, 0))
         self._room = np.zeros((8, len(evidence.scores)))
         self.scores, self.diagonal = evidence.scores.copy(), evidence.diagonal.copy()
-        self.chi2 = evidence.chi2
+        self.chi2, self._floor = evidence.chi2, SPANNED * evidence.diagonal
         for candidate in chosen:
             self.add(candidate)
 
@@ -32,32 +35,49 @@ class Tableau:
         return self._room[: len(self.chosen)]
 
     @property
-    def ends(self) -> tuple[Ints, Ints]:
-        pairs = np.array(self.chosen, np.intp).reshape(-1, 2)
-        return pairs[:, 0], pairs[:, 1]
-
-    @property
     def worth(self) -> Floats:
         """What χ² would rise by without each chosen fault."""
         return self.sizes**2 / self.covariance.diagonal()
 
-    def gains(self) -> Floats:
+    def gains(self, atoms: Ints | slice = slice(None)) -> Floats:
         """What χ² would fall by with each atom."""
-        open_ = self.diagonal > SPANNED * self.evidence.diagonal
-        return self.scores**2 / np.where(open_, self.diagonal, np.inf)
+        left = self.diagonal[atoms]
+        return self.scores[atoms] ** 2 / np.where(left > self._floor[atoms], left, np.inf)
 
-    def columns(self, atoms: Ints, rows: Ints | slice = slice(None)) -> Floats:
-        """Columns of the Gram matrix, given the chosen faults."""
-        raw, (first, second) = self.evidence.columns(atoms), self.ends
-        return raw[rows] - self.shares[:, rows].T @ (raw[first] - raw[second])
+    def near(self, k: int) -> Ints:
+        """The atoms that resemble chosen fault k at all, given the other faults."""
+        least = 1e-4 * self.covariance[k, k] * np.maximum(self.diagonal, self._floor)
+        return np.flatnonzero(self.shares[k] ** 2 > least)
+
+    def column(self, candidate: Candidate) -> Floats:
+        """A candidate's column of the Gram matrix, given the chosen faults."""
+        evidence, (first, second) = self.evidence, self.ends
+        column = evidence.column(candidate[0]).copy()
+        if candidate[1] != evidence.signatures.empty:
+            column -= evidence.column(candidate[1])
+        overlap = column[first] - column[second]
+        own = evidence.diagonal[candidate[0]] + evidence.diagonal[candidate[1]]
+        rows = self._few(overlap**2 * self.covariance.diagonal(), own)
+        if rows is None:
+            return column - overlap @ self.shares
+        for k in rows:
+            daxpy(self._room[k], column, a=-overlap[k])
+        return column
+
+    def block(self, atoms: Ints) -> Floats:
+        """The Gram matrix among some atoms, given the chosen faults."""
+        raw, shares = self.evidence.block(atoms), self.shares[:, atoms]
+        if not self.chosen:
+            return raw
+        strength = (shares**2 / (self.evidence.diagonal[atoms] + 1e-300)).max(axis=1)
+        rows = np.flatnonzero(strength > _NEGLIGIBLE * self.covariance.diagonal())
+        overlap = [self._overlap(k, atoms) for k in rows.tolist()]
+        return raw - shares[rows].T @ np.reshape(overlap, (len(rows), len(atoms)))
 
     def add(self, candidate: Candidate) -> bool:
         """Add a fault, unless the chosen ones can stand for it."""
         first, second = candidate
-        if second == self.evidence.signatures.empty:
-            column = self.columns(np.array([first]))[:, 0]
-        else:
-            column = self.columns(np.array(candidate)) @ [1.0, -1.0]
+        column = self.column(candidate)
         own, raw = column[first] - column[second], self.evidence.diagonal
         if not own > SPANNED * (raw[first] + raw[second]):
             return False
@@ -67,9 +87,10 @@ class Tableau:
             self._room = np.vstack([self._room, np.zeros((count // 2, len(column)))])
         self._room[count] = 0
         self.chosen.append(candidate)
-        self._update(moved, column / own)
+        self.ends = np.append(self.ends[0], first), np.append(self.ends[1], second)
         covariance = np.outer(moved, moved / own)
         covariance[:count, :count] += self.covariance
+        self._update(moved, column / own, covariance.diagonal(), 1 / own)
         self.covariance, self.sizes = covariance, np.append(self.sizes, 0) + moved * size
         self.scores -= column * size
         self.diagonal -= column**2 / own
@@ -80,7 +101,7 @@ class Tableau:
         k = self.chosen.index(candidate)
         share, size, variance = self.shares[k].copy(), self.sizes[k], self.covariance[k, k]
         moved = self.covariance[k] / variance
-        self._update(-moved, share)
+        self._update(-moved, share, self.covariance.diagonal(), variance)
         self.scores += share * size / variance
         self.diagonal += share**2 / variance
         self.chi2 += size**2 / variance
@@ -89,20 +110,38 @@ class Tableau:
         order = order[:-1]
         self._room[k] = self._room[len(order)]
         self.chosen = [self.chosen[j] for j in order]
+        self.ends = self.ends[0][order], self.ends[1][order]
         self.sizes = (self.sizes - moved * size)[order]
         self.covariance = (self.covariance - np.outer(moved, moved * variance))[
             np.ix_(order, order)
         ]
 
-    def without(self, released: Sequence[int], atoms: Ints) -> tuple[Floats, Floats, float]:
+    def without(self, released: list[int], atoms: Ints) -> tuple[Floats, Floats, float]:
         """(Gram matrix, scores, χ²) for some atoms, as they would be without some faults."""
-        shares, sizes = self.shares[np.ix_(released, atoms)], self.sizes[released]
+        shares, sizes = (
+            self.shares[np.array(released, np.intp)[:, None], atoms],
+            self.sizes[released],
+        )
         covariance = self.covariance[np.ix_(released, released)]
         weighted = np.linalg.solve(covariance, np.column_stack([shares, sizes]))
-        gram = self.columns(atoms, atoms) + shares.T @ weighted[:, :-1]
+        gram = self.block(atoms) + shares.T @ weighted[:, :-1]
         scores = self.scores[atoms] + shares.T @ weighted[:, -1]
         return gram, scores, self.chi2 + float(sizes @ weighted[:, -1])
 
-    def _update(self, left: Floats, right: Floats) -> None:
-        """shares += left ⊗ right, in place."""
-        dger(1.0, right, left, a=self.shares.T, overwrite_a=True)
+    def _overlap(self, k: int, atoms: Ints) -> Floats:
+        first, second = map(self.evidence.column, self.chosen[k])
+        return first[atoms] - second[atoms]
+
+    def _update(self, moved: Floats, share: Floats, variances: Floats, variance: float) -> None:
+        """shares += moved ⊗ share, in place, for a fault that comes or goes."""
+        rows = self._few(moved**2 * variance / variances, 1.0)
+        if rows is None:
+            dger(1.0, share, moved, a=self.shares.T, overwrite_a=True)
+        for k in rows or ():
+            daxpy(share, self._room[k], a=moved[k])
+
+    def _few(self, parts: Floats, whole: float) -> list[int] | None:
+        """The chosen faults whose part is not negligible, if it pays to take them one by one."""
+        if len(self.scores) < 1000:
+            return None
+        return np.flatnonzero(parts > _NEGLIGIBLE * whole).tolist()

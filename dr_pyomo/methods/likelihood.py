@@ -15,7 +15,7 @@ from dr_pyomo.analysis.signatures import Evidence, Signatures
 from dr_pyomo.analysis.significance import serial_elimination
 from dr_pyomo.analysis.swaps import Swaps
 from dr_pyomo.analysis.tableau import Tableau
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Floats, Ints
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.fitting import Fit
@@ -73,8 +73,8 @@ class _Trials:
 class Likelihood(Method):
     Options = FaultOptions
 
-    def choose(self, evidence: Evidence) -> Found:
-        return search(evidence)
+    def choose(self, evidence: Evidence, start: tuple[Fault, ...] = ()) -> Found:
+        return search(evidence, start)
 
     def evidence(self, period: Period, x: Floats | None = None) -> Evidence:
         return self.fitter.evidence(period, self.candidates, x)
@@ -144,42 +144,49 @@ class Likelihood(Method):
         return sets
 
     def _heed_bounds(self, period: Period, trials: _Trials) -> None:
-        """While bounds add much to χ², choose again with those that bind taken as exact values."""
-        pinned = period
+        """While bounds add much to χ², choose again: without the meters whose reconciled values
+        they push aside, and with the bounds that bind taken as exact values."""
+        pinned, spared, count = period, np.zeros(0, np.intp), len(self.problem.names)
         for _ in range(_ROUNDS):
             best = trials.best
-            x = best.fit.x if best else None
+            x, faults = (best.fit.x, best.found.faults) if best else (None, ())
             if x is None and self.problem.nonlinear:
                 return
-            given = self.fitter.given(pinned, best.found.faults if best else ())
-            system, free = self.fitter.linear(*given, x)
+            system, free = self.fitter.linear(*self.fitter.given(pinned, faults), x)
             if best and best.fit.chi2 - free.chi2 < 4:
                 return
-            count = len(self.problem.names)
-            edge = free.x[:count].clip(self.problem.lower, self.problem.upper)
-            beyond = (
-                np.abs(free.x[:count] - edge)
-                > np.nan_to_num(system.sds[:count]) + 1e-9 * system.scale[:count]
-            )
+            loose, scale = free.x[:count], system.scale[:count]
+            noise = np.nan_to_num(system.sds[:count]) + 1e-9 * scale
+            edge = loose.clip(self.problem.lower, self.problem.upper)
+            beyond = np.abs(loose - edge) > noise
             if x is not None:
-                beyond &= np.abs(x[:count] - edge) < 1e-3 * system.scale[:count]
-            if not len(pins := np.flatnonzero(beyond)):
-                return
-            pinned = replace(
-                pinned,
-                tags=(*pinned.tags, *(f"bound {k}" for k in pins)),
-                variables=np.append(pinned.variables, pins),
-                readings=np.append(pinned.readings, edge[pins]),
-                sigmas=np.append(pinned.sigmas, np.zeros(len(pins))),
-            )
-            evidence = self.evidence(pinned, x)
-            trials.attempt(self.choose(evidence), evidence, x, pinned)
+                beyond &= np.abs(x[:count] - edge) < 1e-3 * scale
+                accused = np.array([period.index[f.where[0]] for f in faults if f.kind == "bias"])
+                pushed = np.abs(x[:count] - loose) > 2 * noise
+                if len(accused) and pushed[period.variables[accused]].any():
+                    spared = np.union1d(spared, accused[pushed[period.variables[accused]]])
+                    evidence = self.evidence(pinned, x).sparing(spared)
+                    trials.attempt(self.choose(evidence, faults), evidence, x, best and best.pinned)
+            if trials.best is best and beyond.any():
+                pinned = _pinned(pinned, np.flatnonzero(beyond), edge)
+                evidence = self.evidence(pinned, x)
+                trials.attempt(self.choose(evidence, faults), evidence, x, pinned)
             if trials.best is best:
                 return
 
 
+def _pinned(period: Period, variables: Ints, values: Floats) -> Period:
+    return replace(
+        period,
+        tags=(*period.tags, *(f"bound {k}" for k in variables)),
+        variables=np.append(period.variables, variables),
+        readings=np.append(period.readings, values[variables]),
+        sigmas=np.append(period.sigmas, np.zeros(len(variables))),
+    )
+
+
 class SerialElimination(Likelihood):
-    def choose(self, evidence: Evidence) -> Found:
+    def choose(self, evidence: Evidence, start: tuple[Fault, ...] = ()) -> Found:
         return Found(serial_elimination(evidence), True)
 
     def evidence(self, period: Period, x: Floats | None = None) -> Evidence:
