@@ -1,0 +1,1 @@
+"""The HTML page, and the parts of it that Jupyter shows."""

@@ -1,0 +1,139 @@
+"""The pieces that the templates lay out: tables, tiles and captioned drawings."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.report import sentences
+from dr_pyomo.report.page.drawing import draw
+from dr_pyomo.report.page.markup import figure
+from dr_pyomo.report.page.scenes import Scene, Site
+from dr_pyomo.result import Finding
+
+
+class Room(NamedTuple):
+    """How much of a large result is shown."""
+
+    rows: int
+    drawings: int
+    charts: int
+
+
+PAGE, NOTEBOOK = Room(2000, 40, 48), Room(60, 3, 4)
+
+
+class Entry(NamedTuple):
+    """A table cell. It sorts by `key` if it has one; `bar` is a signed share of a full bar."""
+
+    text: str = ""
+    key: float | None = None
+    style: str = ""
+    bar: float | None = None
+
+
+class Grid(NamedTuple):
+    header: Sequence[str]
+    words: set[str]  # the columns that are not numbers
+    rows: list[list[Entry]]
+    total: int  # of which `rows` are the most relevant
+
+
+class Tile(NamedTuple):
+    figure: str
+    label: str
+    tone: str = ""
+
+
+class Picture(NamedTuple):
+    svg: Markup
+    caption: str = ""
+
+
+def amount(value: float | None, scale: float | None = None, style: str = "") -> Entry:
+    known = value is not None and math.isfinite(value)
+    return Entry(figure(value, scale), value if known else None, style)
+
+
+def largest(*values: float | None) -> float:
+    return max((abs(v) for v in values if v is not None and math.isfinite(v)), default=0.0)
+
+
+def most_relevant(keys: Sequence[Floats], room: int) -> list[int]:
+    """Every row in order or, of too many, those with the largest keys, the first key deciding."""
+    if len(keys[0]) <= room:
+        return list(range(len(keys[0])))
+    ranked = np.lexsort([-np.nan_to_num(np.asarray(key, float)) for key in reversed(keys)])
+    return list(ranked[:room].tolist())
+
+
+def pictures(
+    site: Site, findings: Mapping[int, Finding], worst: str | None, room: Room
+) -> list[Picture]:
+    """A small plant whole. Of a large one, each finding's neighbourhood, or else the `worst` node's."""
+    if site.small:
+        return [Picture(draw(scene))] if (scene := site.whole(findings)).nodes else []
+    placed = [(n, f, seeds) for n, f in findings.items() if (seeds := site.nodes_of(f))]
+    drawn = [
+        _picture(
+            site.around(seeds, {n: f, **findings}), f"{n}. Around {sentences.fault_name(f, 'the')}."
+        )
+        for n, f, seeds in placed[: room.drawings]
+    ]
+    if left := len(placed) - len(drawn):
+        more = f" The neighbourhoods of {sentences.counted(left, 'more finding')} are not drawn."
+        drawn[-1] = drawn[-1]._replace(caption=drawn[-1].caption + more)
+    if drawn:
+        return drawn
+    centre, why = (worst, "has the largest nodal test") if worst else (site.first, "comes first")
+    return [_picture(site.around([centre], {}), f"Only the part around {centre}, which {why}.")]
+
+
+def _picture(scene: Scene, caption: str) -> Picture:
+    if scene.omitted:
+        caption += f" There is no room for {sentences.counted(scene.omitted, 'more stream')}."
+    return Picture(draw(scene), caption)
+
+
+def balance_grid(
+    nodes: Sequence[str],
+    before: Floats,
+    after: Floats,
+    found: Floats,
+    extra: Mapping[str, Floats],
+    room: Room,
+) -> Grid:
+    """`after` counts the recorded streams only, so what was `found` missing is taken from it."""
+    left = np.where(np.abs(after - found) > 1e-6 * np.abs(found), after - found, 0.0)
+    full = largest(*before.tolist(), *left.tolist()) or 1.0
+    rows = []
+    for at in most_relevant([found != 0, *extra.values(), np.abs(before)], room.rows):
+        scale = largest(before[at], found[at], left[at])
+        scale = max(scale, 1e-6 * full)
+        first, last = (
+            amount(value, scale)._replace(bar=float(np.nan_to_num(value)) / full)
+            for value in (before[at], left[at])
+        )
+        tests = [
+            Entry(figure(c[at], 1000), c[at] if np.isfinite(c[at]) else None)
+            if c[at] != np.inf
+            else Entry("∞", 1e300)
+            for c in extra.values()
+        ]
+        missing = amount(found[at], scale, "suspect") if found[at] else Entry()
+        rows.append([Entry(nodes[at]), first, *tests, missing, last])
+    header = ["Node", "Before", *extra, "Unrecorded outflow", "After"]
+    return Grid(header, {"Node"}, rows, len(nodes))
+
+
+def unrecorded(nodes: Sequence[str], findings: Sequence[Finding]) -> Floats:
+    """What leaves each node, net, by the leaks and movements found."""
+    outflow: dict[str, float] = {}
+    for finding in findings:
+        if finding.kind != "bias":
+            for node, sign in zip(finding.where, (1, -1), strict=False):
+                outflow[node] = outflow.get(node, 0.0) + sign * finding.size
+    return np.array([outflow.get(node, 0.0) for node in nodes])

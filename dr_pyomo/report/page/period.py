@@ -1,0 +1,133 @@
+"""What the page says about one period."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.report import sentences, sheets
+from dr_pyomo.report.page import parts
+from dr_pyomo.report.page.markup import MISSING, figure
+from dr_pyomo.report.page.parts import Entry, Grid, Picture, Room, Tile, amount
+from dr_pyomo.report.page.scenes import Site
+from dr_pyomo.result import Result, Values, values_of
+
+_HEADER = (
+    "Variable",
+    "Value",
+    "SD",
+    "95% interval",
+    "Class",
+    "Meter",
+    "Reading",
+    "Adjustment",
+    "Test",
+)
+
+
+def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
+    test = result.global_test
+    view = {
+        "when": None if result.time is None else sentences.period_name(result.time, 1),
+        "result": result,
+        "verdict": sentences.verdict(result),
+        "tone": tone(result),
+        "status": sentences.describe_status(result),
+        "test": test and sentences.describe_test(test),
+        "findings": [],
+    }
+    if not result.solved:
+        return view | {"pictures": parts.pictures(Site(plant, {}), {}, None, room)}
+    values = values_of(result)
+    before, after, tests = (
+        np.asarray(values.nodes.columns[key], float) for key in ("before", "after", "test")
+    )
+    found = parts.unrecorded(values.nodes.index, values.findings)
+    return view | {
+        "findings": [(sentences.headline(f), sentences.reservations(f)) for f in values.findings],
+        "tiles": list(_tiles(result, values)),
+        "pictures": _pictures(values, plant, room),
+        "balances": parts.balance_grid(
+            values.nodes.index, before, after, found, {"Nodal test": tests}, room
+        ),
+        "variables": _variables(values, room),
+    }
+
+
+def tone(result: Result) -> str:
+    """Only readings that were checked and passed may look reassuring."""
+    tones = {"no fault found": "good", "not solved": "bad", "findings": "bad"}
+    return tones.get(sheets.outcome(result), "doubt")
+
+
+def _tiles(result: Result, values: Values) -> Iterator[Tile]:
+    count, test = len(values.findings), result.global_test
+    yield Tile(str(count), "finding" if count == 1 else "findings", "bad" if count else "")
+    if test and test.dof:
+        word, colour = ("Passed", "good") if test.passed else ("Failed", "bad")
+        yield Tile(word, "global test of the raw readings", colour)
+    else:
+        yield Tile("None", "global test of the raw readings", "doubt")
+    total = sentences.counted(len(values.variables.index), "value")
+    doubtful = int(sheets.ambiguous(values.variables).sum())
+    hidden = list(values.variables.columns["class"]).count("unobservable")
+    yield Tile(str(doubtful), f"of {total} ambiguous", "doubt" if doubtful else "")
+    yield Tile(str(hidden), f"of {total} unobservable", "doubt" if hidden else "")
+
+
+def _pictures(values: Values, plant: Contents, room: Room) -> list[Picture]:
+    figures = {
+        name: "?" if value is None else figure(value, decimals=0) + "*" * doubtful
+        for name, value, *_, doubtful in sheets.variable_rows(values)
+    }
+    tests = np.nan_to_num(np.asarray(values.nodes.columns["test"], float))
+    worst = values.nodes.index[int(tests.argmax())] if tests.any() else None
+    return parts.pictures(Site(plant, figures), dict(enumerate(values.findings, 1)), worst, room)
+
+
+def _variables(values: Values, room: Room) -> Grid:
+    variables, meters = list(sheets.variable_rows(values)), sheets.meters_by_variable(values)
+    biased = {finding.where[0] for finding in values.findings if finding.kind == "bias"}
+    own = [meters.get(name, []) for name in values.variables.index]
+    keys = [
+        np.array([any(meter[0] in biased for meter in each) for each in own]),
+        sheets.ambiguous(values.variables),
+        np.array([parts.largest(*(meter[-1] for meter in each)) for each in own]),
+    ]
+    rows = [_row(variables[at], own[at], biased) for at in parts.most_relevant(keys, room.rows)]
+    return Grid(_HEADER, {"Variable", "Class", "Meter"}, rows, len(variables))
+
+
+def _row(variable: tuple[Any, ...], meters: list[tuple[Any, ...]], biased: set[str]) -> list[Entry]:
+    """Several meters on one variable share its row, a line each."""
+    name, value, sd, low, high, kind, doubtful = variable
+    scale = parts.largest(value, sd, *(meter[1] for meter in meters))
+    if sd and sd > 1e-9 * scale:
+        scale = min(scale, 100 * sd)  # so that a small sd keeps two digits
+    mark = "ambiguous" if doubtful else "unobservable" if value is None else ""
+    suspect = "suspect" if any(meter[0] in biased for meter in meters) else ""
+
+    def stacked(column: int, size: float) -> Entry:
+        figures = [meter[column] for meter in meters]
+        key = max((each for each in figures if each is not None), key=abs, default=None)
+        return Entry("\n".join(figure(each, size) for each in figures), key, suspect)
+
+    return [
+        Entry(name),
+        amount(value, scale, f"value {mark}"),
+        amount(sd, scale),
+        interval(low, high, scale),
+        Entry(f"{kind}, ambiguous" if doubtful else kind, style=mark),
+        Entry("\n".join(meter[0] for meter in meters), style=suspect),
+        stacked(1, scale),
+        stacked(3, scale),
+        stacked(4, 1000),
+    ]
+
+
+def interval(low: float | None, high: float | None, scale: float) -> Entry:
+    """It sorts by its width."""
+    if low is None or high is None:
+        return Entry(MISSING)
+    return Entry(f"{figure(low, scale)} to {figure(high, scale)}", high - low)

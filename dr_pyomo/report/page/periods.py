@@ -1,0 +1,127 @@
+"""What the page says about many periods."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.report import sentences, sheets
+from dr_pyomo.report.page import parts
+from dr_pyomo.report.page.markup import figure
+from dr_pyomo.report.page.parts import Entry, Grid, Room, Tile, amount
+from dr_pyomo.report.page.period import interval
+from dr_pyomo.report.page.scenes import Site
+from dr_pyomo.report.page.tally import across_periods, fault_grid, tally
+from dr_pyomo.report.page.timelines import OUTCOMES, Timelines, time_labels
+from dr_pyomo.result import Result, values_of
+
+
+def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict[str, Any]:
+    times, outcomes = time_labels(results), [sheets.outcome(result) for result in results]
+    names, (values, sds, doubts) = sheets.across(results, "variables", "value", "sd", "ambiguous")
+    faults = tally(results)
+    marked = {number: f.finding for number, f in enumerate(faults, 1) if f.marked}
+    figures = {
+        name: figure(mean, decimals=0) + "*" * doubtful if np.isfinite(mean) else "?"
+        for name, mean, doubtful in zip(
+            names, _mean(values), (doubts == 1).any(0).tolist(), strict=True
+        )
+    }
+    timelines, counts = Timelines(results, times), Counter(outcomes)
+    return {
+        "when": f"{times[0]} to {times[-1]}",
+        "unit_of_time": "window" if any("window" in r.details for r in results) else "period",
+        "tiles": list(_tiles(counts)),
+        "counts": [
+            (name, counts[name], colour) for name, colour in OUTCOMES.items() if counts[name]
+        ],
+        "trends": across_periods(results),
+        "notes": Counter(note for result in results for note in result.notes).most_common(),
+        "unproven": sum(result.status == "feasible" for result in results),
+        "faults": fault_grid(faults, times, room),
+        "pictures": parts.pictures(Site(plant, figures), marked, None, room),
+        "strip": timelines.outcomes(outcomes),
+        "test_chart": timelines.global_test(),
+        "charts": timelines.variables(names, values, faults, room),
+        "balances": _balances(results, room),
+        "variables": _variables(names, values, sds, doubts == 1, room),
+        "attention": _attention(results, outcomes, times, room),
+    }
+
+
+def _mean(figures: Floats) -> Floats:
+    """Of each column, over the periods that have a figure."""
+    known = np.isfinite(figures).sum(axis=0)
+    return np.asarray(np.nansum(figures, axis=0) / np.where(known, known, np.nan))
+
+
+def _tiles(counts: Counter[str]) -> Iterator[Tile]:
+    yield Tile(str(counts.total()), "periods")
+    for outcome, label, tone in (
+        ("no fault found", "checked, with no fault found", "good"),
+        ("findings", "with findings", "bad"),
+        ("global test failed", "fail the global test, no fault named", "doubt"),
+        ("unchecked", "unchecked", "doubt"),
+        ("not proven best", "pass, but not proven best", "doubt"),
+        ("not solved", "not solved", "bad"),
+    ):
+        if counts[outcome] or outcome in ("findings", "not solved"):
+            yield Tile(str(counts[outcome]), label, tone if counts[outcome] else "")
+
+
+def _balances(results: Sequence[Result], room: Room) -> Grid:
+    nodes, (before, after) = sheets.across(results, "nodes", "before", "after")
+    solved = [values_of(result) for result in results if result.solved]
+    found = parts.unrecorded(nodes, [f for values in solved for f in values.findings])
+    spread = {"RMS before": np.sqrt(_mean(before**2))}
+    found /= max(len(solved), 1)
+    return parts.balance_grid(nodes, _mean(before), _mean(after), found, spread, room)
+
+
+def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room: Room) -> Grid:
+    means, known, doubtful = _mean(values), np.isfinite(values).sum(axis=0), doubts.sum(axis=0)
+    lows, highs, rows = np.fmin.reduce(values), np.fmax.reduce(values), []
+    for at in parts.most_relevant([doubtful, np.abs(means)], room.rows):
+        last, sd, scale = values[-1, at], sds[-1, at], parts.largest(lows[at], highs[at])
+        low, high = sheets.cells([last - sheets.Z95 * sd, last + sheets.Z95 * sd])
+        mark = "ambiguous" if doubtful[at] else "" if known[at] else "unobservable"
+        gaps = len(values) - known[at]
+        rows.append(
+            [
+                Entry(names[at]),
+                amount(means[at], scale, f"value {mark}"),
+                amount(lows[at], scale),
+                amount(highs[at], scale),
+                amount(last, scale, "ambiguous" if doubts[-1, at] else ""),
+                interval(low, high, scale),
+                Entry(str(gaps), gaps, "unobservable" if gaps else ""),
+                Entry(str(doubtful[at]), doubtful[at], "ambiguous" if doubtful[at] else ""),
+            ]
+        )
+    header = ["Variable", "Mean", "Least", "Most", "Last period", "Its 95% interval"]
+    return Grid([*header, "No value in", "Ambiguous in"], {"Variable"}, rows, len(names))
+
+
+def _attention(
+    results: Sequence[Result], outcomes: list[str], times: list[str], room: Room
+) -> Grid:
+    """Of too many, the unsolved are kept first, then those with findings, then the latest."""
+    order = list(OUTCOMES)
+    wanted = [k for k, outcome in enumerate(outcomes) if outcome != "no fault found"]
+    kept = sorted(wanted, key=lambda k: (order.index(outcomes[k]), -k))[: room.rows // 10]
+    rows = []
+    for at in sorted(kept):
+        result = results[at]
+        said = [*sentences.verdict(result), *filter(None, [result.message])]
+        rows.append(
+            [
+                Entry(times[at], at, "nowrap"),
+                Entry(outcomes[at], style="nowrap"),
+                Entry("\n".join(said)),
+            ]
+        )
+    header = ["Period", "Outcome", "What was found"]
+    return Grid(header, set(header), rows, len(wanted))

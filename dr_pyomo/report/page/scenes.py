@@ -1,0 +1,147 @@
+"""What a flowsheet drawing shows: which nodes and streams, and what is marked on them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.report.page.markup import figure, shortened
+from dr_pyomo.report.page.ordering import Ends
+from dr_pyomo.result import Finding
+
+WHOLE = 70  # a plant with more streams, or nodes, is drawn in parts
+NEARBY = 18  # streams in a neighbourhood, unless the finding's own nodes have more
+MOST_STREAMS = 40  # in a neighbourhood, whatever they have
+MOST_ALTERNATIVES = 4  # drawn for one finding
+
+
+class Mark(NamedTuple):
+    number: int  # of the finding
+    faint: bool  # this is one of its alternatives
+
+
+@dataclass
+class Shape:
+    """A node or an arrow. `kind` is a node's type, or metered, unmetered, leak or movement."""
+
+    name: str
+    kind: str
+    detail: str = ""
+    ends: Ends = (None, None)
+    beyond: str = ""  # where an arrow goes when it leaves a neighbourhood
+    marks: list[Mark] = field(default_factory=list)
+
+
+class Scene(NamedTuple):
+    nodes: list[Shape]
+    arrows: list[Shape]
+    omitted: int = 0  # streams of these nodes that there was no room for
+
+
+class Site:
+    """A plant with the figure to write beside each variable."""
+
+    def __init__(self, plant: Contents, figures: Mapping[str, str]) -> None:
+        self._plant, self._figures = plant, figures
+        self._metered = {meter.measures for meter in plant.meters.values()}
+        self._streams_at: dict[str, list[str]] = defaultdict(list)
+        for name in plant.streams:
+            for node in self._ends(name):
+                self._streams_at[node].append(name)
+        self.first = next(iter(plant.nodes), "")
+        self.small = max(len(plant.streams), len(plant.nodes)) <= WHOLE
+
+    def whole(self, findings: Mapping[int, Finding]) -> Scene:
+        return self._scene(list(self._plant.nodes), list(self._plant.streams), findings)
+
+    def around(self, seeds: Sequence[str], findings: Mapping[int, Finding]) -> Scene:
+        """The seeds with their streams, and then the nearest nodes while there is room."""
+        nodes = dict.fromkeys(seeds)
+        accused = [self._host(f) for _, f in _claims(findings) if f.kind == "bias"]
+        own = dict.fromkeys(stream for node in nodes for stream in self._streams_at[node])
+        streams = dict.fromkeys([*(name for kind, name in accused if name in own), *own])
+        queue = list(streams)
+        for stream in queue:
+            for node in self._ends(stream):
+                more = [name for name in self._streams_at[node] if name not in streams]
+                if node not in nodes and len(streams) + len(more) <= NEARBY:
+                    nodes[node] = None
+                    streams |= dict.fromkeys(more)
+                    queue += more
+        scene = self._scene(list(nodes), list(streams)[:MOST_STREAMS], findings)
+        return scene._replace(omitted=max(0, len(streams) - MOST_STREAMS))
+
+    def nodes_of(self, finding: Finding) -> list[str]:
+        """The nodes that a finding and its alternatives touch."""
+        nodes: list[str] = []
+        for _, fault in _claims({0: finding}):
+            kind, name = self._host(fault)
+            nodes += self._ends(name) if kind == "stream" else [name] if kind else fault.where
+        return [node for node in dict.fromkeys(nodes) if node in self._plant.nodes]
+
+    def _ends(self, stream: str) -> list[str]:
+        record = self._plant.streams[stream]
+        return [end for end in (record.source, record.target) if end]
+
+    def _host(self, fault: Finding) -> tuple[str | None, str]:
+        """The stream or node that a biased meter sits on: `S` for a meter on `S.T`."""
+        if fault.kind != "bias":
+            return None, ""
+        meter = self._plant.meters.get(fault.where[0])
+        variable = meter.measures if meter else fault.where[0]
+        if variable in self._plant.streams:
+            return "stream", variable
+        owner = variable.rpartition(".")[0]
+        if owner in self._plant.nodes and variable.endswith((".change", ".opening", ".closing")):
+            return "node", owner
+        return ("stream" if owner in self._plant.streams else "node"), owner
+
+    def _scene(
+        self, nodes: Sequence[str], streams: Iterable[str], findings: Mapping[int, Finding]
+    ) -> Scene:
+        boxes = {name: self._node(name) for name in nodes}
+        arrows = {name: self._arrow(name, boxes) for name in streams}
+        extras: dict[tuple[str, ...], Shape] = {}
+        for mark, fault in _claims(findings):
+            kind, name = self._host(fault)
+            if kind:
+                shape = (arrows if kind == "stream" else boxes).get(name)
+            elif all(node in boxes for node in fault.where):
+                shape = extras.setdefault(fault.where, _missing(fault))
+            else:
+                shape = None
+            if shape and all(other.number != mark.number for other in shape.marks):
+                shape.marks.append(mark)
+        return Scene(list(boxes.values()), [*arrows.values(), *extras.values()])
+
+    def _node(self, name: str) -> Shape:
+        change = self._figures.get(f"{name}.change")
+        return Shape(name, self._plant.nodes[name].type, f"Δ {change}" if change else "")
+
+    def _arrow(self, name: str, shown: Mapping[str, Shape]) -> Shape:
+        stream = self._plant.streams[name]
+        source, target = (end if end in shown else None for end in (stream.source, stream.target))
+        arrow = Shape(name, "metered" if name in self._metered else "unmetered")
+        arrow.detail, arrow.ends = self._figures.get(name, ""), (source, target)
+        if stream.source and not source:
+            arrow.beyond = f"from {shortened(stream.source)}"
+        if stream.target and not target:
+            arrow.beyond = f"to {shortened(stream.target)}"
+        return arrow
+
+
+def _claims(findings: Mapping[int, Finding]) -> Iterator[tuple[Mark, Finding]]:
+    """Every finding, and then the first alternatives of each."""
+    for number, finding in findings.items():
+        yield Mark(number, False), finding
+    for number, finding in findings.items():
+        for other in finding.alternatives[:MOST_ALTERNATIVES]:
+            yield from ((Mark(number, True), fault) for fault in (other, other.beside) if fault)
+
+
+def _missing(fault: Finding) -> Shape:
+    ends: Ends = (fault.where[0], fault.where[1] if len(fault.where) > 1 else None)
+    name = "unrecorded" if fault.kind == "movement" else "leak" if fault.size >= 0 else "gain"
+    size = figure(abs(fault.size), decimals=0)
+    return Shape(name, fault.kind, size, ends if fault.size >= 0 else (ends[1], ends[0]))

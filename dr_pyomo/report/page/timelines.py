@@ -1,0 +1,107 @@
+"""The charts of a history."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.report import sentences, sheets
+from dr_pyomo.report.page.charts import Series, line_chart, strip
+from dr_pyomo.report.page.markup import AMBER, BLUE, INK, RED
+from dr_pyomo.report.page.parts import Picture, Room, most_relevant
+from dr_pyomo.report.page.tally import Tally
+from dr_pyomo.result import Result, values_of
+
+WIDE = 1070
+OUTCOMES = {  # the gravest first
+    "not solved": INK,
+    "findings": RED,
+    "global test failed": AMBER,
+    "not proven best": "#8fb0d6",
+    "unchecked": "#aab3bf",
+    "no fault found": "#a9d3b5",
+}
+
+
+class Charts(NamedTuple):
+    faults: list[Picture]
+    values: list[Picture]
+    total: int  # of variables
+
+
+def time_labels(results: Sequence[Result]) -> list[str]:
+    """As short as will do for every period: a daily close has no hours."""
+    times = [result.time for result in results]
+    moments = [time for time in times if isinstance(time, datetime)]
+    if len(moments) < len(times) or any(t.second or t.microsecond for t in moments):
+        return [sentences.period_name(time, k) for k, time in enumerate(times, 1)]
+    if any(t.hour or t.minute for t in moments):
+        return [t.isoformat(" ", "minutes") for t in moments]
+    return [t.date().isoformat() for t in moments]
+
+
+class Timelines:
+    def __init__(self, results: Sequence[Result], times: Sequence[str]) -> None:
+        self._results, self._times = results, times
+        self._tags, (self._readings, self._adjustments, sigmas) = sheets.across(
+            results, "meters", "reading", "adjustment", "sigma"
+        )
+        self._strain = np.nansum((self._adjustments / np.where(sigmas > 0, sigmas, np.nan)) ** 2, 0)
+        self._measures: dict[str, str] = {}
+        for meters in (values_of(result).meters for result in results if result.solved):
+            if len(self._measures) < len(self._tags):
+                self._measures.update(zip(meters.index, meters.columns["measures"], strict=True))
+
+    def outcomes(self, outcomes: Sequence[str]) -> Markup:
+        kinds = [list(OUTCOMES).index(outcome) for outcome in outcomes]
+        return strip(kinds, list(OUTCOMES.values()), self._times, WIDE)
+
+    def global_test(self) -> Markup | None:
+        """The statistic over its limit, which the degrees of freedom may change."""
+        tests = [result.global_test for result in self._results]
+        ratios = np.array([t.statistic / t.limit if t and t.dof else np.nan for t in tests])
+        if not np.isfinite(ratios).any():
+            return None
+        return line_chart([Series(ratios, BLUE)], self._times, width=WIDE, level=1.0)
+
+    def variables(
+        self, names: Sequence[str], values: Floats, faults: Sequence[Tally], room: Room
+    ) -> Charts:
+        """The marked faults, and then the variables whose meters were adjusted most."""
+        place, strain = {name: k for k, name in enumerate(names)}, np.zeros(len(names))
+        meters: dict[int, list[int]] = {}
+        for meter, tag in enumerate(self._tags):
+            meters.setdefault(at := place[self._measures[tag]], []).append(meter)
+            strain[at] = max(strain[at], self._strain[meter])
+        known = np.isfinite(values).any(axis=0)
+        charts = []
+        for at in most_relevant([known, strain], room.charts):
+            if known[at]:
+                read = [Series(self._readings[:, k], "#98a2af") for k in meters.get(at, [])[:3]]
+                chart = line_chart([*read, Series(values[:, at], BLUE)], self._times)
+                charts.append(Picture(chart, names[at]))
+        marked = [self._fault(k, fault) for k, fault in enumerate(faults, 1) if fault.marked]
+        return Charts(marked[: room.charts], charts, int(known.sum()))
+
+    def _fault(self, number: int, fault: Tally) -> Picture:
+        kind, where = fault.finding.kind, fault.finding.where
+        if kind == "bias" and where[0] in self._tags:
+            sizes = -self._adjustments[:, self._tags.index(where[0])]
+            caption = f"{where[0]}: reading − reconciled"
+        else:
+            sizes = np.array([_size(result, kind, where) for result in self._results])
+            caption = (
+                f"Size of {sentences.fault_name(fault.finding, 'the')}, where a period names it"
+            )
+        shaded = [(fault.first, fault.last)] if fault.lasting else []
+        chart = line_chart([Series(sizes, RED)], self._times, level=0.0, shaded=shaded)
+        return Picture(chart, f"{number}. {caption}")
+
+
+def _size(result: Result, kind: str, where: tuple[str, ...]) -> float:
+    if not result.solved:
+        return np.nan
+    return sum(f.size for f in values_of(result).findings if (f.kind, f.where) == (kind, where))
