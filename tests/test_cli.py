@@ -75,7 +75,7 @@ def test_check_needs_no_readings_and_names_faults_that_look_alike():
     done = command("check", ".")
     assert done.exit_code == 0
     assert "1 degree of freedom" in done.stdout
-    assert "a bias in b" in done.stdout.splitlines()[-2]
+    assert "a bias in b or a leak at N" in done.stdout
     assert command("reconcile", ".").exit_code == 2
 
 
@@ -117,23 +117,23 @@ def test_ctrl_c_is_quiet(monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("dr_pyomo.methods.run", interrupted)
+    monkeypatch.setattr("dr_pyomo.methods.method.conclude", interrupted)
     done = command("reconcile", ".")
     assert (done.exit_code, done.output) == (130, "")
 
 
 def test_only_json_reaches_stdout_whatever_libraries_print():
     script = """
-import os, dr_pyomo.methods as methods
+import os, dr_pyomo.methods.method as method
 from dr_pyomo import cli, errors
-run = methods.run
+conclude = method.conclude
 def noisy(*arguments):
     os.write(1, b"from C\\n")
     print("from Python")
     errors.warn("take care")
     errors.warn("take care")
-    return run(*arguments)
-methods.run = noisy
+    return conclude(*arguments)
+method.conclude = noisy
 cli.main()
 """
     done = python("-c", script, "reconcile", ".", "--json")

@@ -25,7 +25,7 @@ def fault(kind, where, size, **more):
         (fault("movement", "T5 J", 3629.5599), "3629.56 t moved from T5 to J unrecorded."),
         (fault("movement", "A B", -2), "2 t moved from B to A unrecorded."),
         (fault("leak", "N2", 1.8, sd=float("nan")), "N2 loses 1.8 t."),
-        (fault("leak", "N2", -1.8), "N2 gains 1.8 t."),
+        (fault("leak", "N2", -1.8), "N2 gains 1.8 t from somewhere too busy to show it."),
         (Finding("bias", ("TI-1",), 3629560.4), "TI-1 reads 3629560 high."),
     ],
 )

@@ -48,7 +48,8 @@ def phrase(finding: Finding) -> str:
     if finding.kind == "bias":
         return f"{finding.where[0]} reads {size} {'high' if positive else 'low'}"
     if finding.kind == "leak":
-        return f"{finding.where[0]} {'loses' if positive else 'gains'} {size}"
+        change = f"loses {size}" if positive else f"gains {size} from somewhere too busy to show it"
+        return f"{finding.where[0]} {change}"
     if finding.kind == "movement":
         source, target = finding.where if positive else finding.where[::-1]
         return f"{size} moved from {source} to {target} unrecorded"
