@@ -61,9 +61,18 @@ def test_alternatives_follow_the_findings_and_a_shared_one_is_said_once():
         for own, other in ((a, b), (b, a))
     )
     lines = shown(show_result, result_of(["F", "G"], findings))
-    assert lines[:3] == ["F reads 4 high.", "G reads 4 low.", ""]
+    assert lines[1:3] == ["G reads 4 low. It has a close rival, below.", ""]
     assert lines[3].startswith("Instead of the bias in F and the bias in G, it may be that 4 moved")
     assert lines[4] == ""
+
+
+def test_the_movements_that_mirror_many_biases_take_one_line():
+    move = Finding("movement", ("X", "Y"), 4.0, equivalent=True, likelihood=0.03)
+    findings = tuple(Finding("bias", (tag,), 4.0, alternatives=(move,)) for tag in "ABCD")
+    lines = shown(show_result, result_of(list("ABCD"), findings))
+    assert lines[3:5] == ["D reads 4 high.", ""]
+    assert lines[5].startswith("For 4 of the findings, an unrecorded movement")
+    assert lines[6] == ""
 
 
 def test_json_is_strict_at_any_depth():

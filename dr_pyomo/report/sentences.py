@@ -1,6 +1,7 @@
 """Results in plain words. The text has no markup: each report escapes it in its own way."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
@@ -12,6 +13,7 @@ from dr_pyomo.problem.problem import Fault
 from dr_pyomo.result import Finding, GlobalTest, Result, values_of
 
 _MOST_PEERS = 4
+_CLOSE = 1 / 3  # the relative likelihood at which a headline must not stand unqualified
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -74,11 +76,11 @@ def headline(finding: Finding) -> str:
 def reservations(finding: Finding, most: int | None = None) -> list[str]:
     """The alternatives that the headline leaves out, in sentences that stand on their own.
 
-    Of more than `most`, those that fit exactly as well are kept first and the rest are counted.
+    Only the `most` likeliest are named, and the rest are counted.
     """
     peers = _peers(finding)
     others = [other for other in finding.alternatives if other not in peers]
-    others.sort(key=lambda other: not other.equivalent)
+    others.sort(key=lambda other: -other.likelihood)
     groups = defaultdict(list)
     for other in others[:most]:
         ousted = [finding, *other.resizes, *filter(None, [other.replaces])]
@@ -92,6 +94,28 @@ def reservations(finding: Finding, most: int | None = None) -> list[str]:
         count, verb = counted(more, "more alternative"), "is" if more == 1 else "are"
         sentences.append(f"{count} to {fault_name(finding, 'the')} {verb} not listed.")
     return sentences
+
+
+def summary(findings: Sequence[Finding], most: int) -> tuple[list[str], list[str]]:
+    """The headlines, and then the reservations, kept short for a screen.
+
+    Nearly every bias has a movement for a twin. Of many, those are mentioned together.
+    """
+    twinned = [f for f in findings if any(_is_twin(other, f) for other in f.alternatives)]
+    together = len(twinned) > most
+    headlines, others = [], []
+    for finding in findings:
+        rest = tuple(o for o in finding.alternatives if not (together and _is_twin(o, finding)))
+        peers = _peers(finding)
+        rivalled = any(other.likelihood > _CLOSE and other not in peers for other in rest)
+        headlines.append(headline(finding) + " It has a close rival, below." * rivalled)
+        others += reservations(finding._replace(alternatives=rest), most)
+    if together:
+        others.append(
+            f"For {len(twinned)} of the findings, an unrecorded movement is a rarer kind of fault "
+            "that the balances cannot tell apart. Add --json for these."
+        )
+    return headlines, list(dict.fromkeys(others))  # two findings may share an alternative
 
 
 def verdict(result: Result) -> list[str]:
@@ -171,6 +195,10 @@ def _is_set(other: Finding) -> bool:
 
 def _is_rarer(other: Finding, finding: Finding) -> bool:
     return other.kind == "movement" != finding.kind and other.likelihood < 1
+
+
+def _is_twin(other: Finding, finding: Finding) -> bool:
+    return other.equivalent and _is_rarer(other, finding) and not _is_set(other)
 
 
 def _standing(finding: Finding, other: Finding) -> str:

@@ -18,8 +18,9 @@ _MOST_RESERVATIONS = 3  # alternatives to a finding, beyond those in its headlin
 
 def show_result(screen: Screen, result: Result) -> None:
     """One period in full: the findings, the cautions and the table."""
-    headlines, reservations = _findings(result)
-    for block, style in ((headlines, "bold"), (reservations, "")):
+    findings = values_of(result).findings if result.solved else ()
+    headlines, reservations = sentences.summary(findings, _MOST_RESERVATIONS)
+    for block, style in ((headlines or sentences.verdict(result), "bold"), (reservations, "")):
         for sentence in block:
             screen.line(sentence, style)
         if block:
@@ -34,14 +35,6 @@ def show_result(screen: Screen, result: Result) -> None:
     if result.solved:
         screen.line()
         _show_variables(screen, values_of(result))
-
-
-def _findings(result: Result) -> tuple[list[str], list[str]]:
-    """What was found, and then what else it could be. Two findings may share an alternative."""
-    if not (result.solved and (findings := values_of(result).findings)):
-        return sentences.verdict(result), []
-    others = [line for f in findings for line in sentences.reservations(f, _MOST_RESERVATIONS)]
-    return [sentences.headline(finding) for finding in findings], list(dict.fromkeys(others))
 
 
 def _show_variables(screen: Screen, values: Values) -> None:
