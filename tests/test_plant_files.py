@@ -225,7 +225,8 @@ def test_written_files_have_ordinary_permissions():
 def test_each_example_copies_and_reads(name):
     folder = cases.copy_example(name, Path())
     case = cases.locate(name)
-    assert case == cases.locate(case.plant) == (folder / "plant.yaml", folder / "readings.csv")
+    assert case == cases.locate(case.plant)
+    assert (case.plant, case.readings) == (folder / "plant.yaml", folder / "readings.csv")
     assert read_plant(case.plant).name and cases.examples()[name]
     with pytest.raises(dr.InputError, match="exists already"):
         cases.copy_example(name, Path())
@@ -245,4 +246,4 @@ def test_cases_that_cannot_be_found():
     Path("readings.csv").touch()
     Path("readings.xlsx").touch()
     with pytest.raises(dr.InputError, match="readings.csv and readings.xlsx"):
-        cases.locate(".")
+        assert cases.locate(".").readings

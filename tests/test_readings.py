@@ -289,3 +289,12 @@ def test_wide_frame_in_a_zone_keeps_the_repeated_hour():
     assert set(np.diff(readings.times)) == {timedelta(hours=1)}
     readings.values[:] = 0
     assert frame.equals(before)
+
+
+def test_the_times_of_foreign_tags_are_not_periods(tmp_path):
+    path = tmp_path / "readings.csv"
+    path.write_text("time,tag,value\n0,x,1\n1,a,5\n1,x,2\n2,x,3\n3,a,Bad Input\n4,a,6\n")
+    with pytest.warns(DataWarning, match="Bad Input"):
+        readings = read_readings(path, known=["a"])
+    assert readings.times == (1, 3, 4)
+    np.testing.assert_equal(readings.values[:, readings.tags.index("a")], [5, np.nan, 6])

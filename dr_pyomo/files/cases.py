@@ -8,13 +8,43 @@ from typing import NamedTuple
 from dr_pyomo.errors import InputError, listing, suggest
 
 PLANT_FILE = "plant.yaml"
-_PLANT_FILES = (PLANT_FILE, "plant.yml")
+_PLANT_FILES = (PLANT_FILE, "plant.yml", "plant.xlsx")
+WORKBOOKS = (".xlsx", ".xlsm")
+TABLES = (".csv", ".tsv", ".xls", ".ods")
 _READINGS_FILES = ("readings.csv", "readings.tsv", "readings.xlsx")
 
 
 class Case(NamedTuple):
     plant: Path
-    readings: Path | None
+
+    @property
+    def files(self) -> list[Path]:
+        """The plant, and every file beside it that could be its readings."""
+        beside = self.plant.parent.glob("*")
+        return [self.plant, *(path for path in beside if path.name.lower() in _READINGS_FILES)]
+
+    @property
+    def readings(self) -> Path | None:
+        """The file beside the plant, or the plant's workbook if it has a sheet of readings.
+
+        Ask only if the user has named no file, since a folder with two is refused here.
+        """
+        try:
+            beside = _only(self.plant.parent, _READINGS_FILES)
+        except OSError:
+            beside = None  # a folder that may not be listed
+        if self.plant.suffix.lower() not in WORKBOOKS or beside == self.plant:
+            return beside
+        from dr_pyomo.files.workbooks import sheet_names
+
+        if "readings" not in (name.strip().lower() for name in sheet_names(self.plant)):
+            return beside
+        if beside:
+            raise InputError(
+                f"{self.plant}: it has a sheet of readings, and {beside.name} is beside it. "
+                "Name the one that is meant with --readings."
+            )
+        return self.plant
 
 
 def locate(case: str | os.PathLike[str]) -> Case:
@@ -26,9 +56,9 @@ def locate(case: str | os.PathLike[str]) -> Case:
         plant = _only(path, _PLANT_FILES) if path.is_dir() else path
         if plant is None:
             raise InputError(f"{path}: this folder has no {PLANT_FILE}. {_advice(path / 'plant')}")
-        if plant.suffix.lower() in {Path(name).suffix for name in _READINGS_FILES}:
+        if plant.suffix.lower() in TABLES:
             raise InputError(f"{path}: this is a table, not a plant. Give the case's folder.")
-        return Case(plant, _only(plant.parent, _READINGS_FILES))
+        return Case(plant)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 
@@ -81,9 +111,8 @@ def _only(folder: Path, names: tuple[str, ...]) -> Path | None:
     """The one file with any of these names, in upper or lower case."""
     found = sorted(name for name in os.listdir(folder) if name.lower() in names)
     if len(found) > 1:
-        raise InputError(
-            f"{folder}: it has {listing(found)}, and either could be meant. Rename all but one."
-        )
+        fix = "Name the file that is meant" + " with --readings" * (names == _READINGS_FILES)
+        raise InputError(f"{folder}: it has {listing(found)}, and either could be meant. {fix}.")
     return folder / found[0] if found else None
 
 

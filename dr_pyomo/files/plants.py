@@ -10,7 +10,7 @@ from typing import Any
 from dr_pyomo.errors import InputError, warn
 from dr_pyomo.files import yaml_text
 from dr_pyomo.files.atomic import replacing
-from dr_pyomo.files.cases import PLANT_FILE
+from dr_pyomo.files.cases import PLANT_FILE, TABLES, WORKBOOKS
 from dr_pyomo.files.yaml_text import Remark, UnreadableError
 from dr_pyomo.plant.document import from_document, to_document
 from dr_pyomo.plant.flowsheet import Flowsheet, flowsheet_of, snapshot
@@ -22,6 +22,8 @@ MAX_BYTES = 256 * 2**20
 def read_plant(path: str | PathLike[str]) -> Flowsheet:
     """The plant in a file. InputError lists all that is wrong with it, in line order."""
     path = Path(path)
+    if path.suffix.lower() in WORKBOOKS:
+        return _read_workbook(path)
     with _collector_paused():
         try:
             text, guess = yaml_text.decode(_bytes_of(path))
@@ -39,18 +41,37 @@ def read_plant(path: str | PathLike[str]) -> Flowsheet:
 
 
 def write_plant(plant: Flowsheet, path: str | PathLike[str]) -> None:
-    """Write a plant file. A folder, or a path without an ending, gets `plant.yaml`."""
+    """Write a plant file, or a workbook if it ends in .xlsx.
+
+    A folder, or a path without an ending, gets `plant.yaml`.
+    """
     path = Path(path)
     if not path.suffix or path.is_dir():
         path /= PLANT_FILE
+    if path.suffix.lower() in (*TABLES, ".xlsm"):
+        raise InputError(f"{path}: a plant cannot be saved like this. End it in .yaml or .xlsx.")
     try:
         with _collector_paused():
-            data = yaml_text.dump(to_document(snapshot(plant).contents)).encode()
+            document = to_document(snapshot(plant).contents)
+            if path.suffix.lower() == ".xlsx":
+                from dr_pyomo.files.plant_workbook import write_workbook
+
+                write_workbook(document, path)
+                return
+            data = yaml_text.dump(document).encode()
     except UnicodeEncodeError as error:
         message = f"{path}: {error.object[:60]!a} is not valid Unicode. Rename it."
         raise InputError(message) from None
     with replacing(path) as temporary:
         temporary.write_bytes(data)
+
+
+def _read_workbook(path: Path) -> Flowsheet:
+    from dr_pyomo.files.grids import read_grids
+    from dr_pyomo.files.plant_sheets import plant_in
+
+    with _collector_paused():
+        return flowsheet_of(plant_in(read_grids(path), path.name))
 
 
 def _bytes_of(path: Path) -> bytes:

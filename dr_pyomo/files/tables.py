@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,17 @@ class _Reader:
             self.problems += [(rows[k], f"the time {text}") for k, text in faults.items()]
         return times, which
 
+    def own_periods(
+        self, times: list[Time], period: Ints, tags: Ints, parts: Floats
+    ) -> tuple[list[Time], Ints]:
+        """Without the times that only foreign tags have. Their readings in `parts` are erased."""
+        own = np.array(list(map(self.known.needs, self.tags)))[tags]
+        if own.all() or not own.any():
+            return times, period
+        kept = np.bincount(period[own], minlength=len(times)) > 0
+        parts[:, ~kept[period]] = np.nan
+        return list(compress(times, kept)), np.maximum(np.cumsum(kept) - 1, 0)[period]
+
     def spread(self, parts: Floats, period: Ints, tags: Ints, count: int) -> Floats:
         """The readings as periods by tags. A reading may be repeated but not contradicted."""
         width, height = len(self.tags), len(self.table.columns[0])
@@ -218,6 +229,8 @@ def table_readings(
         reader.check()
     series = np.repeat(np.arange(len(blocks)), height) if wide else tags[0]
     times, period = sort_periods(times, np.tile(which, len(blocks)), series, table.source)
+    if not wide:
+        times, period = reader.own_periods(times, period, tags[0], parts[0])
     spread = reader.spread(np.hstack(parts), period, np.concatenate(tags), len(times))
     reader.check()
     if count := reader.skipped.total():

@@ -3,6 +3,8 @@
 import io
 import re
 import zipfile
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -12,6 +14,8 @@ from dr_pyomo.files.numbers import Percent
 _COLUMN = re.compile(rb"""r\s*=\s*["']([A-Za-z]+)\d+["'][^<>/]*>""")
 _ROW = re.compile(rb"""r\s*=\s*["'][A-Za-z]*(\d+)["'][^<>/]*>""")
 _CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^<>/]*)>(.*?)</c>', re.DOTALL)
+_STRING = re.compile(rb"<(?:\w+:)?si[ />]")
+_SHARED = re.compile(rb"""t\s*=\s*["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d+)""")
 _UNSAVED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
 
@@ -28,6 +32,8 @@ def sheet_rows(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[s
                 f"{name} spans more than {max_cells:,} cells. Delete stray cells far from the "
                 "table, or split it by date."
             )
+        if _text_size(parts, sheets.values(), 10 * max_bytes) > 10 * max_bytes:
+            raise InputError(f"{name} holds more than {10 * max_bytes:,} bytes of text. Split it.")
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         percent = _percent_styles(parts)
         return {
@@ -40,6 +46,25 @@ def sheet_rows(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[s
         raise InputError(
             f"{name} is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
         ) from None
+
+
+def sheet_names(path: Path) -> list[str]:
+    """Without reading any cell. A file that is missing or is no workbook has none."""
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("xl/workbook.xml") as stream:
+            book = ElementTree.fromstring(stream.read(10_000_000))
+    except Exception:  # damage shows as any of a dozen kinds
+        return []
+    return [sheet.get("name", "") for sheet in book.iterfind(".//{*}sheet")]
+
+
+def _text_size(parts: dict[str, bytes], sheets: Iterable[bytes], enough: int) -> int:
+    """The bytes of text in all cells, each of which gets its own copy of a shared string."""
+    sizes = [len(text) for text in _STRING.split(parts.get("xl/sharedstrings.xml", b""))[1:]]
+    cells = b"".join(sheets)
+    if (most := max(sizes, default=0) * cells.count(b"<") // 4) <= enough:
+        return most
+    return sum(sizes[k] for k in map(int, _SHARED.findall(cells)) if k < len(sizes))
 
 
 def _unpacked(archive: zipfile.ZipFile, name: str, max_bytes: int) -> dict[str, bytes]:

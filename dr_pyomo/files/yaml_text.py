@@ -8,6 +8,7 @@ import codecs
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import yaml
@@ -30,6 +31,8 @@ _MARKS = {
 }
 _BEFORE_COMMA = re.compile(r"(.*% *\+ *)?[-+]?\d[\d.]*")
 _AFTER_COMMA = re.compile(r"\d[\d.eE+\-% ]*")
+_SECTION = re.compile(r"^\w++:.*+\n(?: *+(?:#.*+)?\r?\n)*+( ++)\S", re.MULTILINE)
+_TOP_LEVEL = re.compile(r"\n[^\s#]")
 _MERGE = object()
 _TOO_DEEP = f"This is nested more than {MAX_DEPTH} deep. Flatten it."
 
@@ -80,11 +83,28 @@ def parse(text: str) -> tuple[Any, list[Remark]]:
     if odd := Reader.NON_PRINTABLE.search(text):
         message = f"There is a control character (U+{ord(odd[0]):04X}) here. Remove it."
         raise UnreadableError(Remark(text.count("\n", 0, odd.start()) + 1, message))
+    _check_length(text)
     builder = _Builder(ALIAS_ALLOWANCE + ALIAS_FACTOR * len(text))
     try:
         return builder.build(iter(_LOADER(text).get_event, None)), builder.faults
     except yaml.MarkedYAMLError as error:
         raise UnreadableError(*builder.faults, _syntax_fault(error, text)) from None
+
+
+def _check_length(text: str) -> None:
+    """Refuse a section of too many lines at once. Parsing as far as the limit would be slow."""
+    if text.count("\n") <= MAX_ENTRIES:
+        return
+    for section in islice(_SECTION.finditer(text), 20):
+        start, indent = section.start(), "\n" + section[1]
+        end = following.start() if (following := _TOP_LEVEL.search(text, start)) else len(text)
+        others = sum(text.count(indent + mark, start, end) for mark in " #\r\n")
+        if text.count(indent, start, end) - others > MAX_ENTRIES:
+            raise UnreadableError(Remark(text.count("\n", 0, start) + 1, _too_many()))
+
+
+def _too_many() -> str:
+    return f"There are more than {MAX_ENTRIES:,} entries here. Split the plant up."
 
 
 def line_of(document: Any, path: Iterable[str | int]) -> int:
@@ -100,10 +120,19 @@ def line_of(document: Any, path: Iterable[str | int]) -> int:
 
 def dump(document: Mapping[str, object]) -> str:
     """A section to a block, and each of its entries on one line."""
+    return _emitted(document, 0)
+
+
+def inline(value: object) -> str:
+    """A list or mapping in brackets, on one line."""
+    return _emitted(value, 2).strip()
+
+
+def _emitted(value: object, depth: int) -> str:
     events = [
         yaml.StreamStartEvent(),
         yaml.DocumentStartEvent(),
-        *_events(document, 0),
+        *_events(value, depth),
         yaml.DocumentEndEvent(),
         yaml.StreamEndEvent(),
     ]
@@ -240,8 +269,7 @@ class _Builder:
             else:
                 into[key], into.lines[key] = value, top.line
         elif len(into) >= MAX_ENTRIES:
-            message = f"There are more than {MAX_ENTRIES:,} entries here. Split the plant up."
-            raise self._stop(event, message)
+            raise self._stop(event, _too_many())
         elif type(into) is Listed:
             into.append(value)
             into.lines.append(event.start_mark.line + 1)

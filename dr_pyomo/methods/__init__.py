@@ -19,6 +19,7 @@ from dr_pyomo.problem.period import Period, periods_of
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.rates import has_rates, require_steady
 from dr_pyomo.problem.tags import match_tags
+from dr_pyomo.problem.units import with_converted_meters
 from dr_pyomo.result import Result
 
 DEFAULT = "likelihood"
@@ -84,7 +85,9 @@ def compiled(plant: Flowsheet, readings: Readings) -> tuple[Problem, Readings]:
     require_steady(contents)
     readings = match_tags(contents, readings)
     read = frozenset(readings.tags).difference(contents.meters)
-    return _remembered(plant).get(read, lambda: compile_plant(contents, read)), readings
+    return _remembered(plant).get(
+        read, lambda: compile_plant(with_converted_meters(contents), read)
+    ), readings
 
 
 def method_class(name: Any) -> type[Method]:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -47,18 +48,22 @@ class Robust(Method):
         super().__init__(self.estimator.name, problem, solver, options)
 
     def solve(self, period: Period) -> Solution:
-        def local(start: Floats, staged: bool = True) -> Solution:
-            program = self.fitter.program(self.problem, period, self._model)
-            program.load(period, start)
-            return (self._best if staged else self._descend)(program, period)
-
+        local = partial(self._local, period, staged=not self.search)
         if self.search:
-            found = search_and_polish(self, period, self.estimator.rho, lambda x: local(x, False))
+            found = search_and_polish(self, period, self.estimator.rho, local)
         elif self.problem.nonlinear:
             found = from_starts(self.problem, period, None, local)
         else:
             found = local(self.fitter.fit(period).x)
         return self._with_findings(period, found)
+
+    def hold(self, period: Period, found: Solution) -> Solution:
+        local = partial(self._local, period, staged=False)
+        if self.search:
+            held = search_and_polish(self, period, self.estimator.rho, local, found.x)
+        else:
+            held = from_starts(self.problem, period, found.x, local)
+        return held._replace(faults=found.faults)
 
     def build(self, period: Period) -> Any:
         model = self._model(self.problem, period)
@@ -71,6 +76,11 @@ class Robust(Method):
 
     def _model(self, problem: Problem, period: Period) -> Any:
         return robust_model(problem, period, self.estimator)
+
+    def _local(self, period: Period, start: Floats, staged: bool) -> Solution:
+        program = self.fitter.program(self.problem, period, self._model)
+        program.load(period, start)
+        return (self._best if staged else self._descend)(program, period)
 
     def _descend(self, program: Program, period: Period, start: Floats | None = None) -> Solution:
         program.model.ease.value, program.model.width.value = 0.0, 1.0

@@ -15,7 +15,8 @@ class Readings:
 
     A reading may bring its own uncertainty: an absolute part in `sigmas`, a part in percent of
     the reading in `percents`, or both. Either is None when no reading has one. `units` holds the
-    unit of each tag for which the source states one.
+    unit of each tag for which the source states one. Once `converted`, values and sigmas are in
+    the units of the variables measured, whatever the meters' own.
     """
 
     tags: tuple[str, ...]
@@ -25,6 +26,7 @@ class Readings:
     percents: Floats | None = None
     source: str = "readings"
     units: Mapping[str, str] = field(default_factory=dict)
+    converted: bool = False
 
     def __len__(self) -> int:
         return len(self.times)

@@ -8,17 +8,26 @@ from dr_pyomo.errors import InputError, closest, listing, warn
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.variables import measurable
+from dr_pyomo.problem.nominals import with_nominals
+from dr_pyomo.problem.units import converted, refuse_percentages, with_converted_meters
 
 
 def match_tags(plant: Contents, readings: Readings) -> Readings:
-    """The readings under the plant's own spellings, without the tags that it does not have."""
+    """The readings in the plant's own spellings and units, without the tags that it lacks."""
+    readings = converted(plant, _renamed(plant, readings))
+    readings = with_nominals(with_converted_meters(plant), readings)
+    refuse_percentages(plant, readings)
+    return readings
+
+
+def _renamed(plant: Contents, readings: Readings) -> Readings:
     if readings.tags == tuple(plant.meters):
         return readings
     tags = list(readings.tags)
     if any(tag not in plant.meters for tag in tags):
         tags = _spellings(plant, readings)
     if len(tags) - tags.count("") < len(plant.meters) or not plant.meters.keys() <= set(tags):
-        present = set(tags)
+        present = {*tags, *(tag for tag, m in plant.meters.items() if m.nominal is not None)}
         if absent := [tag for tag in plant.meters if tag not in present]:
             warn(f"{readings.source} has no reading of {listing(absent)}: taken as unmeasured.")
     if tags == list(readings.tags):

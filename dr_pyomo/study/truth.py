@@ -17,6 +17,7 @@ from dr_pyomo.plant.variables import measurable
 from dr_pyomo.problem.period import Period, periods_of
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.problem.scaling import variable_scales
+from dr_pyomo.problem.units import converted
 from dr_pyomo.result import values_of
 from dr_pyomo.solvers.session import Limits
 
@@ -73,6 +74,11 @@ def known_truth(plant: Flowsheet, truth: Any, readings: Any) -> Truth:
     contents = snapshot(plant).contents
     known = dict.fromkeys(contents.meters) | measurable(contents)
     given = None if truth is None else as_readings(truth, known=known)
+    if given is not None and given.units:  # true values are of variables, whatever meters read in
+        bare = {
+            tag: meter._replace(unit=None, sigma=None) for tag, meter in contents.meters.items()
+        }
+        given = converted(replace(contents, meters=bare), given)
     if readings is not None:
         meters = methods.compiled(plant, as_readings(readings, known=known)[:1])[1]
     elif given is not None:
@@ -138,7 +144,9 @@ def _meters_of(plant: Flowsheet, given: Readings, known: Mapping[str, None]) -> 
     own = [tag for part in (sigmas, percents) for tag in part if not np.isnan(part[tag])]
     tags = tuple(dict.fromkeys([*plant.meters, *(tag for tag in own if tag in known)]))
     rows = [np.array([[part.get(tag, np.nan) for tag in tags]]) for part in (sigmas, percents)]
-    return Readings(tags, (None,), np.ones((1, len(tags))), rows[0], rows[1], given.source)
+    return Readings(
+        tags, (None,), np.ones((1, len(tags))), rows[0], rows[1], given.source, converted=True
+    )
 
 
 def _with_every_meter(plant: Flowsheet, table: Readings) -> Readings:
@@ -150,7 +158,14 @@ def _with_every_meter(plant: Flowsheet, table: Readings) -> Readings:
         np.hstack([np.full(table.values.shape, np.nan) if part is None else part, empty])
         for part in (table.values, table.sigmas, table.percents)
     )
-    return Readings(table.tags + absent, (None,), values, sigmas, percents, table.source)
+    return replace(
+        table,
+        tags=table.tags + absent,
+        times=(None,),
+        values=values,
+        sigmas=sigmas,
+        percents=percents,
+    )
 
 
 def _reconciled(plant: Flowsheet, readings: Readings) -> dict[str, float]:

@@ -1,0 +1,154 @@
+"""Units as engineers spell them, and the conversion from one to another.
+
+pint would take `kt` for a knot, `T` for a tesla, `Nm3` for a textile count and `bbl` for 31.5
+gallons. So it is given only the symbols listed here. Any other converts to itself alone.
+"""
+
+import re
+import unicodedata
+from collections import Counter
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+# pint's name, and its spellings in any case.
+_ANY_CASE = {
+    "metric_ton": "t te tonne tonnes metricton metrictons",
+    "kilometric_ton": "kt kte ktonne ktonnes kilotonne kilotonnes",
+    "short_ton": "shortton shorttons",
+    "long_ton": "longton longtons",
+    "kilogram": "kg kgs kilogram kilograms",
+    "gram": "g gram grams",
+    "pound": "lb lbs lbm pound pounds",
+    "kilopound": "klb klbs",
+    "second": "s sec second seconds",
+    "minute": "min minute minutes",
+    "hour": "h hr hrs hour hours",
+    "day": "d day days",
+    "week": "wk week weeks",
+    "meter": "m",
+    "centimeter": "cm",
+    "decimeter": "dm",
+    "foot": "ft",
+    "liter": "l ltr litre litres liter liters",
+    "kiloliter": "kl",
+    "oil_barrel": "bbl bbls",
+    "kilooil_barrel": "kbbl",
+    "US_liquid_gallon": "usgal",
+    "imperial_gallon": "impgal ukgal",
+    "mole": "mol",
+    "kilomole": "kmol kgmol",
+    "kelvin": "k kelvin degk",
+    "degree_Celsius": "c degc celsius degcelsius",
+    "degree_Fahrenheit": "f degf fahrenheit degfahrenheit",
+    "degree_Rankine": "degr rankine",
+    "pascal": "pa",
+    "kilopascal": "kpa",
+    "bar": "bar bara",
+    "millibar": "mbar",
+    "psi": "psi psia",
+    "atmosphere": "atm",
+    "joule": "j",
+    "kilojoule": "kj",
+    "gigajoule": "gj",
+    "kilointernational_calorie": "kcal",
+    "gigainternational_calorie": "gcal",
+    "Btu_it": "btu",
+    "megaBtu_it": "mmbtu",
+    "watt": "w",
+    "kilowatt": "kw",
+    "kilowatt_hour": "kwh",
+    "percent": "% pct percent wt% mass%",
+    "ppm": "ppm ppmw",
+}
+_SYMBOLS = {word: name for name, words in _ANY_CASE.items() for word in words.split()}
+# Only the case tells milli from mega.
+_EXACT_CASE = {
+    **{"mg": "milligram", "mm": "millimeter", "mL": "milliliter", "ml": "milliliter"},
+    **{"MW": "megawatt", "MWh": "megawatt_hour", "MJ": "megajoule", "MPa": "megapascal"},
+}
+_CASE_MATTERS = {"Mt", "Mg", "mW", "mPa"}
+_SHORTHAND = {"tph": "t/h", "tpd": "t/d", "kgph": "kg/h", "pph": "lb/h", "kpph": "klb/h"}
+_SHORTHAND |= {"bpd": "bbl/d", "bph": "bbl/h", "lpm": "l/min", "lps": "l/s", "fraction": "1"}
+_DOUBTFUL = {
+    "Write t, kt, short ton or long ton.": ("mt", "Mt", "ton", "tons", "st", "lt", "mtpd", "mtph"),
+    "Write USgal or UKgal.": ("gal", "gallon", "gallons", "gpm", "gph"),
+}
+_POWER = re.compile(r"(.*?[^\d^-])\^?(-?[1-4])")
+_ZEROS = {"degree_Celsius", "degree_Fahrenheit"}  # scales that do not begin at nothing
+
+
+class Conversion(NamedTuple):
+    """A reading x becomes factor·x + offset, and a sigma s becomes factor·s."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+SAME = Conversion()
+
+
+@lru_cache(maxsize=1024)
+def conversion(given: str, wanted: str) -> Conversion:
+    """ValueError says why there is none."""
+    source, target = _powers(given), _powers(wanted)
+    if source == target:
+        return SAME
+    ratio = Counter(source)
+    ratio.subtract(target)
+    opening = f'"{given[:40]}" cannot be converted to "{wanted[:40]}"'
+    if unknown := [symbol[1:] for symbol, power in ratio.items() if power and symbol[0] == "?"]:
+        for advice, symbols in _DOUBTFUL.items():
+            if doubtful := [symbol for symbol in unknown if symbol in symbols]:
+                raise ValueError(f'{opening}, as "{doubtful[0]}" has several meanings. {advice}')
+        advice = "Spell both alike if they are one unit, or else convert the readings yourself."
+        raise ValueError(f'{opening}, as the size of "{unknown[0][:40]}" is not known. {advice}')
+    try:
+        return _by_pint(source, target, ratio)
+    except (TypeError, ArithmeticError):  # pint's DimensionalityError is a TypeError
+        raise ValueError(f"{opening}, which measures something else. Correct one.") from None
+
+
+def _by_pint(source: dict[str, int], target: dict[str, int], ratio: Counter[str]) -> Conversion:
+    registry = _registry()
+    quotient = registry.Quantity(1.0)
+    for symbol, power in ratio.items():
+        if power:
+            quotient *= (
+                registry.Quantity(1.0, f"delta_{symbol}" if symbol in _ZEROS else symbol) ** power
+            )
+    factor, offset = quotient.m_as(""), 0.0
+    if [*source.values(), *target.values()] == [1, 1] and _ZEROS & {*source, *target}:
+        offset = registry.Quantity(0.0, *source).m_as(*target)
+    return Conversion(float(f"{factor:.15g}"), round(float(offset), 12))
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _powers(unit: str) -> dict[str, int]:
+    """The power of each symbol. All that follows a slash divides; "?" marks the unknown."""
+    text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
+    text = _SHORTHAND.get(text.lower(), text).replace("**", "^")
+    text = re.sub(r"(?i)(?:°|\bdeg(?:rees?)?)[ ._]*", "deg", text)
+    text = re.sub(r"(?i)\b(metric|short|long|us|uk|imp|wt|mass)[ _]+(?=ton|gal|%)", r"\1", text)
+    text = re.sub(r"(?i)% *(wt|w/w|m/m)\b", "%", text)
+    powers: Counter[str] = Counter()
+    for k, part in enumerate(re.split(r"(?i)/|\bper\b", text)):
+        words = re.findall(r"[^\s*·⋅.()\[\]]+", part)
+        if k > 0 and re.search(r"\) *[^\s)]|\([^)]*$", part):  # brackets that change the order
+            return {f"?{text}": 1}
+        for word in words:
+            match = _POWER.fullmatch(word)
+            symbol, power = (match[1], int(match[2])) if match else (word, 1)
+            if word != "1":
+                powers[_symbol(symbol)] += -power if k else power
+    return {symbol: power for symbol, power in powers.items() if power}
+
+
+def _symbol(word: str) -> str:
+    folded = word if word in _CASE_MATTERS else word.lower()
+    return _EXACT_CASE.get(word) or _SYMBOLS.get(folded) or f"?{folded}"
