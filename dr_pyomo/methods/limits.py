@@ -45,6 +45,8 @@ def within_limits(
             found = hold(limited, found)
         except NotSolvedError as error:
             raise _explained(problem, limited, found, broken, error) from None
+        if still := _tags(period, _excess(limited, found.x) > _NEAR):
+            raise NotSolvedError(f"The solver's answer breaks the limits of {listing(still)}.")
         # A search may stop short of a limit that it could not cross.
         held = _tags(period, _excess(limited, found.x) > -_NEAR) or broken
         notes.append(

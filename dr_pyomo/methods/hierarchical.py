@@ -1,0 +1,240 @@
+"""`hierarchical`: one layer after another, repeated until the parameters settle (Luan et al.)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.significance import significant_biases
+from dr_pyomo.analysis.statistics import chi2_limit
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
+from dr_pyomo.methods.conclusion import Solution
+from dr_pyomo.methods.failures import CLOSED, misfits
+from dr_pyomo.methods.fitting import Recent
+from dr_pyomo.methods.layered_spread import LayeredSpread, Response, reweighted
+from dr_pyomo.methods.layers import Layers, Part
+from dr_pyomo.methods.method import Method
+from dr_pyomo.methods.options import FaultOptions, at_least, between, option
+from dr_pyomo.methods.population import SearchOptions
+from dr_pyomo.methods.robust import EstimatorOptions, Robust
+from dr_pyomo.methods.wls import LeastSquares
+from dr_pyomo.models.estimator import Estimator
+from dr_pyomo.models.losses import ESTIMATORS, estimator
+from dr_pyomo.plant import values
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
+from dr_pyomo.result import Result
+
+_SETTLED = 1e-6  # the last change in a parameter, in sigmas or the like
+_MOST_SLOPES = 50_000_000  # variables × meters, which the sds hold at once
+_INSTEAD = "Put the layers in another order, or use a method that solves them together."
+
+
+def _loss(value: object) -> Any:
+    known = ["wls", *ESTIMATORS]
+    if isinstance(value, Estimator) or callable(value) or value in known:
+        return value
+    fix = suggest(str(value), known, f"They are {listing(known, most=30)}.")
+    raise ValueError(f"is {values.quoted(value)}, which is not an estimator. {fix}")
+
+
+def _distinct(value: object) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(values.names(value)))
+
+
+@dataclass(frozen=True)
+class HierarchicalOptions(FaultOptions):
+    estimator: Any = option("luan", _loss)
+    efficiency: float | None = option(None, between(0, 1))
+    c: float | None = option(None, between(0))
+    layers: tuple[str, ...] | None = option(None, values.names)  # None: the plant's order
+    parameters: tuple[str, ...] = option((), _distinct)
+    iterations: int = option(50, at_least(1))
+
+
+class _Step(NamedTuple):
+    """A layer's problem, and the method prepared for it."""
+
+    part: Part
+    method: Method
+
+
+class _Pass(NamedTuple):
+    x: Floats  # with the stand-ins
+    steps: list[_Step]
+    objectives: dict[str, float]
+    scale: Floats  # of each parameter
+    solver: str
+
+
+class Hierarchical(Method):
+    Options = HierarchicalOptions
+
+    def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
+        super().__init__(name, problem, solver, options)
+        tuning = {k: v for k in ("efficiency", "c") if (v := getattr(options, k)) is not None}
+        squares = options.estimator == "wls"
+        if squares and tuning:
+            raise InputError(f"The estimator wls has no {listing(list(tuning))}. Leave it out.")
+        self.estimator = None if squares else estimator(options.estimator, **tuning)
+        self.layers = Layers(problem, options.layers, options.parameters)
+        if len(problem.names) * len(problem.plant.meters) > _MOST_SLOPES:
+            raise InputError(
+                f"The plant has {len(problem.names):,} variables, which is too many for the sds "
+                f"of the method {name}. Use an estimator by its own name, such as luan."
+            )
+        self._steps = Recent(8 * len(self.layers.names))
+        self._iterations: list[dict[str, Any]] = []  # of the period in hand
+
+    def __call__(self, period: Period, model: Any = None) -> Result:
+        self._iterations = []
+        result = super().__call__(period, model)
+        details = {
+            "estimator": self.estimator.name if self.estimator else "wls",
+            "layers": list(self.layers.names),
+            "settled": result.solved,
+            "iterations": self._iterations,
+        }
+        return replace(result, details=details)
+
+    def solve(self, period: Period) -> Solution:
+        last = self._settle(period, self._first_estimate(period), warm=False)
+        x = last.x[: len(self.problem.names)]
+        found = Solution(x, sum(last.objectives.values()), last.solver)
+        if self.estimator:
+            sigmas = np.where(period.exact, np.inf, period.sigmas)
+            evidence = self.fitter.evidence(period, self.candidates.biases_only(), x)
+            faults = significant_biases(evidence, (x[period.variables] - period.readings) / sigmas)
+            found = found._replace(faults=faults)
+        return self._assessed(period, found, last)
+
+    def hold(self, period: Period, found: Solution) -> Solution:
+        last = self._settle(period, np.append(found.x, found.x[self.layers.parameters]), warm=True)
+        held = found._replace(x=last.x[: len(found.x)], objective=sum(last.objectives.values()))
+        return self._assessed(period, held, last)
+
+    def _first_estimate(self, period: Period) -> Floats:
+        layers, x = self.layers, self.layers.problem.resting.copy()
+        if len(layers.parameters):
+            part, method = self._steps.get(None, lambda: self._step(layers.opening()))
+            x = method.fitter.fit(part.period(period, x)).x.copy()
+            x[layers.stand_ins] = x[layers.parameters]
+            self._record(x, {})
+        return x
+
+    def _settle(self, period: Period, x: Floats, warm: bool) -> _Pass:
+        """Pass through the layers until the parameters come out as they went in."""
+        layers, tried, gaps = self.layers, [], []
+        for _ in range(self.options.iterations):
+            last = self._pass(period, x, warm)
+            x, warm = last.x.copy(), True
+            self._record(x, last.objectives)
+            tried.append(x[layers.stand_ins])
+            gaps.append(x[layers.parameters] - tried[-1])
+            moving = np.abs(gaps[-1]) > _SETTLED * last.scale
+            closed = misfits(self.problem, period, x[: len(self.problem.names)]) <= CLOSED
+            if not moving.any() and closed.all():
+                return last
+            if not gaps[-1].any():
+                rows = [self.problem.labels[row] for row in np.flatnonzero(~closed)]
+                raise NotSolvedError(f"The layers leave {listing(rows)} open. {_INSTEAD}")
+            ends = self.problem.lower[layers.parameters], self.problem.upper[layers.parameters]
+            x[layers.stand_ins] = _next_try(tried, gaps, last.scale, *ends)
+        changes = [
+            f"{name} last went from {old:.6g} to {old + gap:.6g}"
+            for name, old, gap in zip(self.options.parameters, tried[-1], gaps[-1], strict=True)
+        ]
+        raise NotSolvedError(
+            f"The iterations did not settle in {self.options.iterations}: {listing(changes)}. "
+            f"Raise the option iterations. Failing that: {_INSTEAD[0].lower()}{_INSTEAD[1:]}"
+        )
+
+    def _pass(self, period: Period, x: Floats, warm: bool) -> _Pass:
+        """Reconcile each layer in turn, and hold whatever it determines."""
+        layers, steps, objectives, solver = self.layers, [], {}, "direct"
+        held, scale = np.zeros(len(x), bool), np.zeros(len(x))
+        held[layers.stand_ins] = True
+        for level, name in enumerate(layers.names):
+            part, method = step = self._steps.get(
+                (level, held.tobytes()),
+                lambda: self._step(layers.layer(level, held)),  # noqa: B023
+            )
+            own, objectives[name] = part.period(period, x), 0.0
+            if not part.moved.any():
+                continue
+            try:
+                found = _reconciled(method, own, x if warm else None)
+            except NotSolvedError as error:
+                if not len(part.held):
+                    raise
+                # The plant as a whole may well balance, so this is no proof that it cannot.
+                raise NotSolvedError(
+                    f"The layer {name} has no answer with the values before it held. "
+                    f"{error} {_INSTEAD}"
+                ) from None
+            x, objectives[name] = np.where(part.moved, found.x, x), float(found.objective)
+            system = method.fitter.linear(part.problem, own, x)[0]
+            scale[part.moved] = system.scale[part.moved]
+            held |= part.moved & (system.drift == 0)
+            steps.append(step)
+            solver = solver if found.solver == "direct" else found.solver
+        if lost := [self.problem.names[k] for k in layers.parameters if not held[k]]:
+            raise NotSolvedError(
+                f"The last layer that has {listing(lost)} cannot estimate it from these readings. "
+                + _INSTEAD
+            )
+        return _Pass(x, steps, objectives, scale[layers.parameters], solver)
+
+    def _step(self, part: Part) -> _Step:
+        limits = {key: getattr(self.options, key) for key in ("time_limit", "max_iterations")}
+        if self.estimator is None:
+            return _Step(
+                part, LeastSquares("wls", part.problem, self.solver, SearchOptions(**limits))
+            )
+        options = EstimatorOptions(faults=(), **limits)
+        return _Step(part, Robust(self.estimator, part.problem, self.solver, options))
+
+    def _record(self, x: Floats, objectives: dict[str, float]) -> None:
+        estimates = zip(self.options.parameters, x[self.layers.parameters].tolist(), strict=True)
+        self._iterations.append({"parameters": dict(estimates), "objectives": objectives})
+
+    def _assessed(self, period: Period, found: Solution, last: _Pass) -> Solution:
+        """With the layers' own sds, and a caution if they fit far worse than one solve would."""
+        _, trusted = self.fitter.given(period, found.faults)
+        given, together = self.fitter.linear(self.problem, trusted, found.x)
+        responses = []
+        for part, method in last.steps:
+            own = reweighted(part.period(trusted, last.x), last.x, self.estimator)
+            responses.append(Response(part, method.fitter.linear(part.problem, own, last.x)[0]))
+        layered, notes = trusted.chi2(found.x), []
+        if len(last.steps) > 1 and layered - together.chi2 > chi2_limit(max(given.dof, 1), 0.01):
+            notes.append(
+                f"Holding the earlier layers has pushed their errors on to later meters: χ² is "
+                f"{layered:.3g}, where solving the layers together would give about "
+                f"{together.chi2:.3g}. Compare with another method before acting on a finding."
+            )
+        spread = LayeredSpread(self.layers, responses, trusted, given)
+        return found._replace(notes=tuple(notes), spread=spread)
+
+
+def _reconciled(method: Method, period: Period, start: Floats | None) -> Solution:
+    """Afresh the first time, and from then on from the last answer."""
+    if start is None:
+        return method.solve(period)
+    return method.hold(period, Solution(start, period.chi2(start), ""))
+
+
+def _next_try(
+    tried: list[Floats], gaps: list[Floats], scale: Floats, lower: Floats, upper: Floats
+) -> Floats:
+    """Where the last few passes suggest that the gap vanishes (Anderson's secant step). Plain
+    repetition has the same end, but may creep towards it or swing away."""
+    plain, depth = tried[-1] + gaps[-1], len(scale) + 1
+    if len(tried) < 2:
+        return plain
+    moves, changes = (np.diff(past[-depth:], axis=0).T for past in (tried, gaps))
+    size = np.where(scale > 0, scale, 1.0)
+    shares = np.linalg.lstsq(changes / size[:, None], gaps[-1] / size, rcond=1e-8)[0]
+    leap: Floats = plain - (moves + changes) @ shares
+    return leap if ((lower <= leap) & (leap <= upper)).all() else plain
