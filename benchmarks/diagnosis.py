@@ -39,9 +39,8 @@ def _faulty(seeds: int, slow_seeds: int) -> Table:
         met = met and ours.explanations <= 5 * ours.findings
         target = named and f"{named:.0%}, {false:.0%}, 5: {'met' if met else 'MISSED'}"
         rows.append([title, "`likelihood`", *_cells(ours), target or ""])
-        rows.append(
-            [title, "`serial-elimination`", *_cells(total("serial-elimination", seeds)), ""]
-        )
+        serial = total("serial-elimination", seeds)
+        rows.append([title, "`serial-elimination`", *_cells(serial), ""])
         if not movements:
             robust = {name: total(name, slow_seeds) for name in ESTIMATORS}
             best = max(robust, key=lambda name: robust[name].named - robust[name].false)
@@ -54,13 +53,14 @@ def _faulty(seeds: int, slow_seeds: int) -> Table:
             ]
         )
     method = (
-        f"{seeds} synthetic plants of 1,000 streams per row ({slow_seeds} for the estimator, the best "
-        f"of {', '.join(ESTIMATORS)} without movements), each with 20 biases of 8 to 20 detection "
-        "sds. A lost stream is left out of the flowsheet. A movement shows by at least 8 detection "
-        "sds at each end, except in the last rows, where only the two together do. A fault is named "
-        "if it is a finding or an alternative. A finding is false if none of its explanations was "
-        "planted; both are in percent of the faults planted. Coverage is the share of 95% intervals "
-        "that hold the true value, and in brackets that among values not marked ambiguous."
+        f"{seeds} synthetic plants of 1,000 streams per row ({slow_seeds} for the estimator, the "
+        f"best of {', '.join(ESTIMATORS)} without movements), each with 20 biases of 8 to 20 "
+        "detection sds. A lost stream is left out of the flowsheet. A movement shows by at least "
+        "8 detection sds at each end, except in the last rows, where only the two together do. A "
+        "fault is named if it is a finding or an alternative. A finding is false if none of its "
+        "explanations was planted; both are in percent of the faults planted. Coverage is the "
+        "share of 95% intervals that hold the true value, and in brackets that among values not "
+        "marked ambiguous."
     )
     header = ("Movements", "Method", "Named", "False", "Explanations", "Coverage", "Target")
     return Table("Naming faults on a site", method, rows, header)
@@ -93,10 +93,10 @@ def _healthy(fewer: int) -> Table:
         shares = (f"{share:.2%}" for share in (alarms / trials, serial / trials, coverage))
         rows.append([f"{streams:,}", f"{trials:,}", *shares, "met" if met else "MISSED"])
     method = (
-        f"The share of trials with any finding, on {PLANTS} synthetic plants of each size with noise "
-        f"alone, at the default false-alarm rate of {RATE:.0%}. The target is that `likelihood` does "
-        "not exceed that rate by a one-sided 5% binomial test, and that its 95% intervals cover the "
-        "truth 94 to 96% of the time."
+        f"The share of trials with any finding, on {PLANTS} synthetic plants of each size with "
+        f"noise alone, at the default false-alarm rate of {RATE:.0%}. The target is that "
+        "`likelihood` does not exceed that rate by a one-sided 5% binomial test, and that its 95% "
+        "intervals cover the truth 94 to 96% of the time."
     )
     header = ("Streams", "Trials", "`likelihood`", "`serial-elimination`", "Coverage", "Outcome")
     return Table("Healthy sites", method, rows, header)

@@ -52,11 +52,11 @@ def faulty_site(
         ends, graph = whole.streams[name][:2], plant.graph.copy()
         graph.remove_edge(*ends, name)
         without = dr.Flowsheet.from_networkx(graph)
-        if all(map(graph.in_degree, ends)) and all(map(graph.out_degree, ends)):
-            if truth[name] >= SIZES[0] * _Detector(without).of_movement(*ends, faint):
-                plant = without
-                faults.add(("movement", ends))
-                del truth[name]
+        joined = all(map(graph.in_degree, ends)) and all(map(graph.out_degree, ends))
+        if joined and truth[name] >= SIZES[0] * _Detector(without).of_movement(*ends, faint):
+            plant = without
+            faults.add(("movement", ends))
+            del truth[name]
     detector = _Detector(plant)
     for _ in range(stray):
         ends = tuple(rng.choice(list(plant.nodes), 2, replace=False).tolist())

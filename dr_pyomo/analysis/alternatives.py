@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.signatures import RIVAL, Candidate, Evidence
+from dr_pyomo.analysis.beam import fits_limits
+from dr_pyomo.analysis.signatures import RIVAL, SPANNED, Candidate, Evidence
 from dr_pyomo.analysis.swaps import Swaps, penalties_of
 from dr_pyomo.analysis.tableau import Tableau
-from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.problem.problem import Fault
 from dr_pyomo.result import Finding
 
@@ -89,44 +90,37 @@ def contested(evidence: Evidence, found: dict[Fault, list[Rival]], sds: Floats) 
 
 
 def _halves(tableau: Tableau, k: int) -> Iterator[Rival]:
-    """A fault at each end of a movement, such as two meters that happen to be out alike."""
-    evidence, signatures = tableau.evidence, tableau.evidence.signatures
-    movement, size = tableau.chosen[k], tableau.sizes[k]
-    columns, raw = map(evidence.column, movement), evidence.diagonal
-    halves = []
-    for column, end, amount in zip(columns, movement, (size, -size), strict=True):
-        alike = np.flatnonzero(
-            (column**2 > (1 - 1e-7) * raw * raw[end]) & (raw > 0) & np.isfinite(evidence.penalties)
-        )
-        sizes = amount * column[alike] / raw[alike]
-        holds = (sizes >= evidence.low[alike]) & (sizes <= evidence.high[alike])
-        halves.append(
-            sorted(
-                zip(
-                    evidence.penalties[alike[holds]],
-                    alike[holds].tolist(),
-                    sizes[holds],
-                    strict=True,
-                )
-            )
-        )
-    if not all(halves):
-        return
-    for mine, (other_penalty, other, other_size) in (
-        (halves[0], halves[1][0]),
-        (halves[1], halves[0][0]),
-    ):
-        for penalty, atom, amount in mine:
-            cost = penalty + other_penalty - penalties_of(tableau)[k]
-            if cost < RIVAL + 2:  # two sizes fit a little better than one
-                partner = _finding(evidence, (other, signatures.empty), other_size, cost)
-                finding = _finding(evidence, (atom, signatures.empty), amount, cost)
-                changes = [
-                    (movement, -size),
-                    ((atom, signatures.empty), amount),
-                    ((other, signatures.empty), other_size),
-                ]
-                yield Rival(finding._replace(beside=partner), changes)
+    """A fault near each end of a movement, such as two meters that happen to be out alike."""
+    evidence, movement = tableau.evidence, tableau.chosen[k]
+    near, far = (_resembling(evidence, end) for end in movement)
+    atoms, empty = np.append(near, far), evidence.signatures.empty
+    gram, scores, chi2 = tableau.without([k], atoms)
+    a, b = np.indices((len(near), len(far))).reshape(2, -1)
+    mine, other = np.append(a, b + len(near)), np.append(b + len(near), a)
+    cross, own = gram[mine, other], gram.diagonal()
+    determinant = own[mine] * own[other] - cross**2
+    floor = SPANNED * evidence.diagonal[atoms[mine]] * evidence.diagonal[atoms[other]]
+    determinant[determinant <= floor] = np.nan
+    sizes = (own[other] * scores[mine] - cross * scores[other]) / determinant
+    limits = evidence.low[atoms[mine]], evidence.high[atoms[mine]]
+    parts = evidence.penalties[atoms[mine]] - sizes * scores[mine]
+    parts[~fits_limits(sizes, own[other] / determinant, *limits)] = np.nan
+    costs = parts + np.roll(parts, len(a)) + chi2 - tableau.chi2 - penalties_of(tableau)[k]
+    likely = np.flatnonzero(costs < RIVAL)
+    likely = likely[np.argsort(costs[likely].round(6), kind="stable")]
+    for j in likely[np.unique(atoms[mine[likely]], return_index=True)[1]].tolist():
+        both = [((int(atoms[mine[i]]), empty), sizes[i]) for i in (j, j - len(a))]
+        finding, partner = (_finding(evidence, *half, costs[j]) for half in both)
+        yield Rival(finding._replace(beside=partner), [(movement, -tableau.sizes[k]), *both])
+
+
+def _resembling(evidence: Evidence, node: int) -> Ints:
+    """The single faults that look most like an imbalance at a node."""
+    raw = evidence.diagonal
+    atoms = np.flatnonzero(np.isfinite(evidence.penalties) & (raw > 0))
+    likeness = evidence.column(node)[atoms] ** 2 / raw[atoms]
+    closest = np.argsort(-likeness, kind="stable")[:MOST]
+    return atoms[closest[likeness[closest] > 0.3 * raw[node]]]
 
 
 def _finding(evidence: Evidence, candidate: Candidate, size: float, cost: float) -> Finding:

@@ -114,7 +114,7 @@ class Swaps:
         unlikely by itself, but on a site there are enough of them to count together.
         """
         fault, node, size, _, cost = self._open_ends
-        unseen = np.sort(self.tableau.diagonal[self.signatures.nodes])
+        unseen = np.sort(self.evidence.diagonal[self.signatures.nodes])
         sources = np.searchsorted(unseen, 2 / size**2).clip(1)
         cost = cost + self.signatures.pair_penalty - 2 * np.log(sources)
         likely = np.flatnonzero((size < 0) & (cost < RIVAL) & (sources > 1))
