@@ -50,41 +50,19 @@ def test_temperatures(celsius):
     assert conversion("K", celsius) == approx((1, -273.15))
 
 
-@pytest.mark.parametrize(
-    "pair",
-    [
-        "MT>t",
-        "mt>t",
-        "Mt>t",
-        "Mt>mt",
-        "ton>t",
-        "tons/h>t/h",
-        "Mg>kg",
-        "MG>kg",
-        "ML>l",
-        "mW>MW",
-        "Mlb/h>t/h",
-        "gpm>m3/h",
-        "Nm3/h>m3/h",
-        "Nm3/h>Sm3/h",
-        "m3/h>t/h",
-        "t/h>t",
-        "barg>bar",
-        "%>t",
-        "vol%>1",
-        "t/a>t/h",
-        "t/m>t/h",
-        "kn>kt",
-        "°C>t",
-        "kg/(t/h)>h",
-    ],
+REFUSED = (
+    "MT>t mt>t Mt>t Mt>mt ton>t tons/h>t/h Mg>kg MG>kg ML>l mW>MW Mlb/h>t/h gpm>m3/h Nm3/h>m3/h "
+    "Nm3/h>Sm3/h m3/h>t/h t/h>t barg>bar %>t vol%>1 t/a>t/h t/m>t/h kn>kt °C>t kg/(t/h)>h mm3>m3"
 )
+
+
+@pytest.mark.parametrize("pair", REFUSED.split())
 def test_doubtful_or_unlike_units_are_refused(pair):
     with pytest.raises(ValueError, match="cannot be converted"):
         conversion(*pair.split(">"))
 
 
-PIECES = [
+PIECES = ["kg", "-1", "per", "deg", *"th/()°CFK%3^*.m1?²N "]
     "t",
     "kg",
     "h",

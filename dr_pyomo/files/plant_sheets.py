@@ -91,7 +91,7 @@ def _by_section(grids: Mapping[str, Grid], name: str) -> dict[str, Grid]:
 
 
 class _Column(NamedTuple):
-    index: int
+    place: int
     key: str
     types: tuple[Any, ...]
     percent: bool  # the heading says that its numbers are percentages
@@ -109,7 +109,7 @@ class _Reader:
         for row, fields in self._records(section):
             name = len(entries) if section in _LISTS else fields.pop(sheet.key, None)
             if section == "plant" and name:
-                name = self._setting(row, name, fields)
+                name = self._setting(row, str(name), fields)
             if name is None:
                 self._flaw(
                     section, row, f"this row has no {sheet.key}. Give one, or clear the row."
@@ -162,11 +162,11 @@ class _Reader:
         grid = self.grids[section]
         start, columns = self._header(section)
         for number, row in islice(zip(grid.lines, grid.rows, strict=True), start, None):
-            filled = [column for column in columns if not blank(row[column.index])]
+            filled = [column for column in columns if not blank(row[column.place])]
             fields = {}
             for column in filled:
                 try:
-                    fields[column.key] = _value(row[column.index], column)
+                    fields[column.key] = _value(row[column.place], column)
                 except ValueError as error:
                     self._flaw(section, number, f"{column.key} {error}")
             if fields and not (len(fields) > 1 and row == grid.rows[start - 1]):  # headings again

@@ -20,15 +20,16 @@ def write_workbook(document: Mapping[str, Any], path: Path) -> None:
     if others := [f'"{title}"' for title in sheet_names(path) if not section_of(title)]:
         raise InputError(f"{path}: saving would lose its sheets {listing(others)}. Use a new name.")
     settings = {key: value for key, value in document.items() if key not in SHEETS}
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        with Workbook(file, {"in_memory": True}) as book:
-            bold = book.add_format({"bold": True})
-            for section in SHEETS:
-                entries = settings if section == "plant" else document.get(section, {})
-                if entries or section in _ALWAYS:
-                    _write(
-                        book.add_worksheet(section.title()), _table(section, entries), bold, path
-                    )
+    with (
+        replacing(path) as temporary,
+        temporary.open("wb") as file,
+        Workbook(file, {"in_memory": True}) as book,
+    ):
+        bold = book.add_format({"bold": True})
+        for section in SHEETS:
+            entries = settings if section == "plant" else document.get(section, {})
+            if entries or section in _ALWAYS:
+                _write(book.add_worksheet(section.title()), _table(section, entries), bold, path)
 
 
 def _table(section: str, entries: Any) -> list[list[Any]]:

@@ -142,7 +142,7 @@ def _powers(unit: str) -> dict[str, int]:
         if k > 0 and re.search(r"\) *[^\s)]|\([^)]*$", part):  # brackets that change the order
             return {f"?{text}": 1}
         for word in words:
-            match = _POWER.fullmatch(word)
+            match = None if word == "mm3" else _POWER.fullmatch(word)  # often a million m³
             symbol, power = (match[1], int(match[2])) if match else (word, 1)
             if word != "1":
                 powers[_symbol(symbol)] += -power if k else power

@@ -49,12 +49,10 @@ def converted(plant: Contents, readings: Readings) -> Readings:
     changes = _conversions(plant, own, "")
     changes |= _conversions(plant, {**readings.units, **own}, f"{readings.source}: ")
     factors, offsets = np.array([changes.get(tag, SAME) for tag in readings.tags]).reshape(-1, 2).T
-    if readings.percents is not None:
-        if shifted := np.flatnonzero((readings.percents > 0).any(axis=0) * offsets).tolist():
-            names = listing([readings.tags[k] for k in shifted])
-            raise InputError(
-                f"{readings.source}: the sigma of {names} is a temperature's, and {_NO_PERCENT}"
-            )
+    relative = readings.percents is not None and (readings.percents > 0).any(axis=0)
+    if shifted := [readings.tags[k] for k in np.flatnonzero(relative * offsets)]:
+        opening = f"{readings.source}: {listing(shifted)} has a percent sigma"
+        raise InputError(f"{opening} and is a temperature, so {_NO_PERCENT}")
     _check_plant_sigmas(plant, readings, {t: c for t, c in changes.items() if t not in own})
     return replace(
         readings,
