@@ -199,3 +199,11 @@ def test_whole_sets_that_fit_alike_come_with_all_their_sizes():
         for fault in (other, partner):
             truth = readings[finding.where[0]]
             assert fault["size"] == pytest.approx(readings[fault["where"][0]] - truth)
+
+
+def test_stopping_every_flow_is_no_explanation_of_bad_assays():
+    """With its only flow meter set aside, a plant at rest satisfies every component balance."""
+    plant, readings = case("flotation")
+    result = diagnose(plant, readings)
+    assert ("bias", "feed") not in named(result)
+    assert result.variables.value["feed"] == pytest.approx(as_dict(readings)["feed"], rel=1e-3)

@@ -100,6 +100,12 @@ def test_a_nonlinear_plant_has_the_same_structure_without_readings(name):
     assert not np.isfinite(blind.meters.detectable).any()
 
 
+@pytest.mark.parametrize("name", ["flotation", "bypass-heat"])
+def test_an_invented_operating_point_keeps_every_stream_flowing(name):
+    plant, readings = case(name)
+    assert dr.check(plant).variables.equals(dr.check(plant, readings).variables)
+
+
 @pytest.mark.parametrize("name", ["bypass", "stirred-tanks"])
 @pytest.mark.parametrize(
     ("line", "words"), [("method: wsl", "wsl"), ("options: {nonsense: 1}", "nonsense")]
@@ -116,4 +122,4 @@ def test_a_dynamic_plant_is_validated_and_says_what_applies():
     survey = dr.check(*case("stirred-tanks"))
     assert survey.dof is None
     assert "dynamic" in survey.notes[0]
-    assert survey.meters.detectable.isna().all()
+    assert survey.meters.empty

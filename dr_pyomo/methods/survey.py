@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 POWER = 0.9  # how often a bias of the detectable size is detected
+_METER_COLUMNS = ("measures", "status", "sigma", "detectable", "confused_with", "more")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,13 +92,17 @@ class _Basis:
             )
 
     def _invent(self) -> None:
-        """Close the balances near a scattered guess, where no two values agree by accident."""
-        period = self.period
-        guess = first_guess(self.fitter.problem, period.only(np.zeros(0, np.intp)))
-        size = np.where(guess == 0, 1.0, guess)[period.variables]
-        readings = size * np.random.default_rng(0).uniform(0.7, 1.3, len(size))
-        self._linearise(replace(period, readings=readings, sigmas=np.abs(size) / 100))
-        sigmas = np.where(period.exact, 0.0, np.abs(size) / 100)
+        """Close the balances near a scattered guess, where no two values agree by accident.
+
+        Every variable counts as read, or the unmeasured ones would run to their bounds.
+        """
+        problem, period = self.fitter.problem, self.period
+        guess = first_guess(problem, period.only(np.zeros(0, np.intp)))
+        size, shown = np.where(guess == 0, 1.0, guess), np.arange(problem.shown)
+        scattered = size[shown] * np.random.default_rng(0).uniform(0.7, 1.3, len(shown))
+        names = tuple(problem.names[: problem.shown])
+        self._linearise(Period(None, names, shown, scattered, np.abs(scattered) / 100))
+        sigmas = np.where(period.exact, 0.0, np.abs(size[period.variables]) / 100)
         self.period = replace(period, readings=self.x[period.variables], sigmas=sigmas)
         self.invented = True
         self.notes.append(
@@ -116,6 +121,8 @@ class _Basis:
 
 def survey(plant: Flowsheet, readings: Readings | None) -> Survey:
     """Bad input raises InputError: the plant, its method, its options and the readings."""
+    if methods.is_dynamic(plant):
+        return _dynamic(plant, readings)
     table = _stand_ins(plant) if readings is None else readings
     methods.prepare(plant, table, None, None, {})
     likelihood, periods = methods.prepare(plant, table, "likelihood", None, {})
@@ -135,6 +142,20 @@ def survey(plant: Flowsheet, readings: Readings | None) -> Survey:
     variables = Table(problem.names[shown], {"class": system.classes[shown]})
     meters = _with_unread(problem, _meters(basis, signatures))
     return Survey(system.dof, tuple(basis.notes), variables, meters, allowed.false_alarm)
+
+
+def _dynamic(plant: Flowsheet, readings: Readings | None) -> Survey:
+    from dr_pyomo.methods.dynamic.run import validate
+
+    validate(plant, readings)
+    note = (
+        "The plant is dynamic, so it is reconciled over a moving window of samples, and meters "
+        "with a sigma of 0 are its inputs. What the others show depends on the window and on how "
+        "the plant moves: classes and detectable biases are given for steady plants only."
+    )
+    none = np.zeros(0)
+    meters = Table([], dict.fromkeys(_METER_COLUMNS, none))
+    return Survey(None, (note,), Table([], {"class": none}), meters)
 
 
 def _stand_ins(plant: Flowsheet) -> Readings:

@@ -47,7 +47,7 @@ def _normal(test: str, names: Sequence[str], statistics: Floats) -> Iterator[tup
     """A family of standard normal tests. NaN marks one that cannot be made."""
     made = np.flatnonzero(~np.isnan(statistics))
     limit = np.sqrt(shared_limit(ALPHA, len(made)))
-    for k, chance in zip(made, _corrected(statistics[made] ** 2), strict=True):
+    for k, chance in zip(made.tolist(), _corrected(statistics[made] ** 2), strict=True):
         yield test, names[k], statistics[k], limit, chance, statistics[k] <= limit, np.nan, np.nan
 
 
