@@ -66,7 +66,7 @@ def run(quick: bool) -> list[Table]:
             figure(f"{name}: speed-up with two", alone / paired, "times", at_least=1.6),
         ]
     method = (
-        "Wall time of whole `dr-pyomo reconcile --json` processes on the refinery, with the default "
+        "Wall time of whole `dr-pyomo reconcile --json` processes on the refinery, with default "
         "workers unless stated. The periods are synthetic: fresh noise on a varying throughput, a "
         "bias in one period of ten and a missing reading in one of twenty."
     )

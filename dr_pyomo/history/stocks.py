@@ -1,5 +1,6 @@
 """A tank's stock at the end of one period is its stock at the start of the next."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -10,6 +11,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.errors import warn
 from dr_pyomo.plant.readings import Time
+from dr_pyomo.plant.variables import stocks
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
@@ -38,12 +40,12 @@ def with_stocks(
 
 
 def gauged(problem: Problem) -> list[tuple[int, int]]:
-    """The opening and closing variables of each tank that has them."""
-    index = problem.index
-    tanks = [name for name, node in problem.plant.nodes.items() if node.type == "tank"]
-    return [
-        (index[f"{t}.opening"], index[f"{t}.closing"]) for t in tanks if f"{t}.opening" in index
-    ]
+    """The opening and closing variable of each stock, and of each fraction of one."""
+    ends = defaultdict(list)
+    for name, stock in stocks(problem.plant).items():
+        if name in problem.index:
+            ends[stock].append(problem.index[name])
+    return [(pair[0], pair[1]) for pair in ends.values() if len(pair) == 2]
 
 
 def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> None:

@@ -1,27 +1,34 @@
 """A result as one line of strict JSON."""
 
 import json
-import math
+import re
 from collections.abc import Mapping
 
+import msgspec
 import numpy as np
 
 from dr_pyomo.result import Result
+
+_WIDE = re.compile(r"[^\x00-\x7e]+")
 
 
 def json_line(result: Result) -> str:
     """ASCII only, so that it survives any encoding. A figure that is not finite is null."""
     content = result.to_dict()
-    tables = ("variables", "meters")  # large, and plain already
-    strict = {key: item if key in tables else _plain(item) for key, item in content.items()}
-    return json.dumps(strict, allow_nan=False)
+    try:  # The standard library's encoder would take longer than least squares does.
+        text = msgspec.json.encode(content, enc_hook=_plain).decode()
+    except UnicodeEncodeError:  # half a surrogate pair, as in a file name of another encoding
+        return json.dumps(json.loads(json.dumps(content, default=_plain), parse_constant=_null))
+    return text if text.isascii() else _WIDE.sub(lambda wide: json.dumps(wide[0])[1:-1], text)
+
+
+def _null(_: str) -> None:
+    return None
 
 
 def _plain(item: object) -> object:
     if isinstance(item, np.ndarray | np.generic):
-        item = item.tolist()
+        return item.tolist()
     if isinstance(item, Mapping):
-        return {key: _plain(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return [_plain(value) for value in item]
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+        return dict(item)
+    raise TypeError(f"{type(item).__name__} has no JSON form")

@@ -79,7 +79,8 @@ def compare(
         entrants = read_entrants(_or_usual(methods, plant), options)
     with _collected(problems):
         known = known_truth(plant, truth, readings)
-        plan = read_plan(faults, outliers, _fallible(known), plant.nodes, plant.streams)
+        nodes = known.compiled()[0].nodes
+        plan = read_plan(faults, outliers, _fallible(known), nodes, plant.streams)
         known = without_streams(known, plan.lost)
         _refuse_lost_meters(plan, known)
     if problems:
