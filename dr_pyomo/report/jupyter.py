@@ -1,6 +1,6 @@
-"""How results and flowsheets show themselves in a notebook: the page, shorter and with no script."""
+"""Results and flowsheets in a notebook: the page, shorter and with no script."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 from dr_pyomo.errors import listing
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
@@ -23,7 +23,7 @@ def history_html(history: Sequence[Result]) -> str:
 
 def plant_html(flowsheet: Flowsheet) -> str:
     plant = snapshot(flowsheet).contents
-    sections = {
+    sections: dict[str, Sized] = {
         "node": plant.nodes,
         "stream": plant.streams,
         "meter": plant.meters,

@@ -85,7 +85,7 @@ def _ledger_rows(result: Result) -> Iterator[list[Cell]]:
             ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
             figures = [f.size, f.sd, *ends, f.kind, bool(f.alternatives)]
             yield [f"{f.kind} {' -> '.join(f.where)}", *figures, *[None] * 5, sentences.describe(f)]
-    if outcome(result) in ("unchecked", "global test failed"):
+    if outcome(result) in ("unchecked", "failing the global test"):
         yield [*[None] * 12, " ".join(sentences.verdict(result))]
 
 
@@ -94,12 +94,12 @@ def outcome(result: Result) -> str:
     if not result.solved:
         return "not solved"
     if values_of(result).findings:
-        return "findings"
+        return "with findings"
     if result.global_test is None or result.global_test.dof == 0:
         return "unchecked"
     if not result.global_test.passed:
-        return "global test failed"
-    return "no fault found" if result.status == "optimal" else "not proven best"
+        return "failing the global test"
+    return "with no fault found" if result.status == "optimal" else "not proven best"
 
 
 def period_sheets(result: Result) -> list[Sheet]:

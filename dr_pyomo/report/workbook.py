@@ -26,7 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "time": {"num_format": "yyyy-mm-dd hh:mm:ss", "align": "left"},
     "doubtful": {"italic": True, "bg_color": "#fff1cc"},
 }
-_WIDTHS = {"time": 25, "sentence": 120, "remark": 120, "outcome": 18, "variable": 22, "meter": 22}
+_WIDTHS = {"time": 25, "sentence": 120, "remark": 120, "outcome": 22, "variable": 22, "meter": 22}
 
 
 def write_workbook(
@@ -49,7 +49,7 @@ def _summary(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     yield "Unit of flows", plant.unit or "not stated"
     if len(results) > 1:
         outcomes = Counter(map(outcome, results)).most_common()
-        yield "Periods", f"{len(results)} ({'; '.join(f'{k}: {n}' for k, n in outcomes)})"
+        yield "Periods", f"{len(results)}: {', '.join(f'{n} {name}' for name, n in outcomes)}"
     else:
         if first.time is not None:
             yield "Period", sentences.period_name(first.time, 1)

@@ -60,7 +60,7 @@ def line_chart(
 
 
 def strip(kinds: Sequence[int], colours: Sequence[str], times: Sequence[str], width: int) -> Markup:
-    """A column per bucket of periods, shared among their kinds. No kind present is too thin to see."""
+    """A column per bucket of periods, shared among their kinds. Even a rare kind is visible."""
     step, paths = (width - LEFT - 4) / len(times), [""] * len(colours)
     for bucket in np.array_split(np.arange(len(kinds)), min(len(kinds), BUCKETS)):
         counts = np.bincount([kinds[k] for k in bucket], minlength=len(colours))

@@ -9,11 +9,11 @@ from dr_pyomo.report.page.layout import Box, Layout, Link, Point, Route, Size, a
 from dr_pyomo.report.page.markup import AMBER, FONT, INK, MUTED, RED, element, shortened, width_of
 from dr_pyomo.report.page.scenes import Mark, Scene, Shape
 
-WIDEST = 1500  # beyond this, try flowing down the page instead
+WIDEST = 1450  # beyond this, try flowing down the page instead
 TYPE, BADGE, MOST_BADGES = 12.0, 19.0, 3
 _FILLS = {"tank": "#eef5ec", "reactor": "#f3eef8", "exchanger": "#fdf3e7"}
-_LINES = {"metered": "#46566a", "unmetered": "#9aa5b3"}
-_DASHES = {"unmetered": "2 3", "leak": "7 4", "movement": "7 4"}
+_LINES = {"metered": "#46566a", "unmetered": "#738093"}
+_DASHES = {"unmetered": "2.5 2.5", "leak": "7 4", "movement": "7 4"}
 
 
 def draw(scene: Scene) -> Markup:
@@ -30,7 +30,7 @@ def _colour(shape: Shape) -> str | None:
 
 
 def _lines(shape: Shape) -> tuple[str, str]:
-    return f"{shortened(shape.name)} {shape.beyond}".strip(), shape.detail
+    return f"{shortened(shape.name)} {shape.remark}".strip(), shape.detail
 
 
 def _text_width(shape: Shape) -> float:
@@ -41,20 +41,10 @@ def _badge_room(shape: Shape) -> float:
     return BADGE * len(shape.marks[:MOST_BADGES])
 
 
-def _kind_shown(node: Shape) -> Shape:
-    """Units and tanks are told by their outlines; any other type is written out."""
-    return Shape(
-        node.name,
-        node.kind,
-        node.detail or node.kind * (node.kind not in ("unit", "tank")),
-        marks=node.marks,
-    )
-
-
 class _Canvas:
     def __init__(self, scene: Scene, downward: bool) -> None:
         self._downward = downward
-        self._nodes, self._arrows = list(map(_kind_shown, scene.nodes)), scene.arrows
+        self._nodes, self._arrows = scene.nodes, scene.arrows
         links = [
             Link(arrow.ends, self._label_size(arrow), arrow.kind not in _LINES)
             for arrow in scene.arrows
@@ -90,7 +80,11 @@ class _Canvas:
     def _label_size(self, arrow: Shape) -> Size:
         if self._downward:
             return Size(max(30, _badge_room(arrow)), 9, _text_width(arrow) + 12)
-        return Size(_text_width(arrow) + _badge_room(arrow) + 6, 14, 14 if arrow.detail else 6)
+        return Size(
+            _text_width(arrow) + _badge_room(arrow) + (6 if all(arrow.ends) else 16),
+            14,
+            14 if arrow.detail else 6,
+        )
 
     def _node(self, node: Shape, box: Box) -> Markup:
         (x, y), (width, height) = self._xy(box.centre), self._xy((box.length, box.breadth))
@@ -148,7 +142,7 @@ class _Canvas:
         name, detail = _lines(arrow)
         weight = "bold" if colour == RED else None
         place = {"x": x, "text_anchor": anchor}
-        yield element("text", name, y=y - 4, fill=colour or INK, font_weight=weight, **place)
+        yield element("text", name, y=y - 5, fill=colour or INK, font_weight=weight, **place)
         yield element("text", detail, y=y + 12, fill=colour or MUTED, font_size=11, **place)
 
     def _path(self, points: list[Point]) -> str:

@@ -60,6 +60,8 @@ def arrange(nodes: Mapping[str, Size], links: Sequence[Link]) -> Layout:
     untangle(layers)
     ports = _ports(list(vertices), set(solid.values()))
     _spread([layer for layer in layers if layer], ports)
+    for chain, _ in chains:
+        _straighten([vertex for vertex in chain if vertex not in solid.values()], layers)
     spans = _spans(layers, ports)
     boxes = {
         name: Box((sum(spans[v.layer]) / 2, v.at), v.length, v.low + v.high)
@@ -133,6 +135,25 @@ def _pull(vertex: Vertex, ports: Ports, sharp: bool) -> tuple[float, float]:
         share = 1 / (1 + abs(place - vertex.at)) if sharp else 1.0
         total, weight = total + share * place, weight + share
     return total / weight, weight
+
+
+def _straighten(bends: list[Vertex], layers: list[list[Vertex]]) -> None:
+    """Turn a staircase into a few long steps: each run that has room in common is made level."""
+    runs: list[tuple[list[Vertex], float, float]] = []
+    for vertex in bends:
+        layer = layers[vertex.layer]
+        k = layer.index(vertex)
+        low = vertex.low + (layer[k - 1].at + layer[k - 1].high + SPACING if k else MARGIN)
+        high = min((v.at - v.low - SPACING for v in layer[k + 1 :]), default=np.inf) - vertex.high
+        if runs and max(low, runs[-1][1]) <= min(high, runs[-1][2]):
+            run, floor, ceiling = runs.pop()
+            runs.append(([*run, vertex], max(low, floor), min(high, ceiling)))
+        else:
+            runs.append(([vertex], low, high))
+    for run, low, high in runs:
+        level = min(max(run[0].at, low), high)
+        for vertex in run:
+            vertex.at = level
 
 
 def _spans(layers: list[list[Vertex]], ports: Ports) -> list[Point]:

@@ -23,7 +23,8 @@ class Room(NamedTuple):
     charts: int
 
 
-PAGE, NOTEBOOK = Room(2000, 40, 48), Room(60, 3, 4)
+PAGE, NOTEBOOK = Room(2000, 40, 60), Room(60, 3, 4)
+IN_ORDER = 100  # a longer table starts with its most relevant rows
 
 
 class Entry(NamedTuple):
@@ -64,7 +65,7 @@ def largest(*values: float | None) -> float:
 
 def most_relevant(keys: Sequence[Floats], room: int) -> list[int]:
     """Every row in order or, of too many, those with the largest keys, the first key deciding."""
-    if len(keys[0]) <= room:
+    if len(keys[0]) <= min(room, IN_ORDER):
         return list(range(len(keys[0])))
     ranked = np.lexsort([-np.nan_to_num(np.asarray(key, float)) for key in reversed(keys)])
     return list(ranked[:room].tolist())
@@ -73,7 +74,7 @@ def most_relevant(keys: Sequence[Floats], room: int) -> list[int]:
 def pictures(
     site: Site, findings: Mapping[int, Finding], worst: str | None, room: Room
 ) -> list[Picture]:
-    """A small plant whole. Of a large one, each finding's neighbourhood, or else the `worst` node's."""
+    """A small plant whole. Of a large one, each finding's neighbourhood, or else `worst`'s."""
     if site.small:
         return [Picture(draw(scene))] if (scene := site.whole(findings)).nodes else []
     placed = [(n, f, seeds) for n, f in findings.items() if (seeds := site.nodes_of(f))]
@@ -89,7 +90,11 @@ def pictures(
     if drawn:
         return drawn
     centre, why = (worst, "has the largest nodal test") if worst else (site.first, "comes first")
-    return [_picture(site.around([centre], {}), f"Only the part around {centre}, which {why}.")]
+    return [
+        _picture(
+            site.around(site.owners([centre]), {}), f"Only the part around {centre}, which {why}."
+        )
+    ]
 
 
 def _picture(scene: Scene, caption: str) -> Picture:
@@ -112,21 +117,20 @@ def balance_grid(
     rows = []
     for at in most_relevant([found != 0, *extra.values(), np.abs(before)], room.rows):
         scale = largest(before[at], found[at], left[at])
-        scale = max(scale, 1e-6 * full)
+        scale = 100 * scale if scale > 1e-9 * full else 1000  # two digits of a small imbalance
         first, last = (
             amount(value, scale)._replace(bar=float(np.nan_to_num(value)) / full)
             for value in (before[at], left[at])
         )
-        tests = [
-            Entry(figure(c[at], 1000), c[at] if np.isfinite(c[at]) else None)
-            if c[at] != np.inf
-            else Entry("∞", 1e300)
-            for c in extra.values()
-        ]
+        tests = [_score(column[at]) for column in extra.values()]
         missing = amount(found[at], scale, "suspect") if found[at] else Entry()
         rows.append([Entry(nodes[at]), first, *tests, missing, last])
     header = ["Node", "Before", *extra, "Unrecorded outflow", "After"]
     return Grid(header, {"Node"}, rows, len(nodes))
+
+
+def _score(value: float) -> Entry:
+    return Entry("∞", 1e300) if value == math.inf else amount(value, max(1000, abs(value)))
 
 
 def unrecorded(nodes: Sequence[str], findings: Sequence[Finding]) -> Floats:

@@ -32,7 +32,7 @@ def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
         "when": None if result.time is None else sentences.period_name(result.time, 1),
         "result": result,
         "verdict": sentences.verdict(result),
-        "tone": tone(result),
+        "tone": tone(sheets.outcome(result)),
         "status": sentences.describe_status(result),
         "test": test and sentences.describe_test(test),
         "findings": [],
@@ -55,10 +55,10 @@ def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
     }
 
 
-def tone(result: Result) -> str:
+def tone(outcome: str) -> str:
     """Only readings that were checked and passed may look reassuring."""
-    tones = {"no fault found": "good", "not solved": "bad", "findings": "bad"}
-    return tones.get(sheets.outcome(result), "doubt")
+    tones = {"with no fault found": "good", "not solved": "bad", "with findings": "bad"}
+    return tones.get(outcome, "doubt")
 
 
 def _tiles(result: Result, values: Values) -> Iterator[Tile]:
@@ -83,7 +83,10 @@ def _pictures(values: Values, plant: Contents, room: Room) -> list[Picture]:
     }
     tests = np.nan_to_num(np.asarray(values.nodes.columns["test"], float))
     worst = values.nodes.index[int(tests.argmax())] if tests.any() else None
-    return parts.pictures(Site(plant, figures), dict(enumerate(values.findings, 1)), worst, room)
+    read = dict(zip(values.meters.index, values.meters.columns["measures"], strict=True))
+    return parts.pictures(
+        Site(plant, figures, read), dict(enumerate(values.findings, 1)), worst, room
+    )
 
 
 def _variables(values: Values, room: Room) -> Grid:
@@ -117,7 +120,7 @@ def _row(variable: tuple[Any, ...], meters: list[tuple[Any, ...]], biased: set[s
         Entry(name),
         amount(value, scale, f"value {mark}"),
         amount(sd, scale),
-        interval(low, high, scale),
+        interval(low, high, scale)._replace(style=mark),
         Entry(f"{kind}, ambiguous" if doubtful else kind, style=mark),
         Entry("\n".join(meter[0] for meter in meters), style=suspect),
         stacked(1, scale),

@@ -12,9 +12,9 @@ from dr_pyomo.report import sentences, sheets
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.parts import Entry, Grid, Room, Tile, amount
-from dr_pyomo.report.page.period import interval
+from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
-from dr_pyomo.report.page.tally import across_periods, fault_grid, tally
+from dr_pyomo.report.page.tally import OFTEN, across_periods, fault_grid, tally
 from dr_pyomo.report.page.timelines import OUTCOMES, Timelines, time_labels
 from dr_pyomo.result import Result, values_of
 
@@ -27,22 +27,24 @@ def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict
     figures = {
         name: figure(mean, decimals=0) + "*" * doubtful if np.isfinite(mean) else "?"
         for name, mean, doubtful in zip(
-            names, _mean(values), (doubts == 1).any(0).tolist(), strict=True
+            names, _mean(values), ((doubts == 1).mean(0) >= OFTEN).tolist(), strict=True
         )
     }
     timelines, counts = Timelines(results, times), Counter(outcomes)
+    noun = "window" if any("window" in result.details for result in results) else "period"
     return {
         "when": f"{times[0]} to {times[-1]}",
-        "unit_of_time": "window" if any("window" in r.details for r in results) else "period",
-        "tiles": list(_tiles(counts)),
+        "tiles": list(_tiles(counts, noun)),
+        "noun": noun,
         "counts": [
             (name, counts[name], colour) for name, colour in OUTCOMES.items() if counts[name]
         ],
         "trends": across_periods(results),
         "notes": Counter(note for result in results for note in result.notes).most_common(),
         "unproven": sum(result.status == "feasible" for result in results),
-        "faults": fault_grid(faults, times, room),
-        "pictures": parts.pictures(Site(plant, figures), marked, None, room),
+        "faults": fault_grid(faults, times, room, marked=True),
+        "rare": fault_grid(faults, times, room, marked=False),
+        "pictures": parts.pictures(Site(plant, figures, timelines.measures), marked, None, room),
         "strip": timelines.outcomes(outcomes),
         "test_chart": timelines.global_test(),
         "charts": timelines.variables(names, values, faults, room),
@@ -58,18 +60,11 @@ def _mean(figures: Floats) -> Floats:
     return np.asarray(np.nansum(figures, axis=0) / np.where(known, known, np.nan))
 
 
-def _tiles(counts: Counter[str]) -> Iterator[Tile]:
-    yield Tile(str(counts.total()), "periods")
-    for outcome, label, tone in (
-        ("no fault found", "checked, with no fault found", "good"),
-        ("findings", "with findings", "bad"),
-        ("global test failed", "fail the global test, no fault named", "doubt"),
-        ("unchecked", "unchecked", "doubt"),
-        ("not proven best", "pass, but not proven best", "doubt"),
-        ("not solved", "not solved", "bad"),
-    ):
-        if counts[outcome] or outcome in ("findings", "not solved"):
-            yield Tile(str(counts[outcome]), label, tone if counts[outcome] else "")
+def _tiles(counts: Counter[str], noun: str) -> Iterator[Tile]:
+    yield Tile(str(counts.total()), f"{noun}s")
+    for outcome in reversed(OUTCOMES):
+        if counts[outcome]:
+            yield Tile(str(counts[outcome]), outcome, tone(outcome))
 
 
 def _balances(results: Sequence[Result], room: Room) -> Grid:
@@ -87,7 +82,8 @@ def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room:
     for at in parts.most_relevant([doubtful, np.abs(means)], room.rows):
         last, sd, scale = values[-1, at], sds[-1, at], parts.largest(lows[at], highs[at])
         low, high = sheets.cells([last - sheets.Z95 * sd, last + sheets.Z95 * sd])
-        mark = "ambiguous" if doubtful[at] else "" if known[at] else "unobservable"
+        often = doubtful[at] >= OFTEN * len(values)
+        mark = "ambiguous" if often else "" if known[at] else "unobservable"
         gaps = len(values) - known[at]
         rows.append(
             [
@@ -110,7 +106,7 @@ def _attention(
 ) -> Grid:
     """Of too many, the unsolved are kept first, then those with findings, then the latest."""
     order = list(OUTCOMES)
-    wanted = [k for k, outcome in enumerate(outcomes) if outcome != "no fault found"]
+    wanted = [k for k, outcome in enumerate(outcomes) if outcome != "with no fault found"]
     kept = sorted(wanted, key=lambda k: (order.index(outcomes[k]), -k))[: room.rows // 10]
     rows = []
     for at in sorted(kept):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.equipment import junctions
 from dr_pyomo.report.page.markup import figure, shortened
 from dr_pyomo.report.page.ordering import Ends
 from dr_pyomo.result import Finding
@@ -14,6 +15,7 @@ WHOLE = 70  # a plant with more streams, or nodes, is drawn in parts
 NEARBY = 18  # streams in a neighbourhood, unless the finding's own nodes have more
 MOST_STREAMS = 40  # in a neighbourhood, whatever they have
 MOST_ALTERNATIVES = 4  # drawn for one finding
+_OF_NODES = ("change", "opening", "closing", "duty")  # for a node named like a stream
 
 
 class Mark(NamedTuple):
@@ -29,7 +31,7 @@ class Shape:
     kind: str
     detail: str = ""
     ends: Ends = (None, None)
-    beyond: str = ""  # where an arrow goes when it leaves a neighbourhood
+    remark: str = ""  # where an arrow goes beyond a neighbourhood, and its suspect meter
     marks: list[Mark] = field(default_factory=list)
 
 
@@ -40,11 +42,15 @@ class Scene(NamedTuple):
 
 
 class Site:
-    """A plant with the figure to write beside each variable."""
+    """A plant, the figure to write beside each variable, and the variable of each tag read."""
 
-    def __init__(self, plant: Contents, figures: Mapping[str, str]) -> None:
+    def __init__(
+        self, plant: Contents, figures: Mapping[str, str], read: Mapping[str, str] | None = None
+    ) -> None:
         self._plant, self._figures = plant, figures
-        self._metered = {meter.measures for meter in plant.meters.values()}
+        self._measures = read or {tag: meter.measures for tag, meter in plant.meters.items()}
+        self._metered = set(self._measures.values())
+        self._owner = {name: junction.owner for name, junction in junctions(plant).items()}
         self._streams_at: dict[str, list[str]] = defaultdict(list)
         for name in plant.streams:
             for node in self._ends(name):
@@ -78,7 +84,11 @@ class Site:
         for _, fault in _claims({0: finding}):
             kind, name = self._host(fault)
             nodes += self._ends(name) if kind == "stream" else [name] if kind else fault.where
-        return [node for node in dict.fromkeys(nodes) if node in self._plant.nodes]
+        return [node for node in dict.fromkeys(self.owners(nodes)) if node in self._plant.nodes]
+
+    def owners(self, places: Iterable[str]) -> list[str]:
+        """The nodes to draw for places that have balances. An exchanger's sides share a box."""
+        return [self._owner.get(place, place) for place in places]
 
     def _ends(self, stream: str) -> list[str]:
         record = self._plant.streams[stream]
@@ -88,14 +98,12 @@ class Site:
         """The stream or node that a biased meter sits on: `S` for a meter on `S.T`."""
         if fault.kind != "bias":
             return None, ""
-        meter = self._plant.meters.get(fault.where[0])
-        variable = meter.measures if meter else fault.where[0]
-        if variable in self._plant.streams:
-            return "stream", variable
-        owner = variable.rpartition(".")[0]
-        if owner in self._plant.nodes and variable.endswith((".change", ".opening", ".closing")):
-            return "node", owner
-        return ("stream" if owner in self._plant.streams else "node"), owner
+        name, plant = self._measures.get(fault.where[0], fault.where[0]), self._plant
+        while name and name not in plant.streams:
+            name, _, part = name.rpartition(".")
+            if name in plant.nodes and (name not in plant.streams or part in _OF_NODES):
+                return "node", name
+        return "stream", name
 
     def _scene(
         self, nodes: Sequence[str], streams: Iterable[str], findings: Mapping[int, Finding]
@@ -107,17 +115,22 @@ class Site:
             kind, name = self._host(fault)
             if kind:
                 shape = (arrows if kind == "stream" else boxes).get(name)
-            elif all(node in boxes for node in fault.where):
-                shape = extras.setdefault(fault.where, _missing(fault))
+            elif all(node in boxes for node in self.owners(fault.where)):
+                missing = _missing(fault, self.owners(fault.where))
+                shape = extras.setdefault((*fault.where, missing.name), missing)
             else:
                 shape = None
             if shape and all(other.number != mark.number for other in shape.marks):
                 shape.marks.append(mark)
+                if kind == "stream" and fault.where[0] != name and len(shape.marks) == 1:
+                    shape.remark = f"{shape.remark} ({shortened(fault.where[0])})".strip()
         return Scene(list(boxes.values()), [*arrows.values(), *extras.values()])
 
     def _node(self, name: str) -> Shape:
         change = self._figures.get(f"{name}.change")
-        return Shape(name, self._plant.nodes[name].type, f"Δ {change}" if change else "")
+        kind = self._plant.nodes[name].type
+        detail = "" if kind in ("unit", "tank") else kind  # those two are told by their outlines
+        return Shape(name, kind, f"Δ {change}" if change else detail)
 
     def _arrow(self, name: str, shown: Mapping[str, Shape]) -> Shape:
         stream = self._plant.streams[name]
@@ -125,9 +138,9 @@ class Site:
         arrow = Shape(name, "metered" if name in self._metered else "unmetered")
         arrow.detail, arrow.ends = self._figures.get(name, ""), (source, target)
         if stream.source and not source:
-            arrow.beyond = f"from {shortened(stream.source)}"
+            arrow.remark = f"from {shortened(stream.source)}"
         if stream.target and not target:
-            arrow.beyond = f"to {shortened(stream.target)}"
+            arrow.remark = f"to {shortened(stream.target)}"
         return arrow
 
 
@@ -140,8 +153,8 @@ def _claims(findings: Mapping[int, Finding]) -> Iterator[tuple[Mark, Finding]]:
             yield from ((Mark(number, True), fault) for fault in (other, other.beside) if fault)
 
 
-def _missing(fault: Finding) -> Shape:
-    ends: Ends = (fault.where[0], fault.where[1] if len(fault.where) > 1 else None)
+def _missing(fault: Finding, nodes: Sequence[str]) -> Shape:
+    ends: Ends = (nodes[0], nodes[1] if len(nodes) > 1 else None)
     name = "unrecorded" if fault.kind == "movement" else "leak" if fault.size >= 0 else "gain"
     size = figure(abs(fault.size), decimals=0)
     return Shape(name, fault.kind, size, ends if fault.size >= 0 else (ends[1], ends[0]))

@@ -56,21 +56,21 @@ def _typical(findings: list[Finding]) -> Finding:
     return findings[0]._replace(size=median(f.size for f in findings), alternatives=others)
 
 
-def fault_grid(faults: Sequence[Tally], times: Sequence[str], room: Room) -> Grid:
+def fault_grid(faults: Sequence[Tally], times: Sequence[str], room: Room, marked: bool) -> Grid:
+    """The faults that are marked on the flowsheet, or the rest."""
+    chosen = [(number, fault) for number, fault in enumerate(faults, 1) if fault.marked == marked]
+    style = "suspect nowrap" if marked else "nowrap"
     rows = [
         [
-            Entry(str(number), number, "suspect" if fault.marked else ""),
-            Entry(
-                sentences.fault_name(fault.finding, "").strip(),
-                style="suspect" if fault.marked else "",
-            ),
+            Entry(str(number), number, style),
+            Entry(sentences.fault_name(fault.finding, "").strip(), style=style),
             Entry(str(fault.periods), fault.periods),
             amount(fault.finding.size),
             Entry(times[fault.first], fault.first, "nowrap"),
             Entry(times[fault.last], fault.last, "nowrap"),
             Entry(listing([sentences.fault_name(f) for f in fault.finding.alternatives], 3, "or")),
         ]
-        for number, fault in enumerate(faults[: max(MOST_MARKED, room.rows // 50)], 1)
+        for number, fault in chosen[: room.rows]
     ]
-    header = ["No.", "Fault", "Periods", "Median size", "First", "Last", "Could instead be"]
-    return Grid(header, {"No.", "Fault", "First", "Last", "Could instead be"}, rows, len(faults))
+    header = ["No.", "Fault", "Named in periods", "Size", "First", "Last", "Could instead be"]
+    return Grid(header, {"No.", "Fault", "First", "Last", "Could instead be"}, rows, len(chosen))

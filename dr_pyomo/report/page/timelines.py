@@ -11,18 +11,18 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.report import sentences, sheets
 from dr_pyomo.report.page.charts import Series, line_chart, strip
 from dr_pyomo.report.page.markup import AMBER, BLUE, INK, RED
-from dr_pyomo.report.page.parts import Picture, Room, most_relevant
+from dr_pyomo.report.page.parts import Picture, Room
 from dr_pyomo.report.page.tally import Tally
 from dr_pyomo.result import Result, values_of
 
 WIDE = 1070
 OUTCOMES = {  # the gravest first
     "not solved": INK,
-    "findings": RED,
-    "global test failed": AMBER,
+    "with findings": RED,
+    "failing the global test": AMBER,
     "not proven best": "#8fb0d6",
     "unchecked": "#aab3bf",
-    "no fault found": "#a9d3b5",
+    "with no fault found": "#a9d3b5",
 }
 
 
@@ -50,10 +50,10 @@ class Timelines:
             results, "meters", "reading", "adjustment", "sigma"
         )
         self._strain = np.nansum((self._adjustments / np.where(sigmas > 0, sigmas, np.nan)) ** 2, 0)
-        self._measures: dict[str, str] = {}
+        self.measures: dict[str, str] = {}
         for meters in (values_of(result).meters for result in results if result.solved):
-            if len(self._measures) < len(self._tags):
-                self._measures.update(zip(meters.index, meters.columns["measures"], strict=True))
+            if len(self.measures) < len(self._tags):
+                self.measures.update(zip(meters.index, meters.columns["measures"], strict=True))
 
     def outcomes(self, outcomes: Sequence[str]) -> Markup:
         kinds = [list(OUTCOMES).index(outcome) for outcome in outcomes]
@@ -74,11 +74,11 @@ class Timelines:
         place, strain = {name: k for k, name in enumerate(names)}, np.zeros(len(names))
         meters: dict[int, list[int]] = {}
         for meter, tag in enumerate(self._tags):
-            meters.setdefault(at := place[self._measures[tag]], []).append(meter)
+            meters.setdefault(at := place[self.measures[tag]], []).append(meter)
             strain[at] = max(strain[at], self._strain[meter])
-        known = np.isfinite(values).any(axis=0)
+        known = np.isfinite(values).sum(axis=0) > 0
         charts = []
-        for at in most_relevant([known, strain], room.charts):
+        for at in np.lexsort([-strain, ~known])[: room.charts].tolist():
             if known[at]:
                 read = [Series(self._readings[:, k], "#98a2af") for k in meters.get(at, [])[:3]]
                 chart = line_chart([*read, Series(values[:, at], BLUE)], self._times)
