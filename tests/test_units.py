@@ -63,30 +63,6 @@ def test_doubtful_or_unlike_units_are_refused(pair):
 
 
 PIECES = ["kg", "-1", "per", "deg", *"th/()°CFK%3^*.m1?²N "]
-    "t",
-    "kg",
-    "h",
-    "/",
-    "(",
-    ")",
-    "°",
-    "C",
-    "F",
-    "K",
-    "%",
-    "3",
-    "-1",
-    "^",
-    "*",
-    ".",
-    "m",
-    "per",
-    "1",
-    "deg",
-    "?",
-    "²",
-    "N",
-] + [" "]
 UNITS = st.lists(st.sampled_from(PIECES), max_size=6).map("".join) | st.text(max_size=8)
 
 
@@ -236,3 +212,38 @@ def test_pint_is_not_imported_while_units_agree():
         "sys.exit('pint' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def reconciled_file(tmp_path, text):
+    (tmp_path / "readings.csv").write_text(text, encoding="utf-8")
+    return dr.reconcile(metered(unit=None, sigma="1%"), tmp_path / "readings.csv", "wls").meters
+
+
+@pytest.mark.filterwarnings("ignore::dr_pyomo.errors.DataWarning")
+@pytest.mark.parametrize(
+    "rows",
+    [",TPD,TPD", ",tonnes per day,[t/d]", ",in/out,product\n,t/d,t/d", ",t/d,tpd\n,feed,oil"],
+)
+def test_a_row_of_units_is_not_taken_for_descriptions(tmp_path, rows):
+    meters = reconciled_file(tmp_path, f"time,in,FI\n{rows}\n1,24,48\n")
+    assert list(meters.reading) == approx([1, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "sigma"),
+    [
+        ("time,in,FI,FI sigma\n,t/h,t/h,%\n1,20,20,5", 1),
+        ("time,in,FI,FI sigma (%)\n1,20,20,5", 1),
+        ("time,in,FI (kg/h),FI sigma (KG/HR)\n1,20,20000,500", 0.5),
+        ("tag,value,unit,sigma (t/h)\nin,20,t/h,1\nFI,20,tph,5", 5),
+        ("time,in,FI,FI sigma\n,t/h,t/h,kg/h\n1,20,20,5", None),
+        ("tag,value,sigma (kg/h)\nin,20,1\nFI,20,5", None),
+        ("tag,value,unit,sigma (kg/h)\nin,20,t/h,1\nFI,20,kg/h,5", None),
+    ],
+)
+def test_the_unit_of_a_column_of_sigmas(tmp_path, text, sigma):
+    if sigma:
+        assert reconciled_file(tmp_path, text).sigma["FI"] == approx(sigma)
+    else:
+        with pytest.raises(dr.InputError, match="sigmas are in"):
+            reconciled_file(tmp_path, text)

@@ -12,6 +12,7 @@ from dr_pyomo.errors import InputError, closest, listing, warn
 from dr_pyomo.files.grids import MAX_CELLS, Grid, Row
 from dr_pyomo.files.numbers import blank, label, numeric
 from dr_pyomo.files.times import dated
+from dr_pyomo.plant.units import is_unit, spelt_alike
 
 Cells = Sequence[Any]
 
@@ -98,6 +99,10 @@ class Block:
 def _unit_apart(heading: str) -> tuple[str, str]:
     match = _BRACKETS.fullmatch(heading[:300])
     return (match[1], match[2].strip()) if match else (heading, "")
+
+
+def _looks_like_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text)) or is_unit(text)
 
 
 def _word(heading: str) -> str:
@@ -221,6 +226,7 @@ def _comment(row: Row) -> bool:
 def _subheadings(rows: list[Row], headings: list[str]) -> tuple[int, list[str]]:
     """How many rows of units and descriptions follow the header, and the units."""
     units: list[str] = []
+    best = (False, 0)
     roles = [role(heading) for heading in headings]
     long = is_long(headings)
     for k, row in enumerate(rows[:20]):
@@ -230,10 +236,12 @@ def _subheadings(rows: list[Row], headings: list[str]) -> tuple[int, list[str]]:
         key = bare[roles.index("tag") if long else 0]
         if any(numeric(cell) or dated(cell) for cell in cells):
             return k, units
-        if role(key) == "unit" or any(map(_UNIT.fullmatch, set(bare) - {key} if long else bare)):
+        found = [cell for cell in bare if _looks_like_unit(cell) and not (long and cell == key)]
+        if role(key) == "unit" or found:
             if long and key.strip("-") and role(key) != "unit" and "unit" in roles:
                 return k, units
-            units = units or [cell if cell.strip("-") else "" for cell in bare]
+            if (score := (role(key) == "unit", len(found) + sum(map(is_unit, found)))) > best:
+                best, units = score, [cell if cell.strip("-") else "" for cell in bare]
         elif long and key.strip("-"):
             return k, units
     return 0, []
@@ -320,16 +328,27 @@ def _long(table: Table, rest: list[int]) -> Block:
         name: _unit_apart(table.headings[k])[1] or _unit(table, k) for name, k in found.items()
     }
     cells = {name: table.columns[k] for name, k in found.items()}
-    sigmas = cells.get("sigma")
-    if sigmas is not None and units["sigma"] == "%" != units["value"]:
-        sigmas = [f"{cell}%" if numeric(cell) and _bare(cell) else cell for cell in sigmas]
-    elif units.get("sigma") and units["value"] and units["sigma"] != units["value"]:
-        raise InputError(f"{table.source}: sigma and value differ in unit. Give both in one.")
-    return Block(cells["tag"], cells["value"], sigmas, units["value"], cells.get("unit"), flags)
+    block = Block(cells["tag"], cells["value"], None, units["value"], cells.get("unit"), flags)
+    if "sigma" in cells:
+        _give_sigmas(block, cells["sigma"], units["sigma"], table.source)
+    return block
 
 
-def _bare(cell: object) -> bool:
-    return type(cell) in (str, int, float)
+def _give_sigmas(block: Block, cells: Cells, unit: str, source: str) -> None:
+    """A column of sigmas is in the values' unit, or in percent of the values."""
+    if unit == "%" != block.unit:
+        bare = (str, int, float)
+        cells = [f"{cell}%" if numeric(cell) and type(cell) in bare else cell for cell in cells]
+    elif _looks_like_unit(unit):
+        stated = {
+            label(cell) or block.unit for cell in set([""] if block.units is None else block.units)
+        }
+        if not all(spelt_alike(unit, other) for other in stated):
+            raise InputError(
+                f'{source}: the sigmas are in "{unit}", but the values are not marked so. Give '
+                "both in one unit, and mark both."
+            )
+    block.sigmas = cells
 
 
 def _wide(table: Table, rest: list[int], known: Known) -> list[Block]:
@@ -341,23 +360,23 @@ def _wide(table: Table, rest: list[int], known: Known) -> list[Block]:
     for k in rest:
         heading, cells = table.headings[k], table.columns[k]
         tag, unit = _unit_apart(heading)
-        if heading in known or not (tag in known or _UNIT.fullmatch(unit)):
+        if heading in known or not (tag in known or _looks_like_unit(unit)):
             tag, unit = heading, ""
-        match = _COMPANION.fullmatch(heading[:300])
+        match = _COMPANION.fullmatch(tag[:300])
         if not heading:
             if k and any(map(numeric, cells)):
                 raise InputError(f"{table.source}: column {k + 1} has no heading. Give its tag.")
         elif heading not in known and match and (fold(match[1]) in bases or match[1] in known):
-            companions.append((fold(match[1]), match[2].lower(), cells))
+            companions.append((fold(match[1]), match[2].lower(), cells, unit or _unit(table, k)))
         elif heading not in known and _word(heading) == "quality" and (shared or blocks):
-            companions.append(("" if shared else fold(str(blocks[-1].tags)), "quality", cells))
+            companions.append(("" if shared else fold(str(blocks[-1].tags)), "quality", cells, ""))
         else:
             blocks.append(Block(tag, cells, unit=unit or _unit(table, k)))
             by_name[fold(tag)] = blocks[-1]
-    for name, kind, cells in companions:
+    for name, kind, cells, unit in companions:
         for block in [by_name[name]] if name in by_name else [] if name else blocks:
             if kind == "sigma":
-                block.sigmas = cells
+                _give_sigmas(block, cells, unit, table.source)
             else:
                 block.flags.append((kind, cells))
     return blocks

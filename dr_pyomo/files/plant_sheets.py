@@ -62,7 +62,9 @@ def plant_in(grids: Mapping[str, Grid], name: str) -> Contents:
     for key in settings.keys() & SHEETS.keys():
         del settings[key]
         reader.flaws.append(Flaw((key,), f"The {key} belong on a sheet of that name. Move them."))
-    contents, flaws = from_document({"format": FORMAT} | settings | document)
+    contents, flaws = from_document(
+        settings | {"format": settings.get("format") or FORMAT} | document
+    )
     reader.refuse(reader.flaws + flaws)
     return contents
 

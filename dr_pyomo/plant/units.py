@@ -4,6 +4,7 @@ pint would take `kt` for a knot, `T` for a tesla, `Nm3` for a textile count and 
 gallons. So it is given only the symbols listed here. Any other converts to itself alone.
 """
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -73,6 +74,8 @@ _DOUBTFUL = {
     "Write t, kt, short ton or long ton.": ("mt", "Mt", "ton", "tons", "st", "lt", "mtpd", "mtph"),
     "Write USgal or UKgal.": ("gal", "gallon", "gallons", "gpm", "gph"),
 }
+_OTHERS = {symbol for symbols in _DOUBTFUL.values() for symbol in symbols}
+_OTHERS |= {"nm", "sm", "barg", "psig", "scf", "scfm", "scfh", "mmscfd", "mlb", "mbbl", "stph"}
 _POWER = re.compile(r"(.*?[^\d^-])\^?(-?[1-4])")
 _ZEROS = {"degree_Celsius", "degree_Fahrenheit"}  # scales that do not begin at nothing
 
@@ -108,6 +111,16 @@ def conversion(given: str, wanted: str) -> Conversion:
         raise ValueError(f"{opening}, which measures something else. Correct one.") from None
 
 
+def is_unit(text: str) -> bool:
+    """Whether a cell or a heading's bracket holds a unit, convertible or not, and not a remark."""
+    powers = _powers(text) if len(text) < 40 else {}
+    return bool(powers) and all(symbol[0] != "?" or symbol[1:] in _OTHERS for symbol in powers)
+
+
+def spelt_alike(first: str, second: str) -> bool:
+    return _powers(first) == _powers(second)
+
+
 def _by_pint(source: dict[str, int], target: dict[str, int], ratio: Counter[str]) -> Conversion:
     registry = _registry()
     quotient = registry.Quantity(1.0)
@@ -119,7 +132,9 @@ def _by_pint(source: dict[str, int], target: dict[str, int], ratio: Counter[str]
     factor, offset = quotient.m_as(""), 0.0
     if [*source.values(), *target.values()] == [1, 1] and _ZEROS & {*source, *target}:
         offset = registry.Quantity(0.0, *source).m_as(*target)
-    return Conversion(float(f"{factor:.15g}"), round(float(offset), 12))
+    rounded = float(f"{factor:.10g}")  # so that pint's 0.9999999999999999 is no change
+    exact = math.isclose(rounded, factor, rel_tol=1e-14)
+    return Conversion(rounded if exact else float(factor), round(float(offset), 12))
 
 
 @cache
