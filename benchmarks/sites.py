@@ -45,11 +45,14 @@ def faulty_site(
     unless one may be `faint`."""
     whole, truth = synthetic_plant(streams, seed=seed)
     rng = np.random.default_rng(seed)
-    faults, plant = set(), whole
+    faults, plant, detector = set(), whole, _Detector(whole)
     inner = [name for name, stream in whole.streams.items() if stream.source and stream.target]
     while len(faults) < lost:
         name = inner.pop(rng.integers(len(inner)))
-        ends, graph = whole.streams[name][:2], plant.graph.copy()
+        ends = whole.streams[name][:2]
+        if truth[name] < SIZES[0] * detector.of_movement(*ends, faint):
+            continue
+        graph = plant.graph.copy()
         graph.remove_edge(*ends, name)
         without = dr.Flowsheet.from_networkx(graph)
         joined = all(map(graph.in_degree, ends)) and all(map(graph.out_degree, ends))

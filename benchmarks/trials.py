@@ -2,15 +2,19 @@
 
 import math
 
+import numpy as np
+
 import dr_pyomo as dr
-from benchmarks.harness import Table
+from benchmarks.harness import Table, figure
 from dr_pyomo.files.cases import example_folder
 
 ESTIMATORS = ["fair", "cauchy", "welsch", "xie", "luan"]
 BIASED = [("x2",), ("x2", "x5"), ("x2", "x5", "x7")]
 
-DIAGNOSERS = ["extended-sv"]
+DIAGNOSERS = ["extended-sv", "likelihood", "serial-elimination", "welsch"]
+LEAST_MEAN_OPF = 0.98  # of likelihood
 LEAST_OPF = 0.95
+SIGMA = 0.025 / math.sqrt(10)  # of the mean of ten readings, as a share of the flow
 # The paper's name for a trial: its leak, its bias, and the OPF that it prints.
 LEAKS_AND_BIASES = {
     "L2B4": ("N2=1.8", "x4=0.625", 1.00),
@@ -26,7 +30,12 @@ def run(quick: bool) -> list[Table]:
     folder = example_folder("recycle")
     plant, table = dr.load(folder, folder / "true.csv")
     truth = dict(zip(table["tag"], table["value"], strict=True))
-    return [_luan(plant, truth, 10 if quick else 100), _zhan(plant, truth, 20 if quick else 1000)]
+    trials = 20 if quick else 1000
+    return [
+        _luan(plant, truth, trials // 10),
+        *_zhan(plant, truth, trials),
+        _sizes(plant, truth, trials),
+    ]
 
 
 def _luan(plant: dr.Flowsheet, truth: dict[str, float], trials: int) -> Table:
@@ -47,15 +56,17 @@ def _luan(plant: dr.Flowsheet, truth: dict[str, float], trials: int) -> Table:
     return Table("One, two and three gross errors", method, rows, header)
 
 
-def _zhan(plant: dr.Flowsheet, truth: dict[str, float], trials: int) -> Table:
-    means = {name: (value, 0.025 * value / math.sqrt(10)) for name, value in truth.items()}
-    metrics, rows = ("OP", "AVTI", "OPF"), []
+def _zhan(plant: dr.Flowsheet, truth: dict[str, float], trials: int) -> list[Table]:
+    means = {name: (value, SIGMA * value) for name, value in truth.items()}
+    metrics, rows, perfect = ("OP", "AVTI", "OPF"), [], dict.fromkeys(DIAGNOSERS, 0.0)
     for seed, (trial, (leak, bias, printed)) in enumerate(LEAKS_AND_BIASES.items()):
         scores = dr.run_study(
             plant, means, DIAGNOSERS, leak=leak, bias=bias, trials=trials, seed=seed
         )
         for name, row in scores.iterrows():
+            perfect[name] += row["OPF"] / len(LEAKS_AND_BIASES)
             outcome = "met" if row["OPF"] >= LEAST_OPF else "MISSED"
+            outcome = outcome if name == "extended-sv" else ""
             faults = f"{trial}: leak {leak}, bias {bias}"
             rows.append([faults, f"`{name}`", *_cells(row, metrics), f"{printed:.2f}", outcome])
     method = (
@@ -65,7 +76,46 @@ def _zhan(plant: dr.Flowsheet, truth: dict[str, float], trials: int) -> Table:
         "faults as right; OP and AVTI count only findings and their alternatives."
     )
     header = ("Trial", "Method", *metrics, "ms per trial", "Failed", "Paper's OPF")
-    return Table("A leak and a bias", method, rows, (*header, f"OPF at least {LEAST_OPF}"))
+    summary = [
+        figure(f"`{name}`", opf, at_least=LEAST_MEAN_OPF if name == "likelihood" else None)
+        for name, opf in perfect.items()
+    ]
+    return [
+        Table("A leak and a bias", method, rows, (*header, f"OPF at least {LEAST_OPF}")),
+        Table("A leak and a bias: mean OPF", "The mean over the six trials above.", summary),
+    ]
+
+
+def _sizes(plant: dr.Flowsheet, truth: dict[str, float], trials: int) -> Table:
+    streams, nodes = list(plant.streams), list(plant.nodes)
+    matrix = np.array(
+        [[(s.target == n) - (s.source == n) for s in plant.streams.values()] for n in nodes], float
+    )
+    flows = np.array([truth[name] for name in streams])
+    sigmas, rows = SIGMA * flows, []
+    precision = np.linalg.inv(matrix * sigmas**2 @ matrix.T)
+    for seed, (trial, (leak, bias, _)) in enumerate(LEAKS_AND_BIASES.items()):
+        (node, loss), (meter, offset) = leak.split("="), bias.split("=")
+        at_node, at_meter = 1.0 * (np.array(nodes) == node), 1.0 * (np.array(streams) == meter)
+        centre = flows + sigmas**2 * (matrix.T @ precision @ at_node) * float(loss)
+        centre += at_meter * float(offset)
+        effects = np.column_stack([at_node, matrix @ at_meter])
+        bounds = np.sqrt(np.linalg.inv(effects.T @ precision @ effects).diagonal())
+        planted, sizes = [("leak", [node]), ("bias", [meter])], []
+        for values in np.random.default_rng(seed).normal(centre, sigmas, (trials, len(flows))):
+            readings = dict(zip(streams, zip(values, sigmas, strict=True), strict=True))
+            findings = dr.reconcile(plant, readings, "likelihood").to_dict()["findings"]
+            found = [[f["size"] for f in findings if (f["kind"], f["where"]) == p] for p in planted]
+            sizes += [np.ravel(found)] if all(found) else []
+        ratios = np.std(sizes, axis=0, ddof=1) / bounds
+        cells = [f"{x * b:.4f} / {b:.4f}" for x, b in zip(ratios, bounds, strict=True)]
+        rows.append([trial, len(sizes), *cells, "met" if max(abs(ratios - 1)) <= 0.1 else "MISSED"])
+    method = (
+        f"The sd of the sizes that `likelihood` estimates, and their Cramér–Rao bound, over those "
+        f"of {trials:,} further trials in which both planted faults are findings."
+    )
+    header = ("Trial", "Trials used", "Leak: sd / bound", "Bias: sd / bound", "Within 10%")
+    return Table("A leak and a bias: precision", method, rows, header)
 
 
 def _cells(row, metrics: tuple[str, ...]) -> list[str]:

@@ -93,6 +93,8 @@ def _halves(tableau: Tableau, k: int) -> Iterator[Rival]:
     """A fault near each end of a movement, such as two meters that happen to be out alike."""
     evidence, movement = tableau.evidence, tableau.chosen[k]
     near, far = (_resembling(evidence, end) for end in movement)
+    if not (len(near) and len(far)):
+        return
     atoms, empty = np.append(near, far), evidence.signatures.empty
     gram, scores, chi2 = tableau.without([k], atoms)
     a, b = np.indices((len(near), len(far))).reshape(2, -1)

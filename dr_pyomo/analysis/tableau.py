@@ -69,7 +69,7 @@ class Tableau:
         raw, shares = self.evidence.block(atoms), self.shares[:, atoms]
         if not self.chosen:
             return raw
-        strength = (shares**2 / (self.evidence.diagonal[atoms] + 1e-300)).max(axis=1)
+        strength = (shares**2 / (self.evidence.diagonal[atoms] + 1e-300)).max(axis=1, initial=0)
         rows = np.flatnonzero(strength > _NEGLIGIBLE * self.covariance.diagonal())
         overlap = [self._overlap(k, atoms) for k in rows.tolist()]
         return raw - shares[rows].T @ np.reshape(overlap, (len(rows), len(atoms)))

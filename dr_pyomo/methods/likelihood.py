@@ -34,6 +34,7 @@ class _Trial(NamedTuple):
     found: Found
     fit: Fit
     pinned: Period | None
+    rank: float  # the value, less a bias's penalty for each check that the balances still make
 
 
 class _Trials:
@@ -62,12 +63,22 @@ class _Trials:
             if pinned is not None:  # of the sizes that fit alike, the one that the bound demands
                 held = self._fitter.fit(pinned, found.faults, start)
                 fit = held if held.chi2 < fit.chi2 + 1e-6 else fit
+            checks = self._checks(fit.x)
         except NotSolvedError as error:
             self.errors.append(error)
             return
         value = fit.chi2 + sum(self._prices.prices[fault.kind] for fault in found.faults)
-        if self.best is None or value < self.best.value - 1e-4:
-            self.best = _Trial(value, found, fit, pinned)
+        rank = value - self._prices.prices["bias"] * checks
+        if self.best is None or rank < self.best.rank - 1e-4:
+            self.best = _Trial(value, found, fit, pinned, rank)
+
+    def _checks(self, x: Floats) -> int:
+        """Where flows vanish, any assay or temperature balances. That is as good as setting those
+        meters aside, and must cost as much."""
+        problem = self._fitter.problem
+        if not problem.nonlinear:
+            return 0
+        return self._fitter.linear(problem, self._period, x[: len(problem.names)])[0].dof
 
 
 class Likelihood(Method):
@@ -89,7 +100,7 @@ class Likelihood(Method):
         self._heed_bounds(period, trials)
         if trials.best is None:
             raise trials.errors[0]
-        value, found, fit, pinned = trials.best
+        value, found, fit, pinned, _ = trials.best
         return Solution(
             fit.x,
             value,
