@@ -22,7 +22,7 @@ from dr_pyomo.problem.tags import match_tags
 from dr_pyomo.problem.units import with_converted_meters
 from dr_pyomo.result import Result
 
-DEFAULT = "likelihood"
+DEFAULT, DYNAMIC_DEFAULT = "likelihood", "moving-horizon"
 
 # Each is imported only when used, since most of them bring Pyomo.
 METHODS = {
@@ -33,6 +33,11 @@ METHODS = {
     "extended-sv": "support_vector.SupportVector",
     "hierarchical": "hierarchical.Hierarchical",
     **dict.fromkeys(ESTIMATORS, "robust.Robust"),
+}
+DYNAMIC_METHODS = {
+    "moving-horizon": "dynamic.horizon.MovingHorizon",
+    "invariant": "dynamic.invariant.Invariant",
+    **dict.fromkeys(["wls", *ESTIMATORS], "dynamic.collocation.Collocation"),
 }
 
 _threads = threading.local()  # a solver object shared between threads corrupts memory
@@ -68,11 +73,7 @@ def prepare(
     options: Mapping[str, object],
 ) -> tuple[Method, Iterator[Period]]:
     problem, readings = compiled(plant, readings)
-    name = method or plant.method or DEFAULT
-    kind = method_class(name)
-    settings = read_options(
-        kind.Options, {**_plant_options(problem, kind), **options}, getattr(name, "name", name)
-    )
+    name, kind, settings = chosen(plant, method, options)
     prepared = _remembered(plant).get(
         (problem, name, solver, settings), lambda: kind(name, problem, solver, settings)
     )
@@ -90,25 +91,43 @@ def compiled(plant: Flowsheet, readings: Readings) -> tuple[Problem, Readings]:
     ), readings
 
 
-def method_class(name: Any) -> type[Method]:
+def chosen(plant: Flowsheet, method: Any, options: Mapping[str, object]) -> tuple[Any, Any, Any]:
+    """The method's name or estimator, its class and its options. The plant's own fill the gaps."""
+    dynamic = is_dynamic(plant)
+    name = method or plant.method or (DYNAMIC_DEFAULT if dynamic else DEFAULT)
+    kind = method_class(name, dynamic)
+    given = {**_plant_options(snapshot(plant).contents.options, kind, dynamic), **options}
+    return name, kind, read_options(kind.Options, given, getattr(name, "name", name))
+
+
+def method_class(name: Any, dynamic: bool = False) -> Any:
     if isinstance(name, Estimator) or callable(name):
         name = next(iter(ESTIMATORS))
-    if not isinstance(name, str) or name not in METHODS:
-        fix = suggest(str(name), METHODS, f"The methods are {listing(list(METHODS), most=40)}.")
+    table = DYNAMIC_METHODS if dynamic else METHODS
+    if not isinstance(name, str) or name not in METHODS | DYNAMIC_METHODS:
+        fix = suggest(str(name), table, f"The methods are {listing(list(table), most=40)}.")
         raise InputError(f'There is no method "{name}". {fix}')
-    module, attribute = METHODS[name].split(".")
+    if name not in table:
+        raise InputError(
+            f"The method {name} is for steady plants, and this one has der(...). "
+            "Choose moving-horizon, invariant, wls or an estimator."
+            if dynamic
+            else f"The method {name} is for dynamic plants, and this one has no der(...). "
+            "Choose another."
+        )
+    module, attribute = table[name].rsplit(".", 1)
     return getattr(import_module(f"dr_pyomo.methods.{module}"), attribute)
 
 
-def _plant_options(problem: Problem, kind: type[Method]) -> dict[str, object]:
+def _plant_options(options: Mapping[str, object], kind: Any, dynamic: bool) -> dict[str, object]:
     """The plant's own options, less those that only other methods have."""
 
-    def names(method: type[Method]) -> set[str]:
+    def names(method: Any) -> set[str]:
         return {entry.name for entry in fields(method.Options)}
 
-    options = problem.plant.options
     foreign = {key for key in options if key.replace("-", "_") not in names(kind)}
-    known = set().union(*(names(method_class(name)) for name in METHODS)) if foreign else set()
+    others = (DYNAMIC_METHODS if dynamic else METHODS) if foreign else ()
+    known = set().union(*(names(method_class(name, dynamic)) for name in others))
     return {
         key: value
         for key, value in options.items()

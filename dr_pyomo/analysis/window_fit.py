@@ -1,0 +1,112 @@
+"""Robust fits of a window's readings to a plant that has been linearised along a trajectory."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dr_pyomo.arrays import Floats, Ints
+
+OUTLIER = 3.0  # sigmas, beyond which a reading is more likely an outlier than not
+_ODDS = np.exp(-(OUTLIER**2) / 2)
+_RIDGE, _RELATIVE_RIDGE = 1e-9, 1e-11  # these fix what the readings leave open, and no more
+
+
+class Span(NamedTuple):
+    """A bias of one meter, on the samples from `first` up to but not including `end`."""
+
+    meter: int
+    first: int
+    end: int
+
+
+class Loss(NamedTuple):
+    """Of residuals in sigmas. The cost is r² near 0, so that its sum is on the scale of χ²."""
+
+    cost: Callable[[Floats], Floats]
+    weight: Callable[[Floats], Floats]
+
+
+def _bell(r: Floats) -> Floats:
+    return np.exp(-np.minimum(r * r, 1000) / 2)
+
+
+# −2 log likelihood, where a reading is either normal or an outlier that could be anywhere.
+MIXTURE = Loss(
+    lambda r: -2 * np.log((_bell(r) + _ODDS) / (1 + _ODDS)),
+    lambda r: _bell(r) / (_bell(r) + _ODDS),
+)
+# This has one minimum, from which the mixture's is sought.
+CONVEX = Loss(lambda r: 2 * np.hypot(1, r) - 2, lambda r: 1 / np.hypot(1, r))
+
+
+class Linear(NamedTuple):
+    """A step d of the unknowns leaves the residuals `residuals − slopes @ d`, in sigmas."""
+
+    slopes: Floats
+    residuals: Floats
+    samples: Ints
+    meters: Ints
+    per_unit: Floats  # what a bias of its meter's usual sigma adds to each residual
+    length: int  # of the window
+
+    def columns(self, spans: Sequence[Span]) -> Floats:
+        meter, first, end = np.array(spans, np.intp).reshape(-1, 3).T
+        samples = self.samples[:, None]
+        inside = (self.meters[:, None] == meter) & (first <= samples) & (samples < end)
+        return inside * self.per_unit[:, None]
+
+    def design(self, spans: Sequence[Span]) -> Floats:
+        return np.hstack([self.slopes, self.columns(spans)])
+
+
+class Normal:
+    """The normal equations of a weighted least squares, factorised."""
+
+    def __init__(self, design: Floats, weights: Floats, ridge: float = 1.0, damping: float = 0.0):
+        self.weighted = design.T * weights
+        matrix = self.weighted @ design
+        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+        diagonal += ridge * (_RELATIVE_RIDGE * diagonal + _RIDGE) + damping
+        self._factor = lapack.dpotrf(matrix, lower=True, overwrite_a=True)[0]
+
+    def solve(self, sides: Floats) -> Floats:
+        return lapack.dpotrs(self._factor, sides, lower=True)[0]
+
+    def fit(self, targets: Floats) -> Floats:
+        return self.solve(self.weighted @ targets)
+
+    def halved(self, sides: Floats) -> Floats:
+        """Columns whose inner products are the covariances of those of `sides`."""
+        return lapack.dtrtrs(self._factor, sides, lower=True)[0] if sides.size else sides
+
+    def variances(self, gradients: Floats) -> Floats:
+        """Of the function of the unknowns that each row gives."""
+        return (self.halved(gradients.T) ** 2).sum(axis=0)
+
+
+def reweighted(
+    design: Floats, targets: Floats, loss: Loss, start: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The step to a minimum of the loss, and the residuals there."""
+    step = np.zeros(design.shape[1]) if start is None else start
+    left = targets - design @ step
+    for _ in range(30):
+        step = step + Normal(design, loss.weight(left)).fit(left)
+        before, left = left, targets - design @ step
+        if np.abs(left - before).max(initial=0) < 0.02:
+            break
+    return step, left
+
+
+def robust(design: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    return reweighted(design, targets, MIXTURE, reweighted(design, targets, CONVEX)[0])
+
+
+def sds(design: Floats, weights: Floats, gradients: Floats) -> Floats:
+    """NaN for a function that the readings leave open: its variance then comes from the ridge."""
+    usable = np.isfinite(gradients).all(axis=1)
+    gradients = np.where(usable[:, None], gradients, 0.0)
+    slight, firm = (Normal(design, weights, ridge).variances(gradients) for ridge in (1, 10))
+    return np.where(usable & (slight <= 1.5 * firm), np.sqrt(slight), np.nan)

@@ -1,0 +1,273 @@
+"""From a window's trajectory and biases to a Result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.bias_spans import SEEN, quadratic
+from dr_pyomo.analysis.statistics import ALPHA, chi2_limit
+from dr_pyomo.analysis.window_fit import OUTLIER, Normal, Span, sds
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.errors import listing
+from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
+from dr_pyomo.plant.readings import Time
+from dr_pyomo.problem.window import Window
+from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
+
+_MISFIT = 0.3  # the share of a meter's readings beyond which they are not just outliers
+
+
+class Rival(NamedTuple):
+    fit: Fit
+    extra: float  # its cost, less that of the chosen set
+    equivalent: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    shooting: Shooting
+    fit: Fit
+    objective: float
+    suspects: Sequence[int]
+    rivals: Sequence[Rival] = ()
+    notes: Sequence[str] = ()
+    flagged: Bools | None = None  # the outliers, if the method has a rule of its own
+
+    @cached_property
+    def replaced(self) -> Floats:
+        """How far, in sigmas, each reading is from what was fitted in its place."""
+        shooting = self.shooting
+        return (
+            shooting.window.readings[shooting.window.observed] - shooting.targets
+        ) / shooting.sigmas
+
+    @cached_property
+    def outliers(self) -> Bools:
+        """By adjustable reading."""
+        if self.flagged is not None:
+            return self.flagged
+        return np.abs(self.fit.left() + self.replaced) > OUTLIER
+
+    @cached_property
+    def weights(self) -> Floats:
+        return 1.0 * np.where(self.replaced, np.abs(self.fit.left()) <= OUTLIER, ~self.outliers)
+
+
+def conclude(method: str, solver: str, estimate: Estimate) -> Result:
+    """Values, sds, classes and meters describe the last sample; tests the whole window."""
+    window, fit, weights = estimate.shooting.window, estimate.fit, estimate.weights
+    linear, slopes = fit.point.linear, fit.point.slopes
+    design, shown = linear.design(fit.spans), window.dynamics.shown
+    gradients = np.pad(slopes[[0, -1]][:, shown], [(0, 0), (0, 0), (0, len(fit.spans))])
+    of_biases = np.eye(design.shape[1])[slopes.shape[2] :]
+    spreads = sds(design, weights, np.vstack([*gradients, of_biases]))
+    at_start, at_end, of_sizes = np.split(spreads, [len(shown), 2 * len(shown)])
+
+    plain = Normal(linear.slopes, weights)
+    statistic = float(
+        weights @ (linear.residuals - linear.slopes @ plain.fit(linear.residuals)) ** 2
+    )
+    leverage = weights * plain.variances(linear.slopes)
+    dof = round(weights.sum() - leverage.sum())
+    limit = chi2_limit(dof, ALPHA)
+    whole = [Span(meter, 0, len(window)) for meter in range(len(window.dynamics.tags))]
+    information, scores, sizes = quadratic(linear, weights, whole)
+    checked = information.diagonal() > SEEN * sizes + 1e-12
+    tests = np.where(checked, np.abs(scores) / np.sqrt(information.diagonal()), np.nan)
+
+    variables = _variables(estimate, at_start, at_end, leverage)
+    return Result(
+        status="optimal" if fit.converged else "feasible",
+        method=method,
+        solver=solver,
+        objective=estimate.objective,
+        global_test=GlobalTest(statistic, dof, limit, not dof or statistic <= limit),
+        notes=(*estimate.notes, *_cautions(estimate, checked), *_changes(estimate)),
+        details=window_details(window) | _details(estimate, of_sizes),
+        _values=Values(
+            variables, _meters(estimate, tests), _nodes(estimate), _findings(estimate, of_sizes)
+        ),
+    )
+
+
+def window_details(window: Window) -> dict[str, Any]:
+    return {"window": {"start": _written(window.times[0]), "samples": len(window)}}
+
+
+def _variables(estimate: Estimate, at_start: Floats, at_end: Floats, leverage: Floats) -> Table:
+    window, fit = estimate.shooting.window, estimate.fit
+    dynamics, shown = window.dynamics, window.dynamics.shown
+    values = fit.point.values[[0, -1]]
+    bounded = slice(len(dynamics.problem.names))
+    values[:, bounded] = values[:, bounded].clip(dynamics.problem.lower, dynamics.problem.upper)
+    classes = np.full(len(dynamics.names), "observable", object)
+    samples, variables = estimate.shooting.cells
+    last = samples == len(window) - 1
+    classes[variables[last]] = "nonredundant"
+    classes[variables[last & (leverage < 1 - SEEN)]] = "redundant"
+    classes[dynamics.inputs] = "exact"
+    hidden = np.isnan(at_end)
+    ambiguous = np.zeros(len(shown), bool)
+    for rival in estimate.rivals:
+        apart = np.abs(rival.fit.point.values[-1] - fit.point.values[-1])[shown]
+        ambiguous |= apart > 2 * at_end + 1e-9 * np.abs(values[1, shown])
+    columns = {
+        "value": np.where(hidden, np.nan, values[1, shown]),
+        "sd": at_end,
+        "class": np.where(hidden, "unobservable", classes[shown]),
+        "ambiguous": ambiguous,
+        "start": np.where(np.isnan(at_start), np.nan, values[0, shown]),
+    }
+    return Table([dynamics.names[k] for k in shown], columns)
+
+
+def _meters(estimate: Estimate, tests: Floats) -> Table:
+    window, dynamics = estimate.shooting.window, estimate.shooting.window.dynamics
+    read = np.flatnonzero(~np.isnan(window.readings[-1]))
+    outliers = np.zeros(window.readings.shape, bool)
+    outliers[window.observed] = estimate.outliers
+    readings, variables = window.readings[-1, read], dynamics.measured[read]
+    columns = {
+        "reading": readings,
+        "sigma": window.sigmas[-1, read],
+        "adjustment": estimate.fit.point.values[-1, variables] - readings,
+        "test": tests[read],
+        "measures": dynamics.problem.name_array[variables],
+        "outlier": outliers[-1, read],
+    }
+    return Table([dynamics.tags[k] for k in read], columns)
+
+
+def _nodes(estimate: Estimate) -> Table:
+    window, problem = estimate.shooting.window, estimate.shooting.window.dynamics.problem
+    raw = np.full(len(problem.names), np.nan)
+    read = ~np.isnan(window.readings[-1])
+    raw[window.dynamics.measured[read]] = window.readings[-1, read]
+    before = problem.linear.times(raw)[: len(problem.nodes)]
+    columns = {"before": before, "after": np.zeros_like(before), "test": before * np.nan}
+    return Table(problem.nodes, columns)
+
+
+def _biases(shooting: Shooting, fit: Fit) -> dict[int, Finding]:
+    """The biases in force at the window's end, by meter."""
+    dynamics = shooting.window.dynamics
+    return {
+        meter: Finding(
+            "bias",
+            (dynamics.tags[meter],),
+            float(size * shooting.usual[meter]),
+            unit=dynamics.problem.unit_of(dynamics.measured[meter]),
+        )
+        for (meter, _, end), size in zip(fit.spans, fit.sizes, strict=True)
+        if end == len(shooting.window)
+    }
+
+
+def _findings(estimate: Estimate, spreads: Floats) -> tuple[Finding, ...]:
+    shooting, findings = estimate.shooting, []
+    chosen = _biases(shooting, estimate.fit)
+    for span, spread in zip(estimate.fit.spans, spreads, strict=True):
+        if span.end == len(shooting.window):
+            sd = float(spread * shooting.usual[span.meter]) if np.isfinite(spread) else None
+            others = tuple(_alternatives(estimate, chosen, span.meter))
+            findings.append(chosen[span.meter]._replace(sd=sd, alternatives=others))
+    return tuple(findings)
+
+
+def _alternatives(estimate: Estimate, chosen: dict[int, Finding], meter: int) -> Iterator[Finding]:
+    """The rival sets without this meter, as far as an alternative can put them."""
+    listed = []
+    for rival in estimate.rivals:
+        theirs = _biases(estimate.shooting, rival.fit)
+        new = [finding for k, finding in theirs.items() if k not in chosen]
+        gone = [finding for k, finding in chosen.items() if k not in theirs and k != meter]
+        if meter in theirs or set(theirs) in listed or not 0 < len(new) <= 2 or len(gone) > 1:
+            continue
+        listed.append(set(theirs))
+        kept = theirs.keys() & chosen.keys()
+        yield new[0]._replace(
+            equivalent=rival.equivalent,
+            likelihood=_likelihood(rival),
+            beside=new[1] if len(new) > 1 else None,
+            replaces=gone[0] if gone else None,
+            resizes=tuple(
+                theirs[k] for k in kept if abs(theirs[k].size / chosen[k].size - 1) > 0.2
+            ),
+        )
+
+
+def _likelihood(rival: Rival) -> float:
+    return 1.0 if rival.equivalent else float(np.exp(min(-rival.extra / 2, 100)))
+
+
+def _details(estimate: Estimate, spreads: Floats) -> dict[str, Any]:
+    shooting, window = estimate.shooting, estimate.shooting.window
+    tags, (samples, meters) = window.dynamics.tags, window.observed
+
+    def described(fit: Fit) -> list[dict[str, Any]]:
+        return [
+            {
+                "meter": tags[meter],
+                "size": float(size * shooting.usual[meter]),
+                "from": _written(window.times[first]) if first else None,
+                "until": _written(window.times[end]) if end < len(window) else None,
+            }
+            for (meter, first, end), size in zip(fit.spans, fit.sizes, strict=True)
+        ]
+
+    biases = described(estimate.fit)
+    for bias, span, spread in zip(biases, estimate.fit.spans, spreads, strict=True):
+        bias["sd"] = float(spread * shooting.usual[span.meter]) if np.isfinite(spread) else None
+    outliers: dict[str, list[Any]] = {}
+    for sample, meter in zip(samples[estimate.outliers], meters[estimate.outliers], strict=True):
+        outliers.setdefault(tags[meter], []).append(_written(window.times[sample]))
+    others = [{"biases": described(r.fit), "likelihood": _likelihood(r)} for r in estimate.rivals]
+    return {"biases": biases, "other_sets": others, "outliers": outliers}
+
+
+def _cautions(estimate: Estimate, checked: Bools) -> Iterator[str]:
+    window, fit = estimate.shooting.window, estimate.fit
+    dynamics, meters = window.dynamics, window.observed[1]
+    counts = np.bincount(meters, minlength=len(dynamics.tags))
+    dropped = np.bincount(meters, estimate.outliers, len(dynamics.tags))
+
+    def named(which: Any) -> str:
+        return listing([dynamics.tags[k] for k in np.flatnonzero(which)])
+
+    if misfits := named((dropped > _MISFIT * counts) & (dropped > 3)):
+        yield (
+            f"Many readings of {misfits} do not fit the trajectory. A meter may be drifting or "
+            "stuck, or a sigma or an equation wrong: do not rely on these values."
+        )
+    still = [n >= 10 and np.ptp(window.series(k)) == 0 for k, n in enumerate(counts)]
+    if frozen := named(still):
+        yield f"The readings of {frozen} do not vary at all. Check that they are not frozen."
+    if unchecked := named([k in estimate.suspects and not checked[k] for k in range(len(counts))]):
+        yield f"A bias of {unchecked} that lasts the whole window would not show."
+    if loose := [dynamics.names[k] for k in np.setdiff1d(dynamics.free, dynamics.measured)]:
+        yield (
+            f"No meter or equation fixes {listing(loose)}, taken as free at every sample. "
+            f"For one that is constant, add an equation like der({loose[0]}) = 0."
+        )
+    held = (fit.point.excess > 0).reshape(2 * len(window), -1).any(axis=0)
+    if names := [dynamics.names[k].split(" of ", 1)[-1] for k in estimate.shooting.bounded[held]]:
+        yield f"Held at a bound: {listing(names)}. The sds and tests take no account of bounds."
+
+
+def _changes(estimate: Estimate) -> Iterator[str]:
+    window = estimate.shooting.window
+    moments: dict[tuple[int, int], str] = {}
+    for meter, first, end in estimate.fit.spans:
+        for at, verb in ((first, "began"), (end, "ended")):
+            if 0 < at < len(window):
+                moments[meter, at] = "changed" if (meter, at) in moments else verb
+    for (meter, at), verb in moments.items():
+        yield f"A bias of {window.dynamics.tags[meter]} {verb} at {window.times[at]}."
+
+
+def _written(time: Time) -> Any:
+    return time.isoformat() if isinstance(time, datetime) else time

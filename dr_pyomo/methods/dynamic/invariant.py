@@ -1,0 +1,209 @@
+"""`invariant`: Conceição's loss, which a constant bias does not change. It needs no sigmas."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.analysis.tau import summary, tau
+from dr_pyomo.analysis.window_fit import Span
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import InputError, NotSolvedError, listing
+from dr_pyomo.methods.dynamic.conclusion import Estimate
+from dr_pyomo.methods.dynamic.method import BiasOptions, WindowMethod
+from dr_pyomo.methods.dynamic.same_sign import rivals_of
+from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
+from dr_pyomo.methods.options import at_least, option
+from dr_pyomo.problem.dynamics import Dynamics
+from dr_pyomo.problem.window import Window
+from dr_pyomo.solvers.population import Best, differential_evolution
+from dr_pyomo.solvers.swarm_integrator import SwarmIntegrator
+
+_RESOLUTION = 1e-5  # of a meter's usual reading: what the integration can be trusted to
+
+
+@dataclass(frozen=True)
+class InvariantOptions(BiasOptions):
+    seed: int = option(0, at_least(0))
+    population: int = option(40, at_least(3))
+    iterations: int = option(400, at_least(1))
+
+
+class Desirability:
+    """The paper's Eqs. 9 to 11, for a population of trajectories: members × meters × samples."""
+
+    def __init__(self, readings: Floats, suspects: Any) -> None:
+        """`readings` has a row for each meter, with NaN for a gap."""
+        self.readings, self.suspects = readings, suspects
+        alike = defaultdict(list)
+        for row, series in enumerate(readings):
+            alike[np.isnan(series).tobytes()].append(row)
+        self.groups = [(rows, ~np.isnan(readings[rows[0]])) for rows in alike.values()]
+        self.sizes = np.array([_size(series[~np.isnan(series)]) for series in readings])
+
+    def __call__(self, trajectories: Floats) -> tuple[Floats, Floats]:
+        """(−D, how many meters are biased). Where D is 0, the mean statistic leads the way."""
+        residuals = self.readings - trajectories
+        statistics, biased = np.empty(residuals.shape[:2]), np.zeros(len(residuals))
+        for rows, read in self.groups:
+            own = (
+                residuals if len(self.groups) == 1 and read.all() else residuals[:, rows][..., read]
+            )
+            location, scale, _, one_sided = summary(own, _RESOLUTION * self.sizes[rows])
+            one_sided &= self.suspects[rows]
+            statistics[:, rows] = np.hypot(np.where(one_sided, 0.0, location), scale)
+            biased += one_sided.sum(axis=1)
+        statistics /= self.sizes
+        overall = np.maximum(1 - statistics, 0).prod(axis=1) ** (1 / len(self.sizes))
+        return np.where(overall > 0, -overall, statistics.mean(axis=1)), biased
+
+
+class Invariant(WindowMethod):
+    Options = InvariantOptions
+    SOLVER = "de"
+    NEEDS_SIGMAS = False
+
+    def __init__(self, name: str, dynamics: Dynamics, solver: str | None, options: Any) -> None:
+        super().__init__(name, dynamics, solver, options)
+        problem = dynamics.problem
+        boxed = np.isfinite(problem.upper - problem.lower)
+        problems = [
+            f"The method invariant searches between each state's bounds, and {problem.names[k]} "
+            "has neither a meter nor both bounds. Give it a min and a max."
+            for k in np.setdiff1d(dynamics.states[~boxed[dynamics.states]], dynamics.measured)
+        ]
+        problems += [
+            f"The method invariant needs a meter or an equation for {problem.names[k]}. Add one, "
+            f"such as der({problem.names[k]}) = 0, or use moving-horizon."
+            for k in np.setdiff1d(dynamics.free, dynamics.measured)
+        ]
+        self._judged = np.flatnonzero(~np.isin(dynamics.measured, dynamics.drivers))
+        if not len(self._judged):
+            problems.append("The method invariant needs a meter on more than the plant's inputs.")
+        if problems:
+            raise InputError(problems)
+        bounded = np.flatnonzero(np.isfinite(problem.lower) | np.isfinite(problem.upper))
+        extra = np.setdiff1d(bounded, [*dynamics.measured[self._judged], *dynamics.drivers])
+        self._columns = np.append(dynamics.measured[self._judged], extra)
+        self._swarm = SwarmIntegrator(self.integrator, self._columns)
+
+    def estimate(self, window: Window) -> Estimate:
+        rough = [np.diff(window.series(k)) / np.sqrt(2) for k in range(len(window.dynamics.tags))]
+        shooting = Shooting(self.integrator, _with_sigmas(window, rough))
+        with suppress(NotSolvedError):  # other members may do better than this guess
+            shooting.mesh = shooting.start().trajectory.mesh
+        for _ in range(3):
+            best, seen = self._search(shooting)
+            point = shooting.at(np.append(best.point, shooting.drivers))
+            errors = np.abs(point.values[:, self._columns] - seen) / shooting.noise[self._columns]
+            if errors.max() < 0.05:
+                break
+            shooting.mesh = point.trajectory.mesh
+        else:
+            raise NotSolvedError("The plant is too stiff for this search. Use moving-horizon.")
+        shooting.require_bounds(point)
+        if best.violation >= 1:
+            raise NotSolvedError(
+                f"No trajectory was found with at most {self.options.max_biases} biased meters. "
+                "Raise max_biases.",
+                "infeasible",
+            )
+        return self._concluded(window, point.unknowns, point.values, -best.objective)
+
+    def _search(self, shooting: Shooting) -> tuple[Best, Floats]:
+        """The best initial states, and their trajectory as the search saw it."""
+        window, problem, options = shooting.window, self.dynamics.problem, self.options
+        read = np.flatnonzero(~np.isnan(window.readings[:, self._judged]).all(axis=0))
+        if not len(read):
+            raise NotSolvedError("The window has readings of the plant's inputs only.")
+        meters = self._judged[read]
+        loss = Desirability(window.readings[:, meters].T, np.isin(meters, self.suspects(window)))
+        trajectories = self._trajectories(shooting)
+        lower, upper, noise = (
+            v[self._columns] for v in (problem.lower, problem.upper, shooting.noise)
+        )
+        most = np.inf if options.max_biases is None else options.max_biases
+
+        def evaluate(states: Floats) -> tuple[Floats, Floats]:
+            found = trajectories(states)
+            objective, biased = loss(found[:, read])
+            beyond = np.maximum(lower - found.min(axis=2), found.max(axis=2) - upper) / noise
+            beyond = np.maximum(beyond - 0.01, 0).sum(axis=1)
+            return objective, np.maximum(biased - most, 0) + beyond
+
+        best = differential_evolution(
+            evaluate,
+            *self._box(shooting),
+            seed=options.seed,
+            population=options.population,
+            iterations=options.iterations,
+            seconds=options.time_limit,
+        )
+        return best, trajectories(best.point[None])[0].T
+
+    def _trajectories(self, shooting: Shooting) -> Callable[[Floats], Floats]:
+        drivers = np.hstack([shooting.window.inputs, shooting.drivers])
+        along, start = (
+            self._swarm.along(shooting.mesh, drivers),
+            self.integrator.point(shooting.guess),
+        )
+
+        def trajectories(states: Floats) -> Floats:
+            points = np.tile(start, (len(states), 1))
+            points[:, : states.shape[1]] = states
+            return along(points)
+
+        return trajectories
+
+    def _box(self, shooting: Shooting) -> tuple[Floats, Floats]:
+        """The states' bounds. One that is missing is put well clear of the first readings."""
+        problem, states = self.dynamics.problem, self.dynamics.states
+        guess = shooting.guess[states]
+        reach = np.maximum(np.abs(guess) / 2, 30 * shooting.noise[states])
+        lower, upper = problem.lower[states], problem.upper[states]
+        return np.where(np.isinf(lower), guess - reach, lower), np.where(
+            np.isinf(upper), guess + reach, upper
+        )
+
+    def _concluded(self, window: Window, unknowns: Floats, values: Floats, best: float) -> Estimate:
+        """Each meter's τ scale stands in for its sigma from here on."""
+        dynamics, meters = self.dynamics, window.observed[1]
+        residuals = (window.readings - values[:, dynamics.measured]).T
+        errors = [
+            row[~np.isnan(row)] if k in self._judged else np.diff(window.series(k)) / np.sqrt(2)
+            for k, row in enumerate(residuals)
+        ]
+        shooting = Shooting(self.integrator, _with_sigmas(window, errors))
+        suspects = [meter for meter in self.suspects(window) if meter in self._judged]
+        sizes, flagged = {}, np.zeros(len(meters), bool)
+        for meter in np.intersect1d(self._judged, meters).tolist():
+            found = summary(errors[meter], _RESOLUTION * _size(window.series(meter)))
+            flagged[meters == meter] = ~found.inliers
+            if found.one_sided and meter in suspects:
+                sizes[Span(meter, 0, len(window))] = found.location / shooting.usual[meter]
+        fit = Fit(shooting.at(unknowns), tuple(sizes), np.array(list(sizes.values()), float))
+        notes = []
+        if held := [dynamics.names[k] for k in dynamics.free]:
+            notes.append(f"The readings of {listing(held)} drive the plant and are not adjusted.")
+        if self.options.max_biases is None and 2 * len(sizes) > len(self._judged):
+            notes.append("Most meters are accused, as nothing limits their number. Set max_biases.")
+        estimate = Estimate(shooting, fit, max(best, 0.0), suspects, notes=notes, flagged=flagged)
+        return replace(estimate, rivals=rivals_of(estimate))
+
+
+def _size(series: Floats) -> float:
+    """What a meter's statistic is divided by: its readings' location, unless that is near 0."""
+    location, scale = tau(series)
+    return float(max(abs(location), 3 * scale) or np.abs(series).max() or 1.0)
+
+
+def _with_sigmas(window: Window, errors: list[Floats]) -> Window:
+    """The window with each meter's sigma estimated from a sample of its errors."""
+    sigmas = window.sigmas.copy()
+    for meter in np.unique(window.observed[1]):
+        scale = float(tau(errors[meter])[1]) if len(errors[meter]) else 0.0
+        sigmas[:, meter] = max(scale, _RESOLUTION * _size(window.series(meter)))
+    return replace(window, sigmas=sigmas)

@@ -1,0 +1,90 @@
+"""Reconciling a dynamic plant as its samples arrive."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.errors import InputError
+from dr_pyomo.methods import chosen, is_dynamic
+from dr_pyomo.methods.dynamic.method import WindowMethod
+from dr_pyomo.methods.dynamic.run import prepare, samples_of
+from dr_pyomo.plant import values
+from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
+from dr_pyomo.plant.readings import Readings, Time
+from dr_pyomo.problem.tags import match_tags
+from dr_pyomo.problem.window import Recorder
+from dr_pyomo.result import Result
+
+
+class OnlineReconciler:
+    """Give it one sample at a time, and get the plant's current state.
+
+    It keeps one window of samples, so its memory does not grow. The arguments are those of
+    `reconcile_history`, and once the window is full so are the results.
+    """
+
+    def __init__(
+        self, plant: Flowsheet, method: Any = None, *, solver: str | None = None, **options: Any
+    ) -> None:
+        if not is_dynamic(plant):
+            raise InputError("The plant has no der(...). Call reconcile for each period instead.")
+        chosen(plant, method, options)
+        self._plant, self._choice = plant.copy(), (method, solver, options)
+        self._running: tuple[WindowMethod, Recorder] | None = None
+
+    def update(self, time: float | datetime | str, readings: Mapping[str, Any]) -> Result:
+        """Add the sample at `time`, a number or a date, and reconcile the window that it ends.
+
+        `readings` maps each meter's tag to a value or to (value, sigma). A meter that is left
+        out, None or NaN was not read. A sample that raises InputError is not kept.
+        """
+        contents = snapshot(self._plant).contents
+        table = match_tags(contents, _table(list(contents.meters), time, readings))
+        if self._running is None:
+            method = prepare(self._plant, table, *self._choice, awaited=True)
+            recorder = Recorder(method.dynamics, method.options.window)
+        else:
+            method, recorder = self._running
+        if new := [tag for tag in table.tags if tag not in method.dynamics.tags]:
+            raise InputError(
+                f"{new[0]} has no meter, and was not in the first sample. Add a meter."
+            )
+        recorder.add(next(samples_of(method, table)))
+        self._running = method, recorder
+        return method(recorder.window())
+
+
+def _table(meters: list[str], time: Any, readings: Any) -> Readings:
+    if not hasattr(readings, "items"):
+        raise InputError(f"The readings are a {type(readings).__name__}. Map tags to values.")
+    cells, problems = dict.fromkeys(meters, (math.nan, math.nan, math.nan)), []
+    for tag, given in readings.items():
+        value, sigma = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+        try:
+            parts = (math.nan, math.nan) if _blank(sigma) else values.amount(sigma)[:2]
+            cells[str(tag)] = (math.nan if _blank(value) else values.number(value), *parts)
+        except ValueError as error:
+            problems.append(f"The reading of {tag} {error}")
+    if problems:
+        raise InputError(problems)
+    numbers, sigmas, percents = np.array(list(cells.values())).reshape(-1, 1, 3).T
+    return Readings(tuple(cells), (_time(time),), numbers, sigmas, percents, "The sample")
+
+
+def _blank(value: object) -> bool:
+    return value is None or str(value) in ("nan", "<NA>")
+
+
+def _time(time: Any) -> Time:
+    if isinstance(time, np.datetime64):
+        time = time.astype("datetime64[us]").item()
+    try:
+        if isinstance(time, datetime | str):
+            return datetime.fromisoformat(time if isinstance(time, str) else time.isoformat())
+        return int(time) if isinstance(time, Integral) else values.number(time)
+    except ValueError:
+        raise InputError(f"The time is {time!r}. Give a number, or a date and time.") from None

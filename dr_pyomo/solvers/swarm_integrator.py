@@ -1,0 +1,207 @@
+"""Integrating a dynamic plant from many initial states at once.
+
+casadi lists a step's arithmetic as a table of operations. One fixed loop, which numba compiles once
+and keeps, then works down that table for a row of initial states at a time. No code is generated
+from a plant.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi
+import numba
+import numpy as np
+
+from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.solvers.integrator import Integrator, Mesh
+from dr_pyomo.solvers.ipopt import LOCK
+from dr_pyomo.solvers.stepping import function
+
+_LANES = 64
+_OPERATIONS = (
+    *("MUL", "ADD", "SUB", "DIV", "NEG", "SQ", "TWICE", "INV", "SQRT", "FMAX", "FMIN", "EXP"),
+    *("LOG", "POW", "CONSTPOW", "FABS", "SIGN", "SIN", "COS", "TAN", "TANH", "LE", "LT", "EQ"),
+    *("NOT", "IF_ELSE_ZERO", "CONST", "INPUT", "OUTPUT"),
+)
+(
+    _MUL, _ADD, _SUB, _DIV, _NEG, _SQ, _TWICE, _INV, _SQRT, _FMAX, _FMIN, _EXP, _LOG, _POW,
+    _CONSTPOW, _FABS, _SIGN, _SIN, _COS, _TAN, _TANH, _LE, _LT, _EQ, _NOT, _IF, _CONST, _INPUT,
+    _OUTPUT,
+) = range(len(_OPERATIONS))  # fmt: skip
+_CODES = {getattr(casadi, f"OP_{name}"): code for code, name in enumerate(_OPERATIONS)}
+
+
+class _Tape(NamedTuple):
+    rows: Any  # operation, register written, registers read
+    registers: int
+    shared: casadi.Function  # of the drivers: the numbers that are the same for every member
+
+
+class SwarmIntegrator:
+    """It follows a given mesh, and does not check its own accuracy."""
+
+    def __init__(self, integrator: Integrator, columns: Ints) -> None:
+        """`columns` are those of the trajectories that are wanted."""
+        step, values, _ = integrator.stepper
+        self._columns = len(columns)
+        with LOCK:
+            self._step = _tape(step, list(range(step.size1_out(0))))
+            self._values = _tape(values, columns.tolist())
+
+    def along(self, mesh: Mesh, drivers: Floats) -> Callable[[Floats], Floats]:
+        """A function from members × points to members × columns × samples."""
+        given = np.column_stack([mesh.durations, drivers[mesh.samples]])
+        for_steps, for_values = _shared(self._step, given), _shared(self._values, drivers)
+        firsts = mesh.firsts(len(drivers))
+        registers = max(self._step.registers, self._values.registers)
+
+        def trajectories(points: Floats) -> Floats:
+            found = np.empty((len(points), self._columns, len(drivers)))
+            tapes = self._step.rows, for_steps, self._values.rows, for_values
+            _integrate(np.ascontiguousarray(points), *tapes, firsts, registers, found)
+            return found
+
+        return trajectories
+
+
+def _tape(original: casadi.Function, wanted: list[int]) -> _Tape:
+    point, given = original.sx_in()
+    results = original.call([point, given])[0][wanted]
+    symbols, shared = [], []
+    if given.numel():
+        results, symbols, shared = casadi.extract_parametric(
+            results, given, {"extract_trivial": True}
+        )
+    varying = function("varying", [point, casadi.vertcat(casadi.SX(0, 1), *symbols)], [results])
+    rows, slots = [], list(range(varying.sz_w() + 1))
+    for k in range(varying.n_instructions()):
+        code, (target, *place) = _CODES[varying.instruction_id(k)], varying.instruction_output(k)
+        read = varying.instruction_input(k)
+        if code == _OUTPUT:
+            rows.append((code, place[0], slots[read[0]], 0))
+            continue
+        if code == _CONST:
+            read = [0, len(shared)]
+            shared.append(varying.instruction_constant(k))
+        elif code == _INPUT:
+            code = _CONST if read[0] else _INPUT
+        else:
+            read = [slots[read[0]], slots[read[-1]]]
+        # Writing to the spare register, never to one being read, lets the loops use SIMD.
+        slots[target], slots[-1] = slots[-1], slots[target]
+        rows.append((code, slots[target], *read))
+    numbers = function("shared", [given], [casadi.vertcat(casadi.SX(0.0), *shared)])
+    return _Tape(np.array(rows, np.uint32), len(slots), numbers)
+
+
+def _shared(tape: _Tape, given: Floats) -> Floats:
+    if not given.size:
+        return np.tile(tape.shared(np.zeros(given.shape[1])).full().T[:, 1:], (len(given), 1))
+    return np.ascontiguousarray(tape.shared(given.T).full().T[:, 1:])
+
+
+def _compiled(kernel: Callable[..., None]) -> Callable[..., None]:
+    try:
+        return numba.njit(kernel, cache=True, error_model="numpy")
+    except RuntimeError:  # there is nowhere to keep it
+        return numba.njit(kernel, error_model="numpy")
+
+
+@_compiled
+def _integrate(
+    points: Floats,
+    step: Any,
+    for_steps: Floats,
+    values: Any,
+    for_values: Floats,
+    firsts: Ints,
+    registers: int,
+    found: Floats,
+) -> None:
+    work, row = np.zeros((registers, _LANES)), np.zeros((found.shape[1], _LANES))
+    now, then = np.zeros((points.shape[1], _LANES)), np.zeros((points.shape[1], _LANES))
+    for first in range(0, len(points), _LANES):
+        count, done = min(_LANES, len(points) - first), 0
+        for j in range(len(now)):
+            for i in range(_LANES):
+                now[j, i] = points[first + min(i, count - 1), j]
+        for sample in range(len(firsts)):
+            while done < firsts[sample]:
+                _play(step, now, for_steps[done], work, then)
+                now, then, done = then, now, done + 1
+            _play(values, now, for_values[sample], work, row)
+            for i in range(count):
+                for j in range(len(row)):
+                    found[first + i, j, sample] = row[j, i]
+
+
+@_compiled
+def _play(tape: Any, point: Floats, shared: Floats, w: Floats, results: Floats) -> None:
+    for k in range(len(tape)):
+        code, to, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
+        if code == _MUL:
+            for i in range(_LANES):
+                w[to, i] = w[a, i] * w[b, i]
+        elif code == _ADD:
+            for i in range(_LANES):
+                w[to, i] = w[a, i] + w[b, i]
+        elif code == _SUB:
+            for i in range(_LANES):
+                w[to, i] = w[a, i] - w[b, i]
+        elif code == _DIV:
+            for i in range(_LANES):
+                w[to, i] = w[a, i] / w[b, i]
+        elif code == _CONST:
+            number = shared[b]
+            for i in range(_LANES):
+                w[to, i] = number
+        elif code == _INPUT:
+            for i in range(_LANES):
+                w[to, i] = point[b, i]
+        elif code == _OUTPUT:
+            for i in range(_LANES):
+                results[to, i] = w[a, i]
+        else:
+            for i in range(_LANES):  # the compiler moves the choice of operation out of the loop
+                w[to, i] = _operated(code, w[a, i], w[b, i])
+
+
+@_compiled
+def _operated(code: int, x: float, y: float) -> Any:
+    if code == _NEG:
+        return -x
+    if code == _SQ:
+        return x * x
+    if code == _TWICE:
+        return 2 * x
+    if code == _INV:
+        return 1 / x
+    if code == _SQRT:
+        return np.sqrt(x)
+    if code == _FMAX:
+        return np.fmax(x, y)
+    if code == _FMIN:
+        return np.fmin(x, y)
+    if code == _EXP:
+        return np.exp(x)
+    if code == _LOG:
+        return np.log(x)
+    if code in (_POW, _CONSTPOW):
+        return np.power(x, y)
+    if code == _FABS:
+        return abs(x)
+    if code == _SIGN:
+        return np.sign(x)
+    if code == _SIN:
+        return np.sin(x)
+    if code == _COS:
+        return np.cos(x)
+    if code == _TAN:
+        return np.tan(x)
+    if code == _TANH:
+        return np.tanh(x)
+    if code == _IF:
+        return y if x else 0.0
+    return 1.0 * (
+        x <= y if code == _LE else x < y if code == _LT else x == y if code == _EQ else x == 0
+    )
