@@ -51,9 +51,7 @@ def reconcile(
     ] = False,
     outputs: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--out", metavar="FILE", help="Write .xlsx, .csv, .json or .html. Repeatable."
-        ),
+        typer.Option("--out", metavar="FILE", help="Write xlsx, csv, json or html. Repeatable."),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -168,7 +166,7 @@ def _saver(outputs: list[Path], case: Path, readings: Path | None, problems: lis
     files = locate(case)
     inputs = [path for path in (files.plant, readings or files.readings) if path]
     try:
-        exports.check_targets(outputs, [*inputs, files.readings] if files.readings else inputs)
+        exports.check_targets(outputs, [*inputs, *files.files])
     except InputError as error:
         problems += error.problems
 

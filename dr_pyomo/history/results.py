@@ -13,6 +13,9 @@ from dr_pyomo.result import Result, values_of
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from dr_pyomo.history.across import Across
 
 
 class History(Sequence[Result]):
@@ -86,6 +89,68 @@ class History(Sequence[Result]):
         frame = pd.DataFrame(rows, index=self._times(), columns=[*columns, "message"])
         return frame.astype({"dof": "Int64", "passed": "boolean", "findings": "Int64"})
 
+    @cached_property
+    def persistent(self) -> "pd.DataFrame":
+        """Faults that last from period `first` to `last`, even if too small for any one period.
+
+        `until` is empty for one that goes on. It began between `earliest` and `latest`.
+        """
+        import pandas as pd
+
+        rows = [
+            each.finding.to_dict()
+            | each._asdict()
+            | {
+                "since": self[each.first].time,
+                "until": None if each.ongoing else self[each.last].time,
+                "earliest": self[each.earliest].time,
+                "latest": self[each.latest].time,
+            }
+            for each in self._trends.persistent
+        ]
+        columns = "kind where shape first last since until earliest latest size sd percent"
+        return pd.DataFrame(rows, columns=[*columns.split(), "alternatives"])
+
+    @cached_property
+    def recurring(self) -> "pd.DataFrame":
+        """Findings that come back more often than chance would have it, and are not persistent."""
+        import pandas as pd
+
+        rows = [
+            finding.to_dict()
+            | {"periods": len(periods), "first": periods[0], "last": periods[-1]}
+            | {"since": self[periods[0]].time, "until": self[periods[-1]].time}
+            | {"median": finding.size, "total": total}
+            for finding, periods, total in self._trends.recurring
+        ]
+        columns = "kind where periods first last since until median total alternatives"
+        return pd.DataFrame(rows, columns=columns.split())
+
+    @cached_property
+    def sigmas(self) -> "pd.DataFrame":
+        """Per meter, the `stated` sigma and an `estimate` from the scatter of the balances."""
+        import pandas as pd
+
+        from dr_pyomo.history.sigmas import Sigma
+
+        return pd.DataFrame(self._trends.sigmas, columns=Sigma._fields).set_index("meter")
+
+    def steady(self, tags: Sequence[str] | None = None, window: int = 9) -> "pd.Series[bool]":
+        """Per period, whether these meters were steady over the `window` periods around it.
+
+        By default every meter counts, except those on stocks.
+        """
+        import pandas as pd
+
+        steady = self._trends.steady([tags] if isinstance(tags, str) else tags, window)
+        return pd.Series(steady, index=self._times(), name="steady")
+
+    def plot(self, variables: Sequence[str] | None = None) -> "Figure":
+        """Readings and reconciled values against time."""
+        from dr_pyomo.report.trajectories import trajectories
+
+        return trajectories(self, variables)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a workbook, CSV, JSON or an HTML page, by the file's ending."""
         from dr_pyomo.report.exports import save
@@ -100,6 +165,12 @@ class History(Sequence[Result]):
     def __repr__(self) -> str:
         counts = Counter(result.status for result in self).most_common()
         return f"<History of {len(self)}: {', '.join(f'{n} {status}' for status, n in counts)}>"
+
+    @cached_property
+    def _trends(self) -> "Across":
+        from dr_pyomo.history.across import Across
+
+        return Across(self._batch, self._results)
 
     def _times(self) -> "pd.Index[Any]":
         import pandas as pd

@@ -6,7 +6,9 @@ from dr_pyomo.history.results import History
 from dr_pyomo.report import sentences
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
-from dr_pyomo.result import Result, values_of
+from dr_pyomo.report.sheets import outcome
+from dr_pyomo.report.trends import trend_sentences
+from dr_pyomo.result import Result
 
 _MOST_PERIODS = 12
 _MOST_NOTES = 5
@@ -15,9 +17,14 @@ _QUIET = ("with no fault found", "unchecked")
 
 def show_history(screen: Screen, history: History) -> None:
     """What shows across the periods, the latest periods that need attention, and a count."""
+    if across := trend_sentences(history):
+        screen.line("Across the periods", "bold")
+        for sentence in across:
+            screen.line(f"  {sentence}")
+        screen.line()
     noun = "window" if history._batch.dynamic else "period"
-    outcomes = [_outcome(result) for result in history]
-    troubled = [k for k, outcome in enumerate(outcomes) if outcome not in _QUIET]
+    outcomes = [outcome(result) for result in history]
+    troubled = [k for k, word in enumerate(outcomes) if word not in _QUIET]
     most = 1 if history._batch.dynamic else _MOST_PERIODS  # windows overlap, and repeat each other
     if len(troubled) > most:
         most = min(most, _MOST_PERIODS // 4)
@@ -30,7 +37,7 @@ def show_history(screen: Screen, history: History) -> None:
         screen.line(f"Note, in {counted(count, noun)}: {note}", "yellow")
     if len(notes) > _MOST_NOTES:
         screen.line(f"And {counted(len(notes) - _MOST_NOTES, 'other note')}.", "yellow")
-    counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(outcomes).most_common())
+    counts = ", ".join(f"{count} {word}" for word, count in Counter(outcomes).most_common())
     screen.line(f"{counted(len(history), noun)}: {counts}.", "bold")
     screen.line(f"Add --json or --out FILE for every {noun}'s values.")
 
@@ -41,15 +48,3 @@ def _show_period(screen: Screen, result: Result, position: int) -> None:
     for line in (*sentences.verdict(result), *status):
         screen.line(f"  {line}")
     screen.line()
-
-
-def _outcome(result: Result) -> str:
-    if not result.solved:
-        return "not solved"
-    if values_of(result).findings:
-        return "with findings"
-    if result.global_test is None or result.global_test.dof == 0:
-        return "unchecked"
-    if not result.global_test.passed:
-        return "failing the global test"
-    return "with no fault found" if result.status == "optimal" else "not proven best"

@@ -1,0 +1,105 @@
+"""Setting aside the gross errors of single periods, and measuring the noise that is left."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.statistics import shared_limit
+from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.history.pool import Pool
+
+_MOST = 30  # gross errors in one period
+_SPANNED = 1e-8
+_SURCHARGE = {"bias": 0.0, "leak": 1.0, "movement": 2.0}
+
+
+class Cleaned(NamedTuple):
+    """Residuals, with each period's own gross errors left free."""
+
+    residuals: Floats
+    scores: Floats
+    information: Floats
+    costs: Floats  # per period: χ², and the price of each gross error
+    freed: list[tuple[Ints, Floats]]  # periods, and a unit vector for each
+
+    def project(self, columns: Floats) -> Floats:
+        """Columns by (effect, period, row), less what the gross errors can stand for."""
+        columns = columns.copy()
+        for rows, axes in self.freed:
+            columns[:, rows] -= (columns[:, rows] * axes).sum(axis=2, keepdims=True) * axes
+        return columns
+
+
+def clean(pool: Pool, residuals: Floats, prices: Floats) -> Cleaned:
+    """In every period at once, free the best fault for as long as it saves more than its price."""
+    residuals, information = residuals.copy(), pool.information.copy()
+    scores, paid = pool.scores(residuals), np.zeros(len(residuals))
+    rows: Ints = np.arange(len(residuals))
+    gains = ratio(scores**2, information) - prices
+    freed: list[tuple[Ints, Floats]] = []
+    for _ in range(_MOST):
+        best = gains.argmax(axis=1)
+        worth = gains[np.arange(len(rows)), best] > 0
+        if not worth.any():
+            break
+        rows, best = rows[worth], best[worth]
+        axes = pool.designs[pool.groups[rows], :, best]
+        for earlier, vectors in freed:
+            own = vectors[np.searchsorted(earlier, rows)]
+            axes -= (axes * own).sum(axis=1, keepdims=True) * own
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        freed.append((rows, axes))
+        along, overlap = (residuals[rows] * axes).sum(axis=1)[:, None], pool.scores(axes, rows)
+        residuals[rows] -= along * axes
+        left = information[rows] - overlap**2
+        alive = left > _SPANNED * pool.information[rows]
+        information[rows], scores[rows] = left * alive, (scores[rows] - along * overlap) * alive
+        paid[rows] += prices[best]
+        gains = ratio(scores[rows] ** 2, information[rows]) - prices
+    return Cleaned(residuals, scores, information, paid + (residuals**2).sum(axis=1), freed)
+
+
+def outlier_prices(pool: Pool, residuals: Floats) -> Floats:
+    """What each fault must save to count as one period's gross error.
+
+    It is raised where the usual scatter is well above what the sigmas say.
+    """
+    tests, length = standardised(pool.scores(residuals), pool.information), 9
+    blocks = tests[: len(tests) // length * length].reshape(-1, length, tests.shape[1])
+    offsets = np.abs(blocks - np.median(blocks, axis=1, keepdims=True)).reshape(-1, tests.shape[1])
+    scatter = (1.65 * np.median(offsets, axis=0)) ** 2
+    limit = shared_limit(0.01, len(pool.tags)) + np.array([_SURCHARGE[f.kind] for f in pool.faults])
+    return limit * np.where(scatter > 2, scatter, 1.0)
+
+
+def inflation(cleaned: Cleaned) -> Floats:
+    """Per fault, the variance of a sum of its scores over what the sigmas say; at least 1.
+
+    It is judged from differences, which a lasting fault does not enter: between periods, and
+    between blocks of them, since a meter's error may linger.
+    """
+    count, width = cleaned.scores.shape
+    factor = np.ones(width)
+    for length in {1, max(1, count // 30), max(1, count // 300)}:
+        edges = np.arange(0, count, length)
+        scores, information = (
+            np.add.reduceat(part, edges) for part in (cleaned.scores, cleaned.information)
+        )
+        seen = (information[1:] > 0) & (information[:-1] > 0)
+        squares = np.diff(standardised(scores, information), axis=0) ** 2 / 2 * seen
+        pairs = np.maximum(seen.sum(axis=0), 1)
+        mean = squares.sum(axis=0) / pairs
+        for _ in range(3):  # the few large ones are where a fault begins
+            mean = np.minimum(squares, 8 * mean).sum(axis=0) / pairs
+        doubt = 0 if length == 1 else np.sqrt(3 / pairs)
+        factor = np.maximum(factor, np.where(mean > 1 + 2 * doubt, mean * (1 + doubt), 1.0))
+    return factor
+
+
+def standardised(scores: Floats, information: Floats) -> Floats:
+    return ratio(scores, np.sqrt(information))
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """0 where there is nothing to divide by."""
+    return top / np.where(bottom > 0, bottom, np.inf)

@@ -1,0 +1,168 @@
+"""Faults that last, and faults that keep coming back."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc, ndtr
+
+from dr_pyomo.analysis.signatures import RIVAL
+from dr_pyomo.history.pool import Pool
+from dr_pyomo.history.scan import profile
+from dr_pyomo.history.search import Search
+from dr_pyomo.problem.problem import Fault
+from dr_pyomo.result import Finding, Result, values_of
+
+_START_LIMIT = 7.35  # in χ²: a 95% set for a change point (Siegmund, 1988)
+_MOST_ALTERNATIVES = 8
+
+
+class Persistent(NamedTuple):
+    """`first` and `last` are periods; it began between `earliest` and `latest`.
+
+    The finding's size is a drift's at `last`, and a proportional bias's at the mean value.
+    """
+
+    finding: Finding
+    shape: str
+    first: int
+    last: int
+    earliest: int
+    latest: int
+    from_start: bool
+    ongoing: bool
+    percent: float | None
+
+
+class Recurring(NamedTuple):
+    """The finding's size is the median of those in `periods`."""
+
+    finding: Finding
+    periods: tuple[int, ...]
+    total: float
+
+
+def persistent(search: Search) -> list[Persistent]:
+    """The effects that a search has found, in the order in which they began."""
+    pool, model, found = search.pool, search.model, []
+    scale = np.sqrt(np.diag(model.gram))
+    sds = np.sqrt(np.diag(np.linalg.pinv(model.gram / np.outer(scale, scale)))) / scale
+    for k, effect in enumerate(model.effects):
+        shape = profile(pool, effect)[effect.start : effect.stop]
+        factor = shape[-1] if effect.shape == "drift" else shape[shape != 0].mean()
+        others = list(_alternatives(search, k, factor))
+        finding = Finding(
+            *pool.faults[effect.fault],
+            size=float(effect.size * factor),
+            sd=float(sds[k] * np.sqrt(effect.noise) * abs(factor)),
+            unit=pool.units[effect.fault],
+            alternatives=tuple(others[:_MOST_ALTERNATIVES]),
+            more=len(others[_MOST_ALTERNATIVES:]),
+        )
+        rows = [effect.start, effect.stop - 1, *_start_range(search, k)]
+        first, last, earliest, latest = pool.periods[rows].tolist()
+        percent = float(100 * effect.size) if effect.shape == "proportional" else None
+        ends = effect.start == 0, effect.stop == len(pool.periods)
+        found.append(
+            Persistent(finding, effect.shape, first, last, earliest, latest, *ends, percent)
+        )
+    return sorted(found, key=lambda each: each.first)
+
+
+def recurring(
+    results: Sequence[Result], lasting: Sequence[Persistent], false_alarm: float, candidates: int
+) -> list[Recurring]:
+    """The findings that are too frequent for chance, less those that a lasting fault explains."""
+    spans = [(_named(each.finding), each.earliest, each.last) for each in lasting]
+    loose = [
+        (period, finding)
+        for period, result in enumerate(results)
+        if result.solved
+        for finding in values_of(result).findings
+        if not any(a <= period <= b and names & _named(finding) for names, a, b in spans)
+    ]
+    # A period may name a neighbour of the usual fault: give it to the commonest that it lists.
+    votes = Counter(_fault(finding) for _, finding in loose)
+    groups: dict[Fault, dict[int, tuple[Finding, Finding]]] = defaultdict(dict)
+    for period, finding in loose:
+        options = [finding, *(other for other in finding.alternatives if _alone(other))]
+        usual = max(options, key=lambda option: votes[_fault(option)])
+        groups[_fault(usual)].setdefault(period, (usual, finding))
+    found = [
+        _summed(group)
+        for group in groups.values()
+        if _chance([finding for _, finding in group.values()], len(results)) * candidates
+        < false_alarm
+    ]
+    return sorted(found, key=lambda each: -len(each.periods))
+
+
+def _alternatives(search: Search, k: int, factor: float) -> Iterator[Finding]:
+    """The faults that fit an effect's periods as well, or nearly so once penalties are counted."""
+    pool: Pool = search.pool
+    effect, (savings, sizes) = search.model.effects[k], search.swaps(k)
+    own, faults = savings[effect.fault], np.flatnonzero(savings)
+    penalties = search.penalties.table(faults, *effect[1:4]) - search.penalties.of(effect)
+    worse = (own - savings[faults]) / effect.noise
+    for at in np.argsort(worse + penalties, kind="stable"):
+        fault, equal = faults[at], abs(worse[at]) < 1e-3 + 1e-9 * own
+        if fault != effect.fault and (equal or worse[at] + max(penalties[at], 0) / 2 < RIVAL):
+            yield Finding(
+                *pool.faults[fault],
+                size=float(sizes[fault] * factor),
+                unit=pool.units[fault],
+                equivalent=bool(equal),
+                likelihood=float(np.exp(-max(worse[at] + penalties[at], -50) / 2)),
+            )
+
+
+def _start_range(search: Search, k: int) -> tuple[int, int]:
+    effect = search.model.effects[k]
+    scan, starts = (
+        search.scan_without(k, effect.shape, np.array([effect.fault])),
+        np.arange(effect.stop),
+    )
+    savings = scan.fit(starts, np.full(effect.stop, effect.stop), slice(None))[0][:, 0]
+    close = np.flatnonzero(savings >= savings.max() - _START_LIMIT * effect.noise)
+    return min(close[0], effect.start), max(close[-1], effect.start)
+
+
+def _chance(findings: list[Finding], periods: int) -> float:
+    """How likely noise is to give one fault so many findings, of at least three, so large."""
+    tests = np.sort([abs(f.size) / f.sd if f.sd else np.inf for f in findings])[::-1]
+    chances = bdtrc(np.arange(len(tests)), periods, 2 * ndtr(-tests))[2:]
+    return float(chances.min(initial=np.inf) * max(len(chances), 1))
+
+
+def _summed(group: dict[int, tuple[Finding, Finding]]) -> Recurring:
+    sizes: dict[Fault, list[Finding]] = defaultdict(list)
+    for usual, finding in group.values():
+        for other in (finding, *filter(_alone, finding.alternatives)):
+            if _fault(other) != _fault(usual):
+                sizes[_fault(other)].append(other)
+    others = [_typical(each) for each in sizes.values() if len(each) >= 0.75 * len(group)]
+    own = [usual for usual, _ in group.values()]
+    finding = _typical(own)._replace(alternatives=tuple(others))
+    return Recurring(finding, tuple(group), sum(each.size for each in own))
+
+
+def _typical(findings: list[Finding]) -> Finding:
+    size, same = np.median([f.size for f in findings]), all(f.equivalent for f in findings)
+    likelihood = float(np.median([f.likelihood for f in findings]))
+    unit = findings[0].unit
+    return Finding(
+        *_fault(findings[0]), float(size), None, unit, equivalent=same, likelihood=likelihood
+    )
+
+
+def _fault(finding: Finding) -> Fault:
+    return Fault(finding.kind, finding.where)
+
+
+def _named(finding: Finding) -> set[Fault]:
+    return {_fault(each) for each in (finding, *finding.alternatives)}
+
+
+def _alone(alternative: Finding) -> bool:
+    return alternative.beside is None and alternative.replaces is None

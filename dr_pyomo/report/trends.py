@@ -1,0 +1,111 @@
+"""What shows across a history's periods, in plain words."""
+
+from typing import TYPE_CHECKING
+
+from dr_pyomo.errors import listing
+from dr_pyomo.history.pool import FEWEST, checked
+from dr_pyomo.report.sentences import counted, describe, number, period_name
+from dr_pyomo.result import Finding
+
+if TYPE_CHECKING:
+    from dr_pyomo.history.persistent import Persistent, Recurring
+    from dr_pyomo.history.results import History
+    from dr_pyomo.history.sigmas import Sigma
+
+_MOST_RECURRING, _MOST_SIGMAS = 5, 8
+
+
+def trend_sentences(history: "History") -> list[str]:
+    """Lasting faults, recurring ones and wrong sigmas, then what limits those conclusions."""
+    if history._batch.dynamic or len(history) < 3:
+        return []
+    trends = history._trends
+    lines = [_lasting(history, each) for each in trends.persistent]
+    if lines:
+        lines.append(
+            "A lasting fault is taken out of a period's values only where that period has it "
+            "as a finding."
+        )
+    elif trends.pool is not None:
+        lines.append("No lasting bias, drift, leak or movement was found.")
+    lines += [_recurring(history, each) for each in trends.recurring[:_MOST_RECURRING]]
+    if rest := trends.recurring[_MOST_RECURRING:]:
+        often = counted(len(rest[0].periods), "period")
+        lines.append(f"{counted(len(rest), 'other finding')} came back, in at most {often} each.")
+    return lines + _sigmas(trends.sigmas) + _limits(history)
+
+
+def _lasting(history: "History", each: "Persistent") -> str:
+    first, last = _name(history, each.first), _name(history, each.last)
+    if each.shape == "drift":
+        when = f"A drift from {first}: by {last}"
+    elif each.from_start:
+        when = "Throughout" if each.ongoing else f"From the start to {last}"
+    else:
+        when = f"Since {first}" if each.ongoing else f"From {first} to {last}"
+    text = f"{when}, {describe(_rounded(each.finding))}"
+    if each.percent is not None:
+        text += f" The bias goes with the value, and is {number(abs(each.percent), 3)}% of it."
+    if each.earliest < each.latest and not each.from_start:
+        ends = (_name(history, period) for period in (each.earliest, each.latest))
+        text += f" It began between {' and '.join(ends)}."
+    return text
+
+
+def _recurring(history: "History", each: "Recurring") -> str:
+    first, last = _name(history, each.periods[0]), _name(history, each.periods[-1])
+    text = (
+        f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
+        f"typically {describe(_rounded(each.finding))}"
+    )
+    if each.finding.kind == "bias":
+        return text
+    return f"{text} In all that is {number(each.total)} {each.finding.unit or ''}".rstrip() + "."
+
+
+def _sigmas(sigmas: list["Sigma"]) -> list[str]:
+    wrong = sorted((s for s in sigmas if s.differs), key=lambda s: -s.estimate / s.stated)
+    lines = [
+        f"{s.meter} scatters {'more' if s.estimate > s.stated else 'less'} than its sigma of "
+        f"{number(s.stated, 3)} says: the balances give {number(s.estimate, 3)} "
+        f"(from {number(s.low, 3)} to {number(s.high, 3)})."
+        for s in wrong[:_MOST_SIGMAS]
+    ]
+    if rest := [s.meter for s in wrong[_MOST_SIGMAS:]]:
+        lines.append(f"The sigmas of {listing(rest)} do not fit the balances either.")
+    return lines
+
+
+def _limits(history: "History") -> list[str]:
+    from dr_pyomo.history.search import MOST
+
+    trends, lines = history._trends, []
+    if trends.pool is None:
+        lines.append(
+            f"Lasting faults were not looked for: that takes {FEWEST} periods that can be checked."
+            if len(checked(history)) < FEWEST
+            else "Lasting faults were not looked for: the plant is too large, or its exact values "
+            "do not balance."
+        )
+    elif len(trends.pool.periods) < 0.9 * len(history):
+        lines.append(
+            f"Lasting faults were looked for in {len(trends.pool.periods)} of the periods."
+        )
+    if len(trends.persistent) >= MOST:
+        lines.append("There are too many lasting faults to find them all: check the flowsheet.")
+    if len(history) >= FEWEST and (moving := (~trends.steady(None)).sum()) > len(history) / 10:
+        lines.append(
+            f"The plant was not steady in {moving} of {len(history)} periods. Balances hold "
+            "there only if every change of holdup is in the flowsheet."
+        )
+    return lines
+
+
+def _name(history: "History", period: int) -> str:
+    name = period_name(history[period].time, period + 1)
+    return name[0].lower() + name[1:]
+
+
+def _rounded(finding: Finding) -> Finding:
+    others = tuple(map(_rounded, finding.alternatives))
+    return finding._replace(size=float(f"{finding.size:.4g}"), alternatives=others)
