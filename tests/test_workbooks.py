@@ -140,7 +140,7 @@ def test_refusals(book, sheets, message):
 
 
 def test_a_misspelt_sheet_is_announced(book):
-    with pytest.warns(dr.DataWarning, match='Did you mean "Meters"'):
+    with pytest.warns(dr.DataWarning, match='did you mean "Meters"'):
         dr.load(book(Metres=[["tag"], ["FI"]]))
 
 

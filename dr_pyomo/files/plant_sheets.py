@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple, get_args
 
-from dr_pyomo.errors import InputError, listing, suggest, warn
+from dr_pyomo.errors import InputError, closest, listing, suggest, warn
 from dr_pyomo.files import yaml_text
 from dr_pyomo.files.grids import Grid
 from dr_pyomo.files.layouts import refuse, role
@@ -81,14 +81,17 @@ def _by_section(grids: Mapping[str, Grid], name: str) -> dict[str, Grid]:
         if section:
             found[section] = grid
         elif _word(title) not in ("readings", "readme") and role(title) != "note":
-            unused.append(f'"{title}" {suggest(title, map(str.title, SHEETS), "")}'.strip())
+            meant = closest(
+                title, (other.title() for other in SHEETS if other[0] == _word(title)[:1])
+            )
+            unused.append(f'"{title}"' + (f' (did you mean "{meant}"?)' if meant else ""))
     if not found.keys() & {"nodes", "streams", "variables", "plant"}:
         raise InputError(
             f"{name}: this is a table, not a plant: it has no sheets named Nodes and Streams. "
             "Add them, or give the case's folder."
         )
     if unused:
-        warn(f"{name}: sheets that are no part of the plant: {listing(unused)}")
+        warn(f"{name}: sheets that are no part of the plant: {listing(unused)}.")
     return found
 
 
