@@ -23,6 +23,7 @@ class Place(NamedTuple):
 
     junction: str
     component: str | None
+    kept: bool = False  # the row equates an outlet's fraction or temperature to the one inlet's
 
 
 class Row(NamedTuple):
@@ -38,11 +39,13 @@ class Row(NamedTuple):
 def equipment_rows(plant: Contents) -> Iterator[Row]:
     places = junctions(plant).values()
     for junction in places:
+        if _keeps_composition(junction):
+            yield from _same_fractions(plant, junction)
+        else:
+            yield from _component_balances(plant, junction)
         if junction.node.type == "splitter":
-            yield from _splitter(plant, junction)
-            continue
-        yield from _component_balances(plant, junction)
-        if balances_energy(plant, junction):
+            yield from _same_temperatures(plant, junction)
+        elif balances_energy(plant, junction):
             yield _energy_balance(plant, junction)
     if plant.components_complete:
         for stream in plant.streams:
@@ -90,16 +93,28 @@ def _sum_to_one(owner: str, components: Sequence[str]) -> Row:
     return Row(f"the fractions of {owner}", COMPONENT, tree)
 
 
-def _splitter(plant: Contents, junction: Junction) -> Iterator[Row]:
+def _keeps_composition(junction: Junction) -> bool:
+    """With one way in and one way out, F·x = F·x says the same as x = x, except that a solver
+    could meet it by stopping the flow."""
+    passes = len(junction.inlets) == len(junction.outlets) == 1
+    kind = junction.node.type
+    return kind == "splitter" or (passes and kind not in ("tank", "reactor"))
+
+
+def _same_fractions(plant: Contents, junction: Junction) -> Iterator[Row]:
     name, inlet = junction.name, junction.inlets[0]
     for component in _independent(plant, carried(plant, inlet)):
         for outlet in junction.outlets:
             tree = minus(f"{inlet}.{component}", f"{outlet}.{component}")
             label = f"{component} from {name} to {outlet}"
-            yield Row(label, COMPONENT, tree, Place(name, component))
+            yield Row(label, COMPONENT, tree, Place(name, component, kept=True))
+
+
+def _same_temperatures(plant: Contents, junction: Junction) -> Iterator[Row]:
+    name, inlet = junction.name, junction.inlets[0]
     heated = [stream for stream in junction.streams if plant.streams[stream].cp is not None]
     for outlet in heated[1:]:
-        place = Place(name, None) if heated[0] == inlet else None
+        place = Place(name, None, kept=True) if heated[0] == inlet else None
         tree = minus(f"{heated[0]}.T", f"{outlet}.T")
         yield Row(f"the temperature from {name} to {outlet}", ENERGY, tree, place)
 

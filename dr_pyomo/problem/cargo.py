@@ -19,9 +19,9 @@ class Cargo:
         self, plant: Contents, index: Mapping[str, int], places: Mapping[int, Place]
     ) -> None:
         self._plant, self._index, self._junctions = plant, index, junctions(plant)
-        self._rows: dict[str, list[tuple[int, str | None]]] = defaultdict(list)
-        for row, (junction, component) in places.items():
-            self._rows[junction].append((row, component))
+        self._rows: dict[str, list[tuple[int, Place]]] = defaultdict(list)
+        for row, place in places.items():
+            self._rows[place.junction].append((row, place))
 
     def terms(self, where: Sequence[str], size: int) -> Iterator[Term]:
         """The terms of the variable `size`: an amount that leaves the first junction, and enters
@@ -30,11 +30,11 @@ class Cargo:
         along = [s for s in ends[0].streams if s in ends[1].streams] if ends[1:] else []
         along = along if len(along) == 1 else []
         for junction, sign in zip(ends, (-1.0, 1.0), strict=False):
-            for row, component in self._rows.get(junction.name, ()):
+            for row, (_, component, kept) in self._rows.get(junction.name, ()):
                 content = self._mean(along, component) if along else None
                 for end in ends:
                     content = self._held(end, component) if content is None else content
-                if junction.node.type == "splitter":
+                if kept:
                     foreign = sign > 0 and not along
                     content = self._dilution(junction, component, content) if foreign else None
                 if content is not None and content != 0.0:

@@ -57,7 +57,6 @@ class Ipopt:
         objective, rows = translation.expressions(origin + scale * step, parameters)
         program = {"x": step, "p": given, "f": objective, "g": casadi.densify(rows * weight)}
         jacobian = casadi.jacobian(program["g"], step)
-        self._program = program
         self._jacobian = casadi.Function("nlp_jac_g", [step, given], [program["g"], jacobian])
         self._jacobian_rows, self._jacobian_columns = (
             np.array(part, np.intp) for part in jacobian.sparsity().get_triplet()
@@ -65,7 +64,6 @@ class Ipopt:
         routes = {"ipopt": _bundled, "cyipopt": _through_cyipopt}
         options = ipopt_options(limits) | {"option_file_name": ""}  # ignore any stray ipopt.opt
         self._at_rest = _at_rest(program)
-        self._route_of = lambda *parts: routes[route](*parts, options)
         self._route = routes[route](program, self._jacobian, options) if sizes[0] else self._at_rest
 
     def _solve(self) -> Outcome:
