@@ -52,7 +52,8 @@ class Survey:
         return self._meters.frame("meter")
 
     def __repr__(self) -> str:
-        return f"<Survey of {len(self._meters.index)} meters: dof {self.dof}>"
+        what = f"{len(self._meters.index)} meters, dof {self.dof}"
+        return f"<Survey of {'a dynamic plant' if self.dof is None else what}>"
 
 
 class _Basis:
