@@ -10,7 +10,7 @@ from dr_pyomo.solvers.highs import solve_program
 from dr_pyomo.solvers.linear_form import Program, linear_form
 from dr_pyomo.solvers.session import Limits, Outcome
 
-_NODES = 300  # of one piece's search tree
+_NODES = 200  # of one piece's search tree
 _GAIN = 2e-4  # the least improvement worth taking
 
 

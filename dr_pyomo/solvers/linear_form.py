@@ -42,7 +42,10 @@ class LinearForm(NamedTuple):
 
 def linear_form(model: Any, linearise: bool = False) -> LinearForm:
     """With `linearise`, a nonlinear row gives way to its tangent at the model's values."""
-    variables, whole, sides = _rows(model, linearise)
+    from pyomo.common.gc_manager import PauseGC
+
+    with PauseGC():
+        variables, whole, sides = _rows(model, linearise)
     count = len(sides) - 1
     integer = np.array([variable.is_integer() for variable in variables], bool)
     origin = np.where(integer, 0.0, [variable.value or 0.0 for variable in variables])

@@ -1,10 +1,11 @@
 """The method: its candidates, its start, and the faults that a solved model holds."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
@@ -25,10 +26,9 @@ from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 
 _GROWTHS = 3  # times that the big-Ms are raised tenfold before giving up on them
-_ALL_ROUTES = 6  # nodes up to which every route is a candidate, where transfers will not do
-_SOME_ROUTES = (
-    "Only the movements that likelihood diagnosis proposed were considered. "
-    "List others with the option routes."
+_VANISHED = (
+    "Flows vanish in this answer, so that some balances hold whatever was read. "
+    "Use the solver highs, which guards against that."
 )
 
 
@@ -49,43 +49,44 @@ class SupportVector(Method):
         kinds = tuple(kind for kind in options.faults if name == "extended-sv" or kind == "bias")
         self._scout = Likelihood(name, problem, None, replace(options, faults=kinds))
         self.fitter, self._starts = self._scout.fitter, Recent(1)
-        self._allowed = self._scout.candidates
-        # A transfer has no source, so it cannot say what composition or heat it carries.
-        leaky = problem.with_faults([Fault("leak", (node,)) for node in problem.nodes])
-        self._carries = len(leaky.nonlinear.terms) > len(problem.nonlinear.terms)
-        self._some_routes = (
-            self._carries and self._allowed.routes is None and len(problem.nodes) > _ALL_ROUTES
-        )
+        self._allowed = allowed = self._scout.candidates
+        self._flows = [Fault("leak", (node,)) for node in allowed.leaks]
+        if allowed.routes is None:
+            self._flows += [Fault("transfer", (node,)) for node in problem.nodes]
+        else:
+            self._flows += [Fault("movement", route) for route in allowed.routes]
 
     def solve(self, period: Period) -> Solution:
         return self.solve_model(self.build(period), period)
 
     def build(self, period: Period) -> Any:
-        problem, flows = self.problem, self._flows(period)
-        if problem.nonlinear:
-            x, sizes = self._start(period)
-        else:
-            x, sizes = period.place(self.fitter.linear(problem, period)[1].x), {}
         tags = [period.tags[meter] for meter in period.adjustable]
         biases = [Fault("bias", (tag,)) for tag in tags if self._allowed.may_be_biased(tag)]
-        limits = big_ms(self.fitter, period, biases + flows, x)
-        faulty = self.fitter.given(period, flows)[0]
-        model = support_vector_model(faulty, period, limits, self.options.C, self.options.nu)
-        load_model(faulty, model, period, np.append(x, [sizes.get(f, 0.0) for f in flows]))
-        for fault in flows:
-            scale = model.scaling_factor[size_of(model, fault)]
-            model.scaling_factor[model.magnitude[str(fault)]] = scale
-        return model
+        if self.problem.nonlinear:
+            return self._model(period, biases + self._flows, *self._start(period))
+        x = period.place(self.fitter.linear(self.problem, period)[1].x)
+        return self._model(period, biases + self._flows, x, {})
+
+    def hold(self, period: Period, found: Solution) -> Solution:
+        model = self._model(period, found.faults, *self._unpacked(found))
+        model.present.fix(1)
+        held = self.solve_model(model, period)
+        if found.status == "optimal":
+            return held
+        return held._replace(status="feasible", notes=found.notes)
 
     def solve_model(self, model: Any, period: Period) -> Solution:
-        faults = faults_of(model)
-        faulty = self.fitter.given(period, faults)[0]
-        if self.options.decompose or faulty.nonlinear:
-            likely = self._start(period)[1]
-            for fault in faults:
-                if (present := model.present[str(fault)]).value is None:
-                    present.value = int(fault in likely)
-        solve = Solve(faulty, period, model, str(self.solver), self.limits, self.options.decompose)
+        faulty = self.fitter.given(period, faults_of(model))[0]
+        self._start_indicators(model, period)
+        solve = Solve(
+            faulty,
+            period,
+            model,
+            str(self.solver),
+            self.limits,
+            self.options.decompose,
+            lambda: self._checks(period, values_of(model)),
+        )
         for growth in range(_GROWTHS + 1):
             outcome = solve()
             found = _found(model) if outcome.solved else {}
@@ -97,42 +98,61 @@ class SupportVector(Method):
         x = values_of(model).clip(faulty.lower, faulty.upper)
         if not outcome.solved:
             raise unsolved(faulty, period, outcome, x)
-        found, notes = paired(found), []
+        found, doubts = paired(found), []
         if capped:
-            notes.append(f"At its big-M limit, so perhaps larger: {listing([*map(str, capped)])}.")
-        if self._some_routes and found:
-            notes.append(_SOME_ROUTES)
+            doubts.append(f"At its big-M limit, so perhaps larger: {listing([*map(str, capped)])}.")
+        if self.problem.nonlinear and self.solver != "highs":
+            if self._checks(period, x) < self._checks(period, self._start(period)[0]):
+                doubts.append(_VANISHED)
         return Solution(
             np.append(x[: len(self.problem.names)], [found[f] for f in found if f.kind != "bias"]),
             outcome.objective,
             solve.solvers,
             tuple(found),
-            status="feasible" if notes else outcome.status,
-            gap=outcome.gap if outcome.status == "feasible" and not notes else None,
-            notes=tuple(notes),
+            status="feasible" if doubts else outcome.status,
+            gap=outcome.gap if outcome.status == "feasible" and not doubts else None,
+            notes=(*doubts, *filter(None, [outcome.message])),
         )
 
-    def _flows(self, period: Period) -> list[Fault]:
-        """The candidate faults other than biases."""
-        nodes, routes = self.problem.nodes, self._allowed.routes
-        leaks = [Fault("leak", (node,)) for node in self._allowed.leaks]
-        if routes is None and not self._carries:
-            return leaks + [Fault("transfer", (node,)) for node in nodes]
-        if self._some_routes:
-            return leaks + [fault for fault in self._start(period)[1] if fault.kind == "movement"]
-        every = permutations(nodes, 2) if routes is None else routes
-        return leaks + [Fault("movement", route) for route in every]
+    def _model(
+        self, period: Period, faults: Sequence[Fault], x: Floats, sizes: Mapping[Fault, float]
+    ) -> Any:
+        flows = [fault for fault in faults if fault.kind != "bias"]
+        faulty, limits = self.fitter.given(period, flows)[0], big_ms(self.fitter, period, faults, x)
+        with PauseGC():
+            model = support_vector_model(faulty, period, limits, self.options.C, self.options.nu)
+        load_model(faulty, model, period, np.append(x, [sizes.get(f, 0.0) for f in flows]))
+        for fault in flows:
+            scale = model.scaling_factor[size_of(model, fault)]
+            model.scaling_factor[model.magnitude[str(fault)]] = scale
+        return model
+
+    def _start_indicators(self, model: Any, period: Period) -> None:
+        if period.limits:  # the faults were chosen without limits, and stay as they are
+            model.present.fix()
+        elif self.options.decompose or self.problem.nonlinear:
+            likely = self._start(period)[1]
+            for fault in faults_of(model):
+                if (present := model.present[str(fault)]).value is None:
+                    present.value = int(fault in likely)
+
+    def _checks(self, period: Period, x: Floats) -> int:
+        """How many checks the balances make on the readings, at `x`."""
+        return self.fitter.linear(self.problem, period, x[: len(self.problem.names)])[0].dof
 
     def _start(self, period: Period) -> tuple[Floats, dict[Fault, float]]:
         return self._starts.get(period, lambda: self._diagnose(period))
 
     def _diagnose(self, period: Period) -> tuple[Floats, dict[Fault, float]]:
-        """The values and faults that likelihood diagnosis finds, with each movement also as its
-        two transfers. A bias has had no say in these values, so they are safe to linearise at."""
+        """What likelihood diagnosis finds. A biased meter has had no say in its values, so they
+        are safe to linearise at."""
         try:
-            solution = self._scout.solve(period)
+            return self._unpacked(self._scout.solve(replace(period, limits={})))
         except NotSolvedError:  # the model's own solve will say why, if it fails too
             return first_guess(self.problem, period), {}
+
+    def _unpacked(self, solution: Solution) -> tuple[Floats, dict[Fault, float]]:
+        """The plant's values and the faults, with each movement also as its two transfers."""
         count = len(self.problem.names)
         flows = [fault for fault in solution.faults if fault.kind != "bias"]
         sizes = dict.fromkeys(solution.faults, 0.0)

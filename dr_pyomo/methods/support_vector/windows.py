@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from dr_pyomo.arrays import Floats, maxima
+from dr_pyomo.arrays import Bools, Floats, maxima
 from dr_pyomo.models.balances import values_of, variables_of
 from dr_pyomo.models.support_vector import faults_of, paired, size_of
 from dr_pyomo.problem.period import Period
@@ -20,9 +20,9 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.solvers.incumbent import Incumbent
 from dr_pyomo.solvers.session import Limits, Outcome
 
-_CORE = 20  # indicators
-_RIM = 60  # meters
-_DISTURBED = 0.6  # the cost of a residual, in faults, that opens a window
+_CORE = 30  # indicators
+_RIM = 80  # meters
+_DISTURBED = 0.5  # the cost of a residual, in faults, that opens a window
 _SWEEPS = 4
 
 
@@ -149,7 +149,7 @@ class _Windows:
         """Per meter, in sigmas beyond the tube."""
         return self._incumbent.values(self._slacks).sum(axis=0)
 
-    def _reach(self, core: Any, on: Any) -> Floats:
+    def _reach(self, core: Bools, on: Bools) -> Floats:
         """Per fault, a big-M for this window alone: twice what is out of place in its core."""
         incumbent, slopes, width = self._incumbent, self._slopes, len(core)
         residuals = self._residuals() + incumbent.values(self._epsilon)

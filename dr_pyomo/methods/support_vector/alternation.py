@@ -1,0 +1,86 @@
+"""A nonlinear plant: HiGHS on the tangents of the balances and Ipopt on the true ones, in turn."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.methods.support_vector.restrictions import chosen, ruled_out
+from dr_pyomo.solvers.session import Outcome
+
+_ROUNDS = 12
+_GAIN = 1e-4
+
+Step = Callable[[], Outcome]
+
+
+class Point(NamedTuple):
+    """A model's values, kept to go back to."""
+
+    values: list[tuple[Any, Any]]
+    faults: frozenset[str]
+    objective: float
+    rank: float
+
+    @classmethod
+    def of(cls, model: Any, objective: float = np.inf, rank: float = np.inf) -> "Point":
+        values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
+        return cls(values, chosen(model), objective, rank)
+
+    def restore(self, integers: bool = True) -> None:
+        for variable, value in self.values:
+            if integers or not variable.is_integer():
+                variable.set_value(value, skip_validation=True)
+
+
+def alternate(model: Any, choose: Step, settle: Step, checks: Callable[[], int]) -> Outcome:
+    """`settle` judges the model's set of faults on the true balances, and `choose` proposes a
+    better one on their tangents at the best point so far. A set that disappoints is ruled out.
+
+    The answer is a local optimum if HiGHS proves that it has nothing better to propose.
+    """
+    best, proved = Point.of(model), False
+    rejected: list[frozenset[str]] = []
+    errors: list[NotSolvedError] = []
+    for _ in range(_ROUNDS):
+        try:
+            objective = _from_either(model, best, settle).objective
+            # Where flows vanish, any assay or temperature balances. That is as good as setting
+            # those meters aside, so each check that is lost costs as much as a bias.
+            trial = Point.of(model, objective, objective - checks())
+        except NotSolvedError as error:
+            errors.append(error)
+            trial = Point.of(model)
+        if trial.rank < best.rank - _GAIN:
+            best = trial
+        elif trial.faults == best.faults and np.isfinite(best.rank):
+            break
+        else:
+            rejected.append(trial.faults)
+        best.restore()
+        try:
+            with ruled_out(model, rejected):
+                proposal = choose()
+        except NotSolvedError as error:
+            errors.append(error)
+            break
+        if not proposal.solved or proposal.objective > best.objective - _GAIN:
+            proved = proposal.status == "optimal" and not errors
+            break
+    if np.isinf(best.rank):
+        raise errors[0]
+    best.restore()
+    return Outcome("optimal" if proved else "feasible", best.objective)
+
+
+def _from_either(model: Any, best: Point, settle: Step) -> Outcome:
+    """Solve from the best values so far, which balance; failing that, from those proposed."""
+    proposed = Point.of(model)
+    best.restore(integers=False)
+    try:
+        return settle()
+    except NotSolvedError:
+        proposed.restore()
+        return settle()

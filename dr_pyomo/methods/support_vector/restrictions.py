@@ -1,0 +1,95 @@
+"""Temporary changes to a support-vector model, each undone on leaving its context."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import pyomo.core as pyo
+
+from dr_pyomo.models.balances import rows_of
+from dr_pyomo.models.support_vector import faults_of, size_of
+
+_ALIKE = 0.5  # the greatest mismatch of a movement's two ends, as a share of their sum
+
+
+def chosen(model: Any) -> frozenset[str]:
+    return frozenset(name for name, on in model.present.items() if round(on.value or 0))
+
+
+def ruled_out(model: Any, sets: Iterable[frozenset[str]]) -> AbstractContextManager[None]:
+    """The indicators may be anything but one of these sets."""
+    cuts = [
+        sum(1 - on if name in names else on for name, on in model.present.items()) >= 1
+        for names in sets
+    ]
+    return also(model, [cut for cut in cuts if cut is not False])
+
+
+def matching_ends(model: Any) -> list[Any]:
+    """Equations that make opposite transfers of like size cancel in pairs.
+
+    The model asks only that all transfers cancel together. With two movements or more, noise
+    would leave small amounts to be reported as further movements between unrelated nodes.
+    """
+    on = chosen(model)
+    ends = [size_of(model, f) for f in faults_of(model) if f.kind == "transfer" and str(f) in on]
+    mismatches = sorted(
+        ((out.value + into.value) ** 2 / (out.value - into.value) ** 2, i, j)
+        for i, out in enumerate(ends)
+        for j, into in enumerate(ends)
+        if out.value > 0 > into.value
+    )
+    left, rows = set(range(len(ends))), []
+    for mismatch, i, j in mismatches:
+        if mismatch < _ALIKE**2 and {i, j} <= left and len(left) > 3:  # the rest cancel already
+            left -= {i, j}
+            rows.append(ends[i] + ends[j] == 0)
+    return rows
+
+
+@contextmanager
+def also(model: Any, rows: Iterable[Any]) -> Iterator[None]:
+    model._for_now = added = pyo.ConstraintList()
+    for row in rows:
+        added.add(row)
+    try:
+        yield
+    finally:
+        model.del_component(added)
+
+
+@contextmanager
+def indicators_fixed(model: Any) -> Iterator[None]:
+    """The continuous model for the present binaries. A fault that is absent leaves it altogether,
+    since rows that pin it to zero would leave Ipopt no interior."""
+    pins = [
+        (variable, round(variable.value or 0))
+        for variable in model.component_data_objects(pyo.Var)
+        if variable.is_integer()
+    ]
+    on, idle, transfers = chosen(model), [], False
+    for fault in faults_of(model):
+        name, size = str(fault), size_of(model, fault)
+        low, high = (size.value, size.value) if size.fixed else size.bounds
+        if name in on or (low or 0) > 0 or (high or 0) < 0:
+            transfers |= fault.kind == "transfer"
+        else:
+            pins += [(size, 0), (model.magnitude[name], 0)]
+            idle += [model.covers[name, 1], model.covers[name, -1], model.only_if_present[name]]
+    if not transfers and hasattr(model, "transfers_cancel"):
+        idle.append(model.transfers_cancel)
+    pins = [(variable, value) for variable, value in pins if not variable.fixed]
+    active = [row for row in (*idle, *rows_of(model)) if row.active]
+    parsimony, model.parsimony.value = model.parsimony.value, 0.0
+    for variable, value in pins:
+        variable.fix(value, skip_validation=True)
+    for row in idle:
+        row.deactivate()
+    try:
+        yield
+    finally:
+        model.parsimony.value = parsimony
+        for variable, _ in pins:
+            variable.unfix()
+        for row in active:
+            row.activate()
