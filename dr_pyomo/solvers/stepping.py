@@ -40,15 +40,15 @@ def stepper(dynamics: Dynamics) -> Stepper:
 
     rates, values, settled = solved(x, guess, _SETTLE)
     slopes = casadi.Function("slopes", solve.sx_in(), [casadi.jacobian(solved(x, guess, 1)[0], x)])
-    half = duration / 2
+    half = 0.5 * duration
     factors = _factorised(casadi.SX.eye(x.shape[0]) - half * slopes(x, settled, drivers))
     k1 = _divided(factors, half * rates)
     k2 = _divided(factors, half * rates + 2 * k1)
     rates, _, near = solved(x + 2 * k1, settled, _FOLLOW)
-    k3 = _divided(factors, half * rates + (k1 - k2) / 2)
+    k3 = _divided(factors, half * rates + 0.5 * (k1 - k2))
     rough = x + 2 * k1 + k3
     rates, _, near = solved(rough, near, _FOLLOW)
-    k4 = _divided(factors, half * rates + (k1 - k2) / 2 - 4 / 3 * k3)
+    k4 = _divided(factors, half * rates + 0.5 * (k1 - k2) - 4 / 3 * k3)
 
     if len(guessed):  # where Newton's method has not converged there is no value
         change = casadi.fabs(solved(x, settled, 1)[2] - settled)
@@ -123,6 +123,8 @@ def _guarded(tree: Tree) -> Tree:
             return ("sqrt", ("positive", _guarded(part)))
         case ("**", part, float(power)) if power > 0 and power % 1:
             return ("**", ("positive", _guarded(part)), power)
+        case ("/", part, float(by)):  # a product is several times quicker
+            return ("*", 1 / by, _guarded(part))
         case tuple():
             return (tree[0], *map(_guarded, tree[1:]))
     return tree

@@ -19,16 +19,16 @@ from dr_pyomo.solvers.stepping import function
 
 _LANES = 64
 _OPERATIONS = (
-    *("MUL", "ADD", "SUB", "DIV", "NEG", "SQ", "TWICE", "INV", "SQRT", "FMAX", "FMIN", "EXP"),
-    *("LOG", "POW", "CONSTPOW", "FABS", "SIGN", "SIN", "COS", "TAN", "TANH", "LE", "LT", "EQ"),
-    *("NOT", "IF_ELSE_ZERO", "CONST", "INPUT", "OUTPUT"),
+    *("MUL", "ADD", "SUB", "DIV", "SQRT", "FMAX", "FMIN", "EXP", "LOG", "POW", "FABS", "SIGN"),
+    *("SIN", "COS", "TAN", "TANH", "LE", "LT", "EQ", "IF_ELSE_ZERO", "INPUT", "OUTPUT"),
 )
 (
-    _MUL, _ADD, _SUB, _DIV, _NEG, _SQ, _TWICE, _INV, _SQRT, _FMAX, _FMIN, _EXP, _LOG, _POW,
-    _CONSTPOW, _FABS, _SIGN, _SIN, _COS, _TAN, _TANH, _LE, _LT, _EQ, _NOT, _IF, _CONST, _INPUT,
-    _OUTPUT,
+    _MUL, _ADD, _SUB, _DIV, _SQRT, _FMAX, _FMIN, _EXP, _LOG, _POW, _FABS, _SIGN, _SIN, _COS, _TAN,
+    _TANH, _LE, _LT, _EQ, _IF, _INPUT, _OUTPUT,
 ) = range(len(_OPERATIONS))  # fmt: skip
 _CODES = {getattr(casadi, f"OP_{name}"): code for code, name in enumerate(_OPERATIONS)}
+_CODES |= {casadi.OP_SQ: _MUL, casadi.OP_TWICE: _ADD, casadi.OP_CONSTPOW: _POW}
+_WITH_NUMBER = {casadi.OP_NEG: (_MUL, -1.0), casadi.OP_INV: (_DIV, 1.0), casadi.OP_NOT: (_EQ, 0.0)}
 
 
 class _Tape(NamedTuple):
@@ -53,12 +53,12 @@ class SwarmIntegrator:
         given = np.column_stack([mesh.durations, drivers[mesh.samples]])
         for_steps, for_values = _shared(self._step, given), _shared(self._values, drivers)
         firsts = mesh.firsts(len(drivers))
-        registers = max(self._step.registers, self._values.registers)
+        work = [_aligned(tape.registers) for tape in (self._step, self._values)]
 
         def trajectories(points: Floats) -> Floats:
             found = np.empty((len(points), self._columns, len(drivers)))
             tapes = self._step.rows, for_steps, self._values.rows, for_values
-            _integrate(np.ascontiguousarray(points), *tapes, firsts, registers, found)
+            _integrate(np.ascontiguousarray(points), *tapes, firsts, *work, found)
             return found
 
         return trajectories
@@ -67,37 +67,56 @@ class SwarmIntegrator:
 def _tape(original: casadi.Function, wanted: list[int]) -> _Tape:
     point, given = original.sx_in()
     results = original.call([point, given])[0][wanted]
-    symbols, shared = [], []
+    symbols: list[Any] = []
+    shared: list[Any] = []
+    constants: list[float] = []
     if given.numel():
         results, symbols, shared = casadi.extract_parametric(
             results, given, {"extract_trivial": True}
         )
     varying = function("varying", [point, casadi.vertcat(casadi.SX(0, 1), *symbols)], [results])
-    rows, slots = [], list(range(varying.sz_w() + 1))
+    rows, owned = [], list(range(varying.sz_w() + 1))
+    place = {}  # the register that holds each of casadi's own
+
+    def constant(number: float) -> int:
+        if number not in constants:
+            constants.append(number)
+        return len(owned) + len(shared) + constants.index(number)
+
     for k in range(varying.n_instructions()):
-        code, (target, *place) = _CODES[varying.instruction_id(k)], varying.instruction_output(k)
-        read = varying.instruction_input(k)
-        if code == _OUTPUT:
-            rows.append((code, place[0], slots[read[0]], 0))
-            continue
-        if code == _CONST:
-            read = [0, len(shared)]
-            shared.append(varying.instruction_constant(k))
-        elif code == _INPUT:
-            code = _CONST if read[0] else _INPUT
+        kind, read = varying.instruction_id(k), varying.instruction_input(k)
+        target = varying.instruction_output(k)[-1]
+        if kind == casadi.OP_OUTPUT:
+            rows.append((_OUTPUT, target, place[read[0]], 0))
+        elif kind == casadi.OP_CONST:
+            place[target] = constant(varying.instruction_constant(k))
+        elif kind == casadi.OP_INPUT and read[0]:
+            place[target] = len(owned) + read[1]
         else:
-            read = [slots[read[0]], slots[read[-1]]]
-        # Writing to the spare register, never to one being read, lets the loops use SIMD.
-        slots[target], slots[-1] = slots[-1], slots[target]
-        rows.append((code, slots[target], *read))
-    numbers = function("shared", [given], [casadi.vertcat(casadi.SX(0.0), *shared)])
-    return _Tape(np.array(rows, np.uint32), len(slots), numbers)
+            if kind in _WITH_NUMBER:
+                code, number = _WITH_NUMBER[kind]
+                read = [constant(number), place[read[0]]]
+            elif (code := _CODES[kind]) != _INPUT:
+                read = [place[read[0]], place[read[-1]]]
+            # Writing to the spare register, never to one being read, lets the loops use SIMD.
+            owned[target], owned[-1] = owned[-1], owned[target]
+            place[target] = owned[target]
+            rows.append((code, owned[target], *read))
+    numbers = function("shared", [given], [casadi.vertcat(casadi.SX(0.0), *shared, *constants)])
+    return _Tape(np.array(rows, np.uint32), len(owned) + len(shared) + len(constants), numbers)
 
 
 def _shared(tape: _Tape, given: Floats) -> Floats:
     if not given.size:
         return np.tile(tape.shared(np.zeros(given.shape[1])).full().T[:, 1:], (len(given), 1))
     return np.ascontiguousarray(tape.shared(given.T).full().T[:, 1:])
+
+
+def _aligned(registers: int) -> Floats:
+    """Zeros whose rows start on cache lines, which makes the loops much quicker."""
+    memory = np.zeros((registers + 1) * _LANES)
+    skipped = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[skipped : skipped + registers * _LANES].reshape(registers, _LANES)
 
 
 def _compiled(kernel: Callable[..., None]) -> Callable[..., None]:
@@ -115,10 +134,11 @@ def _integrate(
     values: Any,
     for_values: Floats,
     firsts: Ints,
-    registers: int,
+    step_work: Floats,
+    values_work: Floats,
     found: Floats,
 ) -> None:
-    work, row = np.zeros((registers, _LANES)), np.zeros((found.shape[1], _LANES))
+    row = np.zeros((found.shape[1], _LANES))
     now, then = np.zeros((points.shape[1], _LANES)), np.zeros((points.shape[1], _LANES))
     for first in range(0, len(points), _LANES):
         count, done = min(_LANES, len(points) - first), 0
@@ -127,9 +147,9 @@ def _integrate(
                 now[j, i] = points[first + min(i, count - 1), j]
         for sample in range(len(firsts)):
             while done < firsts[sample]:
-                _play(step, now, for_steps[done], work, then)
+                _play(step, now, for_steps[done], step_work, then)
                 now, then, done = then, now, done + 1
-            _play(values, now, for_values[sample], work, row)
+            _play(values, now, for_values[sample], values_work, row)
             for i in range(count):
                 for j in range(len(row)):
                     found[first + i, j, sample] = row[j, i]
@@ -137,6 +157,10 @@ def _integrate(
 
 @_compiled
 def _play(tape: Any, point: Floats, shared: Floats, w: Floats, results: Floats) -> None:
+    for k in range(len(shared)):  # these have the last registers
+        register = len(w) - len(shared) + k
+        if w[register, 0] != shared[k]:
+            w[register] = shared[k]
     for k in range(len(tape)):
         code, to, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
         if code == _MUL:
@@ -151,10 +175,6 @@ def _play(tape: Any, point: Floats, shared: Floats, w: Floats, results: Floats) 
         elif code == _DIV:
             for i in range(_LANES):
                 w[to, i] = w[a, i] / w[b, i]
-        elif code == _CONST:
-            number = shared[b]
-            for i in range(_LANES):
-                w[to, i] = number
         elif code == _INPUT:
             for i in range(_LANES):
                 w[to, i] = point[b, i]
@@ -162,20 +182,12 @@ def _play(tape: Any, point: Floats, shared: Floats, w: Floats, results: Floats) 
             for i in range(_LANES):
                 results[to, i] = w[a, i]
         else:
-            for i in range(_LANES):  # the compiler moves the choice of operation out of the loop
+            for i in range(_LANES):
                 w[to, i] = _operated(code, w[a, i], w[b, i])
 
 
 @_compiled
 def _operated(code: int, x: float, y: float) -> Any:
-    if code == _NEG:
-        return -x
-    if code == _SQ:
-        return x * x
-    if code == _TWICE:
-        return 2 * x
-    if code == _INV:
-        return 1 / x
     if code == _SQRT:
         return np.sqrt(x)
     if code == _FMAX:
@@ -186,7 +198,7 @@ def _operated(code: int, x: float, y: float) -> Any:
         return np.exp(x)
     if code == _LOG:
         return np.log(x)
-    if code in (_POW, _CONSTPOW):
+    if code == _POW:
         return np.power(x, y)
     if code == _FABS:
         return abs(x)
@@ -202,6 +214,4 @@ def _operated(code: int, x: float, y: float) -> Any:
         return np.tanh(x)
     if code == _IF:
         return y if x else 0.0
-    return 1.0 * (
-        x <= y if code == _LE else x < y if code == _LT else x == y if code == _EQ else x == 0
-    )
+    return 1.0 * (x <= y if code == _LE else x < y if code == _LT else x == y)

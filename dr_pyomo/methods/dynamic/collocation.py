@@ -91,7 +91,8 @@ class Collocation(WindowMethod):
             self._built = shape, model, attach(self.solver, model, limits)
         _, model, session = self._built
         load_window(model, shooting.window, start, shooting.noise)
-        for model.ease.value, model.width.value in stages(model)[-2:]:  # the start is a convex fit
+        for ease, width in stages(model)[-2:]:  # the start is a convex fit already
+            model.ease.value, model.width.value = ease, width
             if not (outcome := session.solve()).solved:
                 raise NotSolvedError(f"{outcome.message}. Try moving-horizon.", outcome.status)
         return solution(model, self.dynamics)

@@ -58,7 +58,11 @@ class Estimate:
 
 
 def conclude(method: str, solver: str, estimate: Estimate) -> Result:
-    """Values, sds, classes and meters describe the last sample; tests the whole window."""
+    """Values, sds, classes and meters describe the last sample; tests the whole window.
+
+    The global test leaves out the outliers and any bias that has ended, so that it speaks of the
+    faults that there are now.
+    """
     window, fit, weights = estimate.shooting.window, estimate.fit, estimate.weights
     linear, slopes = fit.point.linear, fit.point.slopes
     design, shown = linear.design(fit.spans), window.dynamics.shown
@@ -67,11 +71,10 @@ def conclude(method: str, solver: str, estimate: Estimate) -> Result:
     spreads = sds(design, weights, np.vstack([*gradients, of_biases]))
     at_start, at_end, of_sizes = np.split(spreads, [len(shown), 2 * len(shown)])
 
-    plain = Normal(linear.slopes, weights)
-    statistic = float(
-        weights @ (linear.residuals - linear.slopes @ plain.fit(linear.residuals)) ** 2
-    )
-    leverage = weights * plain.variances(linear.slopes)
+    tested = linear.design([span for span in fit.spans if span.end < len(window)])
+    plain = Normal(tested, weights)
+    statistic = float(weights @ (linear.residuals - tested @ plain.fit(linear.residuals)) ** 2)
+    leverage = weights * plain.variances(tested)
     dof = round(weights.sum() - leverage.sum())
     limit = chi2_limit(dof, ALPHA)
     whole = [Span(meter, 0, len(window)) for meter in range(len(window.dynamics.tags))]
