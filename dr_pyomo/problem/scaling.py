@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from dr_pyomo.arrays import Entries, Floats, maxima
+from dr_pyomo.arrays import Bools, Entries, Floats, maxima
+from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
 
 _ROUNDS = 40
 
@@ -42,3 +44,18 @@ def variable_scales(matrix: Entries, period: Period) -> Floats:
     known = np.full(matrix.shape[1], np.nan)
     np.fmin.at(known, period.variables, period.sigmas)
     return scales(matrix, known)[1]
+
+
+def idle_flows(problem: Problem, period: Period, x: Floats) -> Bools:
+    """The flows that are zero, or as near to it as an interior-point solver leaves them."""
+    flows = np.array([kind == MATERIAL for kind in problem.kinds])
+    return flows & (np.abs(x) < 1e-3 * variable_scales(problem.linear, period))
+
+
+def scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
+    """The variables' scales at a point. An idle flow must not make those near it tiny."""
+    if problem.nonlinear:
+        x = np.where(idle_flows(problem, period, x), 0.0, x)
+    with np.errstate(all="ignore"):
+        jacobian = problem.jacobian(x)
+    return variable_scales(jacobian.where(np.isfinite(jacobian.values)), period)
