@@ -48,6 +48,8 @@ def main() -> None:
         parser.error(f"no benchmark {', '.join(unknown)}; there are {', '.join(known)}")
     for name in arguments.names or known:
         tables = import_module(f"benchmarks.{name}").run(arguments.quick)
+        if not tables:
+            continue
         text = section(name, tables, arguments.quick)
         print(text, end="\n\n", flush=True)
         if arguments.write:
