@@ -85,8 +85,9 @@ def _ledger_rows(result: Result) -> Iterator[list[Cell]]:
             ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
             figures = [f.size, f.sd, *ends, f.kind, bool(f.alternatives)]
             yield [f"{f.kind} {' -> '.join(f.where)}", *figures, *[None] * 5, sentences.describe(f)]
-    if outcome(result) in ("unchecked", "failing the global test"):
-        yield [*[None] * 12, " ".join(sentences.verdict(result))]
+    unsound = outcome(result) in ("unchecked", "failing the global test")
+    if cautions := [*(sentences.verdict(result) if unsound else []), *result.notes]:
+        yield [*[None] * 12, " ".join(cautions)]
 
 
 def outcome(result: Result) -> str:

@@ -12,10 +12,12 @@ from typing import Any
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
+from dr_pyomo.history.results import History
 from dr_pyomo.report import sentences
 from dr_pyomo.report.provenance import plant_of, record
 from dr_pyomo.report.screen import printable
 from dr_pyomo.report.sheets import Cell, Doubtful, Sheet, history_sheets, outcome, period_sheets
+from dr_pyomo.report.trends import trend_sentences
 from dr_pyomo.result import Result
 
 MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_576, 16_384, 32_767  # Excel's limits
@@ -50,6 +52,8 @@ def _summary(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     if len(results) > 1:
         outcomes = Counter(map(outcome, results)).most_common()
         yield "Periods", f"{len(results)}: {', '.join(f'{n} {name}' for name, n in outcomes)}"
+        if isinstance(results, History):
+            yield from (("Across periods", sentence) for sentence in trend_sentences(results))
     else:
         if first.time is not None:
             yield "Period", sentences.period_name(first.time, 1)

@@ -17,6 +17,7 @@ LEFT, TOP, HEIGHT, BELOW = 58, 8, 104, 22
 class Series(NamedTuple):
     values: Floats  # one per period; NaN leaves a gap
     colour: str
+    dots: bool = False  # single points, not a line
 
 
 def line_chart(
@@ -52,7 +53,7 @@ def line_chart(
         label = f"{tick:z.{max(digits, 6)}g}"
         items.append(element("text", label, x=LEFT - 5, y=float(y(tick)) + 3.5, text_anchor="end"))
     for each in series:
-        items += _trace(y(each.values), step, each.colour)
+        items += (_dots if each.dots else _trace)(y(each.values), step, each.colour)
     if level is not None:
         line = f"M{LEFT} {y(level):.1f}H{width - 4}"
         items.append(element("path", d=line, stroke="#1c2733", stroke_dasharray="4 3"))
@@ -96,6 +97,14 @@ def _ticks(known: Floats) -> Floats:
     power = 10.0 ** math.floor(math.log10((high - low) / 4))
     step = next(m * power for m in (1, 2, 5, 10, 20) if (high - low) / (m * power) <= 4)
     return step * np.arange(math.floor(low / step), math.ceil(high / step) + 1, dtype=float)
+
+
+def _dots(heights: Floats, step: float, colour: str) -> Iterator[Markup]:
+    """One dot for all the points that share a place."""
+    known = np.flatnonzero(np.isfinite(heights))
+    places = np.unique(np.c_[LEFT + step * (known + 0.5), heights[known]].round(), axis=0)
+    if path := "".join(f"M{x:.0f} {y:.0f}h0" for x, y in places):
+        yield element("path", d=path, stroke=colour, stroke_width=4, stroke_linecap="round")
 
 
 def _trace(heights: Floats, step: float, colour: str) -> Iterator[Markup]:

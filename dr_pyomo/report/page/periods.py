@@ -14,7 +14,7 @@ from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.parts import Entry, Grid, Room, Tile, amount
 from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
-from dr_pyomo.report.page.tally import OFTEN, across_periods, fault_grid, tally
+from dr_pyomo.report.page.tally import OFTEN, fault_grid, summary, tally
 from dr_pyomo.report.page.timelines import OUTCOMES, Timelines, time_labels
 from dr_pyomo.result import Result, values_of
 
@@ -39,7 +39,7 @@ def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict
         "counts": [
             (name, counts[name], colour) for name, colour in OUTCOMES.items() if counts[name]
         ],
-        "trends": across_periods(results),
+        "trends": summary(results, faults, times, noun),
         "notes": Counter(note for result in results for note in result.notes).most_common(),
         "unproven": sum(result.status == "feasible" for result in results),
         "faults": fault_grid(faults, times, room, marked=True),

@@ -11,7 +11,6 @@ from markupsafe import Markup
 from dr_pyomo.report.page.markup import text
 from dr_pyomo.report.page.parts import PAGE, Room
 from dr_pyomo.report.page.period import period_view
-from dr_pyomo.report.page.periods import periods_view
 from dr_pyomo.report.provenance import plant_of, record
 from dr_pyomo.result import Result
 
@@ -30,6 +29,8 @@ def body(results: Sequence[Result], room: Room) -> Markup:
     plant = plant_of(results)
     if len(results) == 1:
         return fill("period.html", plant=plant, **period_view(results[0], plant, room))
+    from dr_pyomo.report.page.periods import periods_view
+
     return fill("periods.html", plant=plant, **periods_view(results, plant, room))
 
 

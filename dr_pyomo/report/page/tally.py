@@ -2,58 +2,68 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from statistics import median
 from typing import NamedTuple
 
 from dr_pyomo.errors import listing
+from dr_pyomo.history.results import History
 from dr_pyomo.report import sentences
 from dr_pyomo.report.page.parts import Entry, Grid, Room, amount
+from dr_pyomo.report.trends import trend_sentences
 from dr_pyomo.result import Finding, Result, values_of
 
 OFTEN = 0.05  # a fault named in this share of the periods is marked on the flowsheet
+GROSS = 6.0  # and so is one that was ever this many sds, which chance does not produce
 MOST_MARKED = 12
 
 
 class Tally(NamedTuple):
-    finding: Finding  # with its median size, and every alternative that it ever had
-    periods: int
+    finding: Finding  # of the median size, or as the whole history gives it
+    periods: int  # that name it
     first: int
     last: int
-    marked: bool
-    lasting: bool = False  # the history as a whole shows it, from `first` to `last`
-
-
-def across_periods(results: Sequence[Result]) -> list[str]:
-    return []
+    marked: bool = True
+    trend: str | None = None  # "lasting" or "recurring", if the whole history shows it
 
 
 def tally(results: Sequence[Result]) -> list[Tally]:
-    """The most frequent first."""
+    """The faults that the whole history shows, then the other marked ones, then the rest."""
     seen: dict[tuple[str, tuple[str, ...]], dict[int, Finding]] = defaultdict(dict)
     for period, result in enumerate(results):
         for finding in values_of(result).findings if result.solved else ():
             seen[finding.kind, finding.where][period] = finding
-    ranked = sorted(seen.values(), key=len, reverse=True)
-    return [
-        Tally(
-            _typical(list(by.values())),
-            len(by),
-            min(by),
-            max(by),
-            k < MOST_MARKED and len(by) >= OFTEN * len(results),
-        )
-        for k, by in enumerate(ranked)
-    ]
+    faults = []
+    if isinstance(results, History) and len(results) >= 3:
+        for each in results._trends.persistent:
+            own = seen[each.finding.kind, each.finding.where]
+            within = [own.pop(period) for period in list(own) if each.first <= period <= each.last]
+            faults.append(Tally(each.finding, len(within), each.first, each.last, trend="lasting"))
+        for finding, periods, _ in results._trends.recurring:
+            for period in periods:
+                seen[finding.kind, finding.where].pop(period, None)
+            faults.append(Tally(finding, len(periods), periods[0], periods[-1], trend="recurring"))
+    others = [_counted(named, len(results)) for named in seen.values() if named]
+    faults += sorted(others, key=lambda fault: (not fault.marked, -fault.periods))
+    return faults[:MOST_MARKED] + [fault._replace(marked=False) for fault in faults[MOST_MARKED:]]
 
 
-def _typical(findings: list[Finding]) -> Finding:
-    rivals = defaultdict(list)
-    for finding in findings:
-        for other in finding.alternatives:
-            rivals[other.kind, other.where].append(other)
-    ranked = sorted(rivals.values(), key=len, reverse=True)
-    others = tuple(same[0]._replace(size=median(f.size for f in same)) for same in ranked)
-    return findings[0]._replace(size=median(f.size for f in findings), alternatives=others)
+def _counted(named: dict[int, Finding], total: int) -> Tally:
+    findings = sorted(named.values(), key=lambda finding: finding.size)
+    gross = any(abs(f.size) > GROSS * f.sd for f in findings if f.sd is not None)
+    marked = gross or len(named) >= OFTEN * total
+    return Tally(findings[len(findings) // 2], len(named), min(named), max(named), marked)
+
+
+def summary(
+    results: Sequence[Result], faults: Sequence[Tally], times: Sequence[str], noun: str
+) -> list[str]:
+    """The history's own conclusions, and a sentence for each marked fault that they leave out."""
+    lines = trend_sentences(results) if isinstance(results, History) else []
+    for fault in faults:
+        if fault.marked and not fault.trend:
+            often = f"In {fault.periods} of {len(results)} {noun}s, typically"
+            when = often if fault.periods > 1 else f"{times[fault.first]}:"
+            lines.append(f"{when} {sentences.describe(fault.finding)}")
+    return lines
 
 
 def fault_grid(faults: Sequence[Tally], times: Sequence[str], room: Room, marked: bool) -> Grid:
@@ -72,5 +82,5 @@ def fault_grid(faults: Sequence[Tally], times: Sequence[str], room: Room, marked
         ]
         for number, fault in chosen[: room.rows]
     ]
-    header = ["No.", "Fault", "Named in periods", "Size", "First", "Last", "Could instead be"]
+    header = ["No.", "Fault", "Times named", "Typical size", "First", "Last", "Could instead be"]
     return Grid(header, {"No.", "Fault", "First", "Last", "Could instead be"}, rows, len(chosen))

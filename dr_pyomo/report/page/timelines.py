@@ -30,6 +30,7 @@ class Charts(NamedTuple):
     faults: list[Picture]
     values: list[Picture]
     total: int  # of variables
+    outliers: bool
 
 
 def time_labels(results: Sequence[Result]) -> list[str]:
@@ -46,10 +47,11 @@ def time_labels(results: Sequence[Result]) -> list[str]:
 class Timelines:
     def __init__(self, results: Sequence[Result], times: Sequence[str]) -> None:
         self._results, self._times = results, times
-        self._tags, (self._readings, self._adjustments, sigmas) = sheets.across(
-            results, "meters", "reading", "adjustment", "sigma"
+        self._tags, (self._readings, self._adjustments, sigmas, outliers) = sheets.across(
+            results, "meters", "reading", "adjustment", "sigma", "outlier"
         )
         self._strain = np.nansum((self._adjustments / np.where(sigmas > 0, sigmas, np.nan)) ** 2, 0)
+        self._outliers = np.where(outliers == 1, self._readings, np.nan)
         self.measures: dict[str, str] = {}
         for meters in (values_of(result).meters for result in results if result.solved):
             if len(self.measures) < len(self._tags):
@@ -80,11 +82,15 @@ class Timelines:
         charts = []
         for at in np.lexsort([-strain, ~known])[: room.charts].tolist():
             if known[at]:
-                read = [Series(self._readings[:, k], "#98a2af") for k in meters.get(at, [])[:3]]
-                chart = line_chart([*read, Series(values[:, at], BLUE)], self._times)
+                own = meters.get(at, [])[:3]
+                series = [Series(self._readings[:, k], "#98a2af") for k in own]
+                series += [Series(self._outliers[:, k], RED, dots=True) for k in own]
+                chart = line_chart([*series, Series(values[:, at], BLUE)], self._times)
                 charts.append(Picture(chart, names[at]))
         marked = [self._fault(k, fault) for k, fault in enumerate(faults, 1) if fault.marked]
-        return Charts(marked[: room.charts], charts, int(known.sum()))
+        return Charts(
+            marked[: room.charts], charts, int(known.sum()), bool(np.isfinite(self._outliers).any())
+        )
 
     def _fault(self, number: int, fault: Tally) -> Picture:
         kind, where = fault.finding.kind, fault.finding.where
@@ -96,7 +102,7 @@ class Timelines:
             caption = (
                 f"Size of {sentences.fault_name(fault.finding, 'the')}, where a period names it"
             )
-        shaded = [(fault.first, fault.last)] if fault.lasting else []
+        shaded = [(fault.first, fault.last)] if fault.trend == "lasting" else []
         chart = line_chart([Series(sizes, RED)], self._times, level=0.0, shaded=shaded)
         return Picture(chart, f"{number}. {caption}")
 
