@@ -16,7 +16,7 @@ ROUTES = {
     "One solve with `wls`": ("wls", {}),
 }
 BEFORE = "Before reconciling"
-HEADER = ("Estimate", "Solved", "Error, all", "Error, sound", "Error, spoilt", "Stated sd, sound")
+HEADER = ("Estimate", "Settled", "Error, all", "Error, sound", "Error, spoilt", "Stated sd, sound")
 
 
 def run(quick: bool) -> list[Table]:
@@ -24,7 +24,7 @@ def run(quick: bool) -> list[Table]:
     rows = [
         (
             name,
-            f"{table.error.count()} of {samples}",
+            f"{table.settled.sum()} of {samples}",
             *(_rms(part) for part in (table.error, table.error[table.sound])),
             _rms(table.error[~table.sound]),
             _rms(table.sd[table.sound]),
@@ -36,31 +36,31 @@ def run(quick: bool) -> list[Table]:
         "synthetic samples. In a spoilt sample, one in ten, a meter is 5 to 10 sigmas off. Before "
         "reconciling, the fraction comes from the heat balance at the raw readings. Two balances "
         "and one unknown leave a single check, and it hardly sees the feed meters, whose errors "
-        "pass straight into the fraction: no method can gain much here."
+        "pass straight into the fraction: no method can gain much here. "
+        "Samples that did not settle count too."
     )
     return [Table("The roaster's ZnS fraction", method, rows, HEADER)]
 
 
 def estimates(samples: int) -> dict[str, pd.DataFrame]:
-    """Per route and sample: the error, the stated sd, and whether every meter was sound."""
+    """Per route and sample: `error`, `sd`, `settled`, and `sound` if no meter was spoilt."""
     folder = example_folder("roaster")
     plant, _ = dr.load(folder)
     case = runpy.run_path(str(folder / "generate.py"))
     readings, true = (table[:samples] for table in case["simulate"]())
-    found = {BEFORE: [(_from_heat(row, case), np.nan) for _, row in readings.iterrows()]}
+    found = {BEFORE: [(_from_heat(row, case), np.nan, True) for _, row in readings.iterrows()]}
     for name, (method, options) in ROUTES.items():
         results = [
             dr.reconcile(plant, row, method, **options) for row in readings.to_dict("records")
         ]
         found[name] = [
-            tuple(r.variables.loc["alpha", ["value", "sd"]]) if r.solved else (np.nan, np.nan)
-            for r in results
+            (*r.variables.loc["alpha", ["value", "sd"]], r.status == "optimal") for r in results
         ]
     return {
-        name: pd.DataFrame(pairs, true.index, ["value", "sd"]).assign(
+        name: pd.DataFrame(rows, true.index, ["value", "sd", "settled"]).assign(
             error=lambda table: table.value - true.alpha, sound=true.gross_error == ""
         )
-        for name, pairs in found.items()
+        for name, rows in found.items()
     }
 
 

@@ -12,7 +12,7 @@ from support import FLOWSHEETS, case, found
 
 import dr_pyomo as dr
 
-SIGMAS = dict(M1=0.25, M2=0.25, V0=675, T0=1, T2=10, T3=10, rho1=0.002, Q=1.1e6)
+SIGMAS = {"M1": 0.25, "M2": 0.25, "V0": 675, "T0": 1, "T2": 10, "T3": 10, "rho1": 0.002, "Q": 1.1e6}
 
 
 @pytest.fixture(scope="module")
@@ -162,6 +162,15 @@ def test_two_parameters_settle_where_plain_repetition_would_swing_away():
     plant = typed(equations, dict.fromkeys("abcd", 1), "pq")
     result = layered(plant, {"a": 5.2, "b": -3.1, "c": 6, "d": -1}, parameters="p,q")
     assert result.variables.value[["p", "q"]].tolist() == pytest.approx([1, 2])
+
+
+def test_an_estimator_that_swings_is_reported_and_the_balances_still_close(roaster):
+    plant, samples = roaster
+    result = layered(plant, samples[62], "luan")
+    assert (result.status, result.details["settled"]) == ("feasible", False)
+    assert "did not settle" in result.notes[0]
+    values = result.variables.value
+    assert (mass(values), heat(values)) == pytest.approx((0, 0), abs=1e-5)
 
 
 def test_no_values_are_given_if_it_does_not_settle(roaster):

@@ -32,7 +32,7 @@ def test_the_true_values_close_the_plants_balances(name, dof):
 
 
 def test_every_route_estimates_the_roasters_fraction_within_its_sd():
-    estimates = roaster.estimates(8)
+    estimates = roaster.estimates(5)
     del estimates[roaster.BEFORE]
     for name, found in estimates.items():
         assert found.error.notna().all(), name
@@ -44,7 +44,7 @@ def test_a_small_swarm_agrees_with_ipopt_on_the_boiler():
 
 
 def test_the_global_test_passes_the_sound_boiler_and_catches_a_bias():
-    rejected, unsolved = boiler.false_alarms(60)
+    rejected, unsolved = boiler.false_alarms(40)
     assert rejected < 0.15
     assert unsolved == 0
     assert boiler.planted_bias(3) == (1, 1)

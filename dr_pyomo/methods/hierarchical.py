@@ -12,7 +12,7 @@ from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.failures import CLOSED, misfits
 from dr_pyomo.methods.fitting import Recent
-from dr_pyomo.methods.layered_spread import LayeredSpread, Response, reweighted
+from dr_pyomo.methods.layered_spread import LayeredSpread, Response, reweighted, weights
 from dr_pyomo.methods.layers import Layers, Part
 from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import FaultOptions, at_least, between, option
@@ -23,12 +23,21 @@ from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.models.losses import ESTIMATORS, estimator
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.result import Result
 
 _SETTLED = 1e-6  # the last change in a parameter, in sigmas or the like
+_WINDOW = 4  # passes over which the changes must halve
 _MOST_SLOPES = 50_000_000  # variables × meters, which the sds hold at once
 _INSTEAD = "Put the layers in another order, or use a method that solves them together."
+_FROZEN = (
+    "The iterations did not settle under the estimator, which kept changing the meter it doubts. "
+    "They were finished by least squares, with the mean of the weights that it had given."
+)
+_STRAINED = (
+    "Holding the earlier layers has pushed their errors on to later meters, and the fit is far "
+    "worse than that of one solve. Compare with another method before acting on a finding."
+)
 
 
 def _loss(value: object) -> Any:
@@ -66,6 +75,8 @@ class _Pass(NamedTuple):
     objectives: dict[str, float]
     scale: Floats  # of each parameter
     solver: str
+    settled: bool = False
+    frozen: Period | None = None  # with the weights that stood in for the estimator
 
 
 class Hierarchical(Method):
@@ -84,7 +95,7 @@ class Hierarchical(Method):
                 f"The plant has {len(problem.names):,} variables, which is too many for the sds "
                 f"of the method {name}. Use an estimator by its own name, such as luan."
             )
-        self._steps = Recent(8 * len(self.layers.names))
+        self._steps = Recent(4 + 8 * len(self.layers.names))
         self._iterations: list[dict[str, Any]] = []  # of the period in hand
 
     def __call__(self, period: Period, model: Any = None) -> Result:
@@ -93,72 +104,84 @@ class Hierarchical(Method):
         details = {
             "estimator": self.estimator.name if self.estimator else "wls",
             "layers": list(self.layers.names),
-            "settled": result.solved,
+            "settled": result.status == "optimal",
             "iterations": self._iterations,
         }
         return replace(result, details=details)
 
     def solve(self, period: Period) -> Solution:
-        last = self._settle(period, self._first_estimate(period), warm=False)
-        x = last.x[: len(self.problem.names)]
-        found = Solution(x, sum(last.objectives.values()), last.solver)
+        last = self._iterate(period, self._first_estimate(period), warm=False)
+        faults: tuple[Fault, ...] = ()
         if self.estimator:
-            sigmas = np.where(period.exact, np.inf, period.sigmas)
-            evidence = self.fitter.evidence(period, self.candidates.biases_only(), x)
-            faults = significant_biases(evidence, (x[period.variables] - period.readings) / sigmas)
-            found = found._replace(faults=faults)
-        return self._assessed(period, found, last)
+            evidence = self.fitter.evidence(period, self.candidates.biases_only(), last.x)
+            faults = significant_biases(evidence, period.errors(last.x))
+        return self._solution(period, last, faults)
 
     def hold(self, period: Period, found: Solution) -> Solution:
-        last = self._settle(period, np.append(found.x, found.x[self.layers.parameters]), warm=True)
-        held = found._replace(x=last.x[: len(found.x)], objective=sum(last.objectives.values()))
-        return self._assessed(period, held, last)
+        start = np.append(found.x, found.x[self.layers.parameters])
+        return self._solution(period, self._iterate(period, start, warm=True), found.faults)
 
     def _first_estimate(self, period: Period) -> Floats:
         layers, x = self.layers, self.layers.problem.resting.copy()
         if len(layers.parameters):
-            part, method = self._steps.get(None, lambda: self._step(layers.opening()))
+            part, method = self._steps.get(None, lambda: self._step(layers.opening(), None))
             x = method.fitter.fit(part.period(period, x)).x.copy()
             x[layers.stand_ins] = x[layers.parameters]
             self._record(x, {})
         return x
 
-    def _settle(self, period: Period, x: Floats, warm: bool) -> _Pass:
-        """Pass through the layers until the parameters come out as they went in."""
-        layers, tried, gaps = self.layers, [], []
+    def _iterate(self, period: Period, x: Floats, warm: bool) -> _Pass:
+        """A redescending loss may drop one meter in this pass and another in the next, for ever.
+        Least squares then takes over, with the mean of the weights that the meters had."""
+        passes = self._passes(period, x, warm, self.estimator)
+        if self.estimator and not passes[-1].settled and len(passes) < self.options.iterations:
+            recent = [weights(period, each.x, self.estimator) for each in passes[-_WINDOW:]]
+            frozen = reweighted(period, np.mean(recent, axis=0))
+            passes = self._passes(frozen, passes[-1].x, True, None)
+            passes[-1] = passes[-1]._replace(frozen=frozen)
+        if (last := passes[-1]).settled:
+            return last
+        ends = last.x[self.layers.stand_ins], last.x[self.layers.parameters]
+        changes = [
+            f"{name} last went from {old:.6g} to {new:.6g}"
+            for name, old, new in zip(self.options.parameters, *ends, strict=True)
+        ]
+        raise NotSolvedError(
+            f"The iterations did not settle in {len(passes)}: {listing(changes)}. "
+            "Raise the option iterations, or use a method that solves the layers together."
+        )
+
+    def _passes(self, period: Period, x: Floats, warm: bool, loss: Estimator | None) -> list[_Pass]:
+        """Until the parameters come out as they went in, or an estimator is seen to swing."""
+        layers, passes, tried, gaps = self.layers, [], [], []
+        ends = self.problem.lower[layers.parameters], self.problem.upper[layers.parameters]
         for _ in range(self.options.iterations):
-            last = self._pass(period, x, warm)
+            passes.append(last := self._pass(period, x, warm, loss))
             x, warm = last.x.copy(), True
             self._record(x, last.objectives)
             tried.append(x[layers.stand_ins])
             gaps.append(x[layers.parameters] - tried[-1])
-            moving = np.abs(gaps[-1]) > _SETTLED * last.scale
-            closed = misfits(self.problem, period, x[: len(self.problem.names)]) <= CLOSED
-            if not moving.any() and closed.all():
-                return last
+            open_ = misfits(self.problem, period, x[: len(self.problem.names)]) > CLOSED
+            if not open_.any() and (np.abs(gaps[-1]) <= _SETTLED * last.scale).all():
+                return [*passes[:-1], last._replace(settled=True)]
             if not gaps[-1].any():
-                rows = [self.problem.labels[row] for row in np.flatnonzero(~closed)]
+                rows = [self.problem.labels[row] for row in np.flatnonzero(open_)]
                 raise NotSolvedError(f"The layers leave {listing(rows)} open. {_INSTEAD}")
-            ends = self.problem.lower[layers.parameters], self.problem.upper[layers.parameters]
-            x[layers.stand_ins] = _next_try(tried, gaps, last.scale, *ends)
-        changes = [
-            f"{name} last went from {old:.6g} to {old + gap:.6g}"
-            for name, old, gap in zip(self.options.parameters, tried[-1], gaps[-1], strict=True)
-        ]
-        raise NotSolvedError(
-            f"The iterations did not settle in {self.options.iterations}: {listing(changes)}. "
-            f"Raise the option iterations. Failing that: {_INSTEAD[0].lower()}{_INSTEAD[1:]}"
-        )
+            size = np.where(last.scale > 0, last.scale, 1.0)
+            if loss and _swings(np.array(gaps) / size):
+                break
+            x[layers.stand_ins] = _next_try(tried, gaps, size, *ends)
+        return passes
 
-    def _pass(self, period: Period, x: Floats, warm: bool) -> _Pass:
+    def _pass(self, period: Period, x: Floats, warm: bool, loss: Estimator | None) -> _Pass:
         """Reconcile each layer in turn, and hold whatever it determines."""
         layers, steps, objectives, solver = self.layers, [], {}, "direct"
         held, scale = np.zeros(len(x), bool), np.zeros(len(x))
         held[layers.stand_ins] = True
         for level, name in enumerate(layers.names):
             part, method = step = self._steps.get(
-                (level, held.tobytes()),
-                lambda: self._step(layers.layer(level, held)),  # noqa: B023
+                (level, held.tobytes(), loss),
+                lambda: self._step(layers.layer(level, held), loss),  # noqa: B023
             )
             own, objectives[name] = part.period(period, x), 0.0
             if not part.moved.any():
@@ -186,36 +209,42 @@ class Hierarchical(Method):
             )
         return _Pass(x, steps, objectives, scale[layers.parameters], solver)
 
-    def _step(self, part: Part) -> _Step:
+    def _step(self, part: Part, loss: Estimator | None) -> _Step:
         limits = {key: getattr(self.options, key) for key in ("time_limit", "max_iterations")}
-        if self.estimator is None:
-            return _Step(
-                part, LeastSquares("wls", part.problem, self.solver, SearchOptions(**limits))
-            )
+        if loss is None:
+            method = LeastSquares("wls", part.problem, self.solver, SearchOptions(**limits))
+            return _Step(part, method)
         options = EstimatorOptions(faults=(), **limits)
-        return _Step(part, Robust(self.estimator, part.problem, self.solver, options))
+        return _Step(part, Robust(loss, part.problem, self.solver, options))
 
     def _record(self, x: Floats, objectives: dict[str, float]) -> None:
         estimates = zip(self.options.parameters, x[self.layers.parameters].tolist(), strict=True)
         self._iterations.append({"parameters": dict(estimates), "objectives": objectives})
 
-    def _assessed(self, period: Period, found: Solution, last: _Pass) -> Solution:
+    def _solution(self, period: Period, last: _Pass, faults: tuple[Fault, ...]) -> Solution:
         """With the layers' own sds, and a caution if they fit far worse than one solve would."""
-        _, trusted = self.fitter.given(period, found.faults)
-        given, together = self.fitter.linear(self.problem, trusted, found.x)
-        responses = []
-        for part, method in last.steps:
-            own = reweighted(part.period(trusted, last.x), last.x, self.estimator)
-            responses.append(Response(part, method.fitter.linear(part.problem, own, last.x)[0]))
-        layered, notes = trusted.chi2(found.x), []
-        if len(last.steps) > 1 and layered - together.chi2 > chi2_limit(max(given.dof, 1), 0.01):
-            notes.append(
-                f"Holding the earlier layers has pushed their errors on to later meters: χ² is "
-                f"{layered:.3g}, where solving the layers together would give about "
-                f"{together.chi2:.3g}. Compare with another method before acting on a finding."
+        x, trusted = last.x[: len(self.problem.names)], self.fitter.given(period, faults)[1]
+        given, together = self.fitter.linear(self.problem, trusted, x)
+        weighted = last.frozen or reweighted(period, weights(period, x, self.estimator))
+        weighted = self.fitter.given(weighted, faults)[1]
+        responses = [
+            Response(
+                part, method.fitter.linear(part.problem, part.period(weighted, last.x), last.x)[0]
             )
-        spread = LayeredSpread(self.layers, responses, trusted, given)
-        return found._replace(notes=tuple(notes), spread=spread)
+            for part, method in last.steps
+        ]
+        layered, notes = trusted.chi2(x), [_FROZEN] if last.frozen else []
+        if len(last.steps) > 1 and layered - together.chi2 > chi2_limit(max(given.dof, 1), 0.01):
+            notes.append(_STRAINED)
+        return Solution(
+            x,
+            sum(last.objectives.values()),
+            last.solver,
+            faults,
+            status="feasible" if last.frozen else "optimal",
+            notes=tuple(notes),
+            spread=LayeredSpread(self.layers, responses, trusted, given),
+        )
 
 
 def _reconciled(method: Method, period: Period, start: Floats | None) -> Solution:
@@ -225,16 +254,21 @@ def _reconciled(method: Method, period: Period, start: Floats | None) -> Solutio
     return method.hold(period, Solution(start, period.chi2(start), ""))
 
 
+def _swings(gaps: Floats) -> bool:
+    sizes = np.abs(gaps).max(axis=1)
+    recent, earlier = sizes[-_WINDOW:], sizes[-2 * _WINDOW : -_WINDOW]
+    return len(earlier) == _WINDOW and bool(recent.max() > earlier.max() / 2)
+
+
 def _next_try(
-    tried: list[Floats], gaps: list[Floats], scale: Floats, lower: Floats, upper: Floats
+    tried: list[Floats], gaps: list[Floats], size: Floats, lower: Floats, upper: Floats
 ) -> Floats:
     """Where the last few passes suggest that the gap vanishes (Anderson's secant step). Plain
     repetition has the same end, but may creep towards it or swing away."""
-    plain, depth = tried[-1] + gaps[-1], len(scale) + 1
+    plain, depth = tried[-1] + gaps[-1], len(size) + 1
     if len(tried) < 2:
         return plain
     moves, changes = (np.diff(past[-depth:], axis=0).T for past in (tried, gaps))
-    size = np.where(scale > 0, scale, 1.0)
     shares = np.linalg.lstsq(changes / size[:, None], gaps[-1] / size, rcond=1e-8)[0]
     leap: Floats = plain - (moves + changes) @ shares
     return leap if ((lower <= leap) & (leap <= upper)).all() else plain

@@ -49,13 +49,16 @@ class LayeredSpread:
         return variances
 
 
-def reweighted(period: Period, x: Floats, estimator: Estimator | None) -> Period:
-    """The period with the sigmas under which least squares would follow the estimator at `x`."""
+def weights(period: Period, x: Floats, estimator: Estimator | None) -> Floats:
+    """Per meter, the weight with which least squares would follow the estimator at `x`."""
     if estimator is None:
-        return period
-    sizes = np.abs(x[period.variables] - period.readings) / np.where(period.exact, 1, period.sigmas)
-    weights = estimator.weight(np.maximum(sizes, _CORE)) / estimator.weight(_CORE)
-    return replace(period, sigmas=period.sigmas / np.sqrt(weights.clip(_LEAST, 1)))
+        return np.ones(len(period.tags))
+    sizes = np.maximum(np.abs(period.errors(x)), _CORE)
+    return (estimator.weight(sizes) / estimator.weight(_CORE)).clip(_LEAST, 1)
+
+
+def reweighted(period: Period, shares: Floats) -> Period:
+    return replace(period, sigmas=period.sigmas / np.sqrt(shares))
 
 
 def _slopes(layers: Layers, responses: Sequence[Response], period: Period) -> Floats:

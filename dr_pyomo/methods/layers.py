@@ -59,7 +59,7 @@ class Layers:
     def layer(self, level: int, held: Bools) -> Part:
         """The rows up to this layer that still have something to move. So what an earlier layer
         has left undetermined is settled here, and still obeys that layer."""
-        rows = (self._levels <= level) & (self._uses.times(1.0 * ~held) > 0)
+        rows = (self._levels <= level) & (self._uses.times((~held).astype(float)) > 0)
         return self._part(rows, held, last=level == len(self.names) - 1)
 
     def opening(self) -> Part:
@@ -70,7 +70,7 @@ class Layers:
 
     def _part(self, chosen: Bools, held: Bools, last: bool) -> Part:
         whole, rows, position = self.problem, np.flatnonzero(chosen), np.cumsum(chosen) - 1
-        used = self._uses.transposed().times(1.0 * chosen) > 0
+        used = self._uses.transposed().times(chosen.astype(float)) > 0
         terms = [
             t._replace(row=int(position[t.row])) for t in whole.nonlinear.terms if chosen[t.row]
         ]

@@ -89,10 +89,13 @@ class Period:
             ]
         return entries(triples, (count, count)).merged() if pairs else None
 
+    def errors(self, x: Floats) -> Floats:
+        """The adjustments that lead to `x`, in sigmas; 0 for an exact value."""
+        return (x[self.variables] - self.readings) / np.where(self.exact, np.inf, self.sigmas)
+
     def chi2(self, x: Floats) -> float:
         """The sum of the squared adjustments that lead to `x`, in sigmas and decorrelated."""
-        errors = (x[self.variables] - self.readings) / np.where(self.exact, np.inf, self.sigmas)
-        precision = self.correlation(-1)
+        errors, precision = self.errors(x), self.correlation(-1)
         return float(errors @ (errors if precision is None else precision.times(errors)))
 
     def only(self, meters: Ints) -> "Period":
@@ -125,7 +128,7 @@ def periods_of(problem: Problem, readings: Readings) -> Iterator[Period]:
     sigmas = _sigmas(problem, readings, meters, variables)
     correlated = tuple(problem.plant.correlations)
     present = ~np.isnan(readings.values)
-    whole = present.all(axis=1).tolist()
+    whole = (~present).sum(axis=1) == 0
 
     def period(k: int, time: Time) -> Period:
         full = Period(time, readings.tags, variables, readings.values[k], sigmas[k], correlated)
