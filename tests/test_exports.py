@@ -184,6 +184,14 @@ def test_saving_never_replaces_an_input(pair, tmp_path):
     assert source.read_text() == "kept"
 
 
+def test_saving_from_python_spares_the_files_of_a_case(pair, tmp_path):
+    series([2, 2]).save(tmp_path)
+    (tmp_path / "readings.csv").write_text("kept")
+    with pytest.raises(dr.InputError, match="part of a case"):
+        pair.save(tmp_path / "readings.csv")
+    assert (tmp_path / "readings.csv").read_text() == "kept"
+
+
 def test_an_interrupted_write_leaves_the_old_file(pair, tmp_path, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt

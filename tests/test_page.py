@@ -43,7 +43,7 @@ def browser():
 def show(browser, tmp_path):
     """Open results, or a notebook's HTML. No page may raise an error or ask for another file."""
     page, path, trouble = browser.new_page(), tmp_path / "page.html", []
-    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("pageerror", lambda error: trouble.append(error.message))
     page.on("console", lambda message: trouble.append(message.text))
     page.on(
         "request", lambda r: r.url.startswith((path.as_uri(), "data:")) or trouble.append(r.url)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dr_pyomo.errors import InputError, listing
 from dr_pyomo.files.atomic import replacing
+from dr_pyomo.files.cases import locate
 from dr_pyomo.report.json_lines import json_line
 from dr_pyomo.report.screen import printable
 from dr_pyomo.report.sheets import Cell, ledger
@@ -45,6 +46,8 @@ def _objection(path: Path, earlier: Sequence[File], inputs: Sequence[File]) -> s
     target = Path(os.path.realpath(path))
     if any(_same(target, other) for other in inputs):
         return "this is one of the inputs, which are never replaced. Choose another name."
+    if target.is_file() and any(_same(target, other) for other in _case_files(target.parent)):
+        return "this file is part of a case, so it is never replaced. Choose another name."
     if path.suffix.lower() not in _WRITERS:
         endings = listing(list(_WRITERS), last="or")
         return f"the ending does not say what to write. End the name with {endings}."
@@ -57,6 +60,14 @@ def _objection(path: Path, earlier: Sequence[File], inputs: Sequence[File]) -> s
     if not all(os.access(place, os.W_OK) for place in (target.parent, target) if place.exists()):
         return "you may not write there. Choose another place."
     return None
+
+
+def _case_files(folder: Path) -> list[Path]:
+    """A result made in Python does not know its inputs, but a case's own files can be told."""
+    try:
+        return locate(folder).files
+    except InputError:
+        return []
 
 
 def _same(first: File, second: File) -> bool:
