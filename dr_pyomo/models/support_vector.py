@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from dr_pyomo.models.balances import deviations, plant_model
+from dr_pyomo.models.balances import deviations, plant_model, variables_of
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 
@@ -60,6 +60,27 @@ def support_vector_model(
     size = sum(model.magnitude[name] / model.big_m[name] for name in faults)
     model.objective = pyo.Objective(expr=count + c * misfit + model.parsimony * size)
     return model
+
+
+def start_feasible(model: pyo.ConcreteModel, period: Period) -> None:
+    """Give the free biases, magnitudes and slacks values that fit the plant's. Ipopt would
+    otherwise move the plant to close a large bias's gap, and might never come back."""
+
+    def start(variable: Any, value: float) -> None:
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+
+    variables = variables_of(model)
+    for tag, bias in model.bias.items():
+        value = variables[period.variables[period.index[tag]]].value
+        start(bias, (model.reading[tag].value - value) / model.sigma[tag].value)
+    for fault in faults_of(model):
+        start(model.magnitude[str(fault)], abs(size_of(model, fault).value))
+    start(model.epsilon, 0.0)
+    for tag in model.meters:
+        residual = pyo.value(model.residual[tag])
+        start(model.above[tag], max(residual, 0.0))
+        start(model.below[tag], max(-residual, 0.0))
 
 
 def faults_of(model: pyo.ConcreteModel) -> tuple[Fault, ...]:

@@ -17,9 +17,11 @@ Step = Callable[[], Outcome]
 
 
 class Point(NamedTuple):
-    """A model's values, kept to go back to."""
+    """A model's values and scales, kept to go back to."""
 
+    model: Any
     values: list[tuple[Any, Any]]
+    scales: list[tuple[Any, float]]
     faults: frozenset[str]
     objective: float
     rank: float
@@ -27,9 +29,12 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, model: Any, objective: float = np.inf, rank: float = np.inf) -> "Point":
         values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
-        return cls(values, chosen(model), objective, rank)
+        return cls(
+            model, values, list(model.scaling_factor.items()), chosen(model), objective, rank
+        )
 
     def restore(self, integers: bool = True) -> None:
+        self.model.scaling_factor.update(self.scales)
         for variable, value in self.values:
             if integers or not variable.is_integer():
                 variable.set_value(value, skip_validation=True)

@@ -101,9 +101,9 @@ class SupportVector(Method):
         found, doubts = paired(found), []
         if capped:
             doubts.append(f"At its big-M limit, so perhaps larger: {listing([*map(str, capped)])}.")
-        if self.problem.nonlinear and self.solver != "highs":
-            if self._checks(period, x) < self._checks(period, self._start(period)[0]):
-                doubts.append(_VANISHED)
+        unguarded = self.problem.nonlinear and self.solver != "highs"
+        if unguarded and self._checks(period, x) < self._checks(period, self._start(period)[0]):
+            doubts.append(_VANISHED)
         return Solution(
             np.append(x[: len(self.problem.names)], [found[f] for f in found if f.kind != "bias"]),
             outcome.objective,

@@ -10,13 +10,14 @@ from dr_pyomo.methods.programs import Program
 from dr_pyomo.methods.support_vector.alternation import Point, alternate
 from dr_pyomo.methods.support_vector.restrictions import also, indicators_fixed, matching_ends
 from dr_pyomo.methods.support_vector.windows import search_windows
+from dr_pyomo.models.support_vector import start_feasible
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.solvers.highs import Highs
 from dr_pyomo.solvers.session import Limits, Outcome, attach
 
 _WHOLE = 200  # indicators up to which the whole model is tried first
-_NODES = 20_000  # of that try's search tree
+_NODES = 5000  # of that try's search tree
 _MATCHED = (
     "The two ends of each movement were made equal, which puts the objective a little above "
     "the model's least."
@@ -83,6 +84,7 @@ class Solve:
         model, limits = self.model, self.limits._replace(seconds=None)
         with indicators_fixed(model):
             if self._in_turn:
+                start_feasible(model, self.period)
                 return Program(self.problem, model, "ipopt", self.limits).solve(self.period)[1]
             if self.solver != "highs":
                 return attach(self.solver, model, limits, integer=True).solve()
