@@ -215,6 +215,7 @@ def _processes(count: int) -> Iterator[Callable[..., Future]]:
 
     try:
         yield submit
+        pool.shutdown()  # a killed process would leave its locks behind
     finally:
         pool.shutdown(kill_workers=True)
 

@@ -8,6 +8,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools
 from dr_pyomo.errors import InputError, suggest
 from dr_pyomo.history.batch import Batch
+from dr_pyomo.history.outliers import leaving_free
 from dr_pyomo.history.persistent import Persistent, Recurring, persistent, recurring
 from dr_pyomo.history.pool import Pool, pool_of
 from dr_pyomo.history.search import Search
@@ -44,14 +45,24 @@ class Across:
         candidates = len(self._batch.readings.tags) + len(problem.nodes) ** 2
         return recurring(self._results, self.persistent, self._false_alarm, candidates)
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether one fault is a gross error in many periods, but has no steady size."""
+        if not self._search:
+            return False
+        cleaned = self._search.model.cleaned
+        often = cleaned.upward + cleaned.downward > max(len(cleaned.costs) / 5, 4)
+        return bool((often | cleaned.habitual).any())
+
     @cached_property
     def sigmas(self) -> list[Sigma]:
         if not self._search:
             return []
         pool, problem = self._search.pool, self._batch.method.problem
         correlated = {tag for pair in problem.plant.correlations for tag in pair[:2]}
-        residuals, twins = self._search.model.residuals, self._carried(pool.tags)
-        return estimate_sigmas(pool, residuals, correlated, twins, self._false_alarm)
+        model, twins = self._search.model, self._carried(pool.tags)
+        cleaned = leaving_free(pool, model.residuals, model.cleaned.habitual)  # not noise
+        return estimate_sigmas(pool, cleaned, correlated, twins, self._false_alarm)
 
     def steady(self, tags: Collection[str] | None, window: int = 9) -> Bools:
         if self._batch.dynamic:

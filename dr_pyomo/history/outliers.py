@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.analysis.statistics import shared_limit
-from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.history.pool import Pool
 
 _MOST = 30  # gross errors in one period
+_MOST_FREE = 8
+_WILD = 16.0  # times the stated variance
 _SPANNED = 1e-8
 _SURCHARGE = {"bias": 0.0, "leak": 1.0, "movement": 2.0}
 
@@ -21,6 +23,8 @@ class Cleaned(NamedTuple):
     information: Floats
     costs: Floats  # per period: χ², and the price of each gross error
     freed: list[tuple[Ints, Floats]]  # periods, and a unit vector for each
+    upward: Floats  # per fault, in how many periods it was freed and positive
+    downward: Floats
 
     def project(self, columns: Floats) -> Floats:
         """Columns by (effect, period, row), less what the gross errors can stand for."""
@@ -29,14 +33,21 @@ class Cleaned(NamedTuple):
             columns[:, rows] -= (columns[:, rows] * axes).sum(axis=2, keepdims=True) * axes
         return columns
 
+    @property
+    def habitual(self) -> Bools:
+        """The faults that are often freed, and mostly in one direction."""
+        chance = 3 * np.sqrt(self.upward + self.downward)
+        return np.abs(self.upward - self.downward) > np.maximum(len(self.costs) / 10, chance)
+
 
 def clean(pool: Pool, residuals: Floats, prices: Floats) -> Cleaned:
     """In every period at once, free the best fault for as long as it saves more than its price."""
     residuals, information = residuals.copy(), pool.information.copy()
     scores, paid = pool.scores(residuals), np.zeros(len(residuals))
     rows: Ints = np.arange(len(residuals))
-    gains = ratio(scores**2, information) - prices
+    gains = _gains(scores, information, prices)
     freed: list[tuple[Ints, Floats]] = []
+    counts = np.zeros((2, len(prices)))
     for _ in range(_MOST):
         best = gains.argmax(axis=1)
         worth = gains[np.arange(len(rows)), best] > 0
@@ -55,21 +66,58 @@ def clean(pool: Pool, residuals: Floats, prices: Floats) -> Cleaned:
         alive = left > _SPANNED * pool.information[rows]
         information[rows], scores[rows] = left * alive, (scores[rows] - along * overlap) * alive
         paid[rows] += prices[best]
-        gains = ratio(scores[rows] ** 2, information[rows]) - prices
-    return Cleaned(residuals, scores, information, paid + (residuals**2).sum(axis=1), freed)
+        np.add.at(counts, (1 * (along[:, 0] < 0), best), 1)
+        gains = _gains(scores[rows], information[rows], prices)
+    costs = paid + (residuals**2).sum(axis=1)
+    return Cleaned(residuals, scores, information, costs, freed, counts[0], counts[1])
 
 
-def outlier_prices(pool: Pool, residuals: Floats) -> Floats:
-    """What each fault must save to count as one period's gross error.
+def _gains(scores: Floats, information: Floats, prices: Floats) -> Floats:
+    """What costs nothing goes first."""
+    gains = ratio(scores**2, information) - prices
+    gains[:, prices == 0] = np.where(information[:, prices == 0] > 0, np.inf, 0)
+    return gains
 
-    It is raised where the usual scatter is well above what the sigmas say.
+
+def stated_prices(pool: Pool) -> Floats:
+    """What each fault must save to count as one period's gross error, if the sigmas are right."""
+    return shared_limit(0.01, len(pool.tags)) + np.array([_SURCHARGE[f.kind] for f in pool.faults])
+
+
+def observed_prices(pool: Pool, residuals: Floats) -> Floats:
+    """The same, raised where the usual scatter is well above what the sigmas say.
+
+    A fault whose size jumps about in every period costs nothing instead, so that it is always
+    left free and its neighbours can still be judged.
     """
-    tests, length = standardised(pool.scores(residuals), pool.information), 9
+    stated, free = stated_prices(pool), np.zeros(len(pool.faults), bool)
+    offsets, scatter = _scatter(leaving_free(pool, residuals, free))
+    best = scatter, free.copy()
+    for _ in range(min(residuals.shape[1] // 2, _MOST_FREE)):
+        if (top := scatter.max()) < _WILD:
+            break
+        near = np.flatnonzero(scatter > top / 2)
+        shares = ratio(offsets[:, near], offsets[:, near].max(axis=1, keepdims=True)).mean(axis=0)
+        free[near[np.argmax(shares - 1e-4 * stated[near])]] = True
+        offsets, scatter = _scatter(leaving_free(pool, residuals, free))
+        if scatter.any() and np.median(scatter[scatter > 0]) < top / 9:  # not just wrong sigmas
+            best = scatter, free.copy()
+    scatter, free = best
+    return np.where(free, 0.0, stated * np.where(scatter > 2, scatter, 1.0))
+
+
+def leaving_free(pool: Pool, residuals: Floats, free: Bools) -> Cleaned:
+    """With some faults free in every period, and no others."""
+    return clean(pool, residuals, np.where(free, 0.0, np.inf))
+
+
+def _scatter(cleaned: Cleaned) -> tuple[Floats, Floats]:
+    """Each test's squared distance from the median of its neighbours in time, and their usual size
+    as a variance."""
+    tests, length = standardised(cleaned.scores, cleaned.information), 9
     blocks = tests[: len(tests) // length * length].reshape(-1, length, tests.shape[1])
-    offsets = np.abs(blocks - np.median(blocks, axis=1, keepdims=True)).reshape(-1, tests.shape[1])
-    scatter = (1.65 * np.median(offsets, axis=0)) ** 2
-    limit = shared_limit(0.01, len(pool.tags)) + np.array([_SURCHARGE[f.kind] for f in pool.faults])
-    return limit * np.where(scatter > 2, scatter, 1.0)
+    offsets = ((blocks - np.median(blocks, axis=1, keepdims=True)) ** 2).reshape(-1, tests.shape[1])
+    return offsets, 2.7 * np.median(offsets, axis=0)
 
 
 def inflation(cleaned: Cleaned) -> Floats:

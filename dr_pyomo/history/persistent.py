@@ -21,7 +21,7 @@ _MOST_ALTERNATIVES = 8
 class Persistent(NamedTuple):
     """`first` and `last` are periods; it began between `earliest` and `latest`.
 
-    The finding's size is a drift's at `last`, and a proportional bias's at the mean value.
+    The finding's size is a drift's at `last`, and otherwise the mean.
     """
 
     finding: Finding
@@ -44,30 +44,45 @@ class Recurring(NamedTuple):
 
 
 def persistent(search: Search) -> list[Persistent]:
-    """The effects that a search has found, in the order in which they began."""
-    pool, model, found = search.pool, search.model, []
+    """The effects that a search has found, in the order in which they began.
+
+    Effects that overlap on one fault mean nothing apart, so they are given as one.
+    """
+    effects = search.model.effects
+    groups: list[list[int]] = []
+    for k in sorted(range(len(effects)), key=lambda k: (effects[k].fault, effects[k].start)):
+        before = [effects[j] for j in groups[-1]] if groups else []
+        if any(e.fault == effects[k].fault and e.stop > effects[k].start for e in before):
+            groups[-1].append(k)
+        else:
+            groups.append([k])
+    return sorted((_combined(search, group) for group in groups), key=lambda each: each.first)
+
+
+def _combined(search: Search, group: list[int]) -> Persistent:
+    pool, model = search.pool, search.model
+    effects = [model.effects[k] for k in group]
+    lead, stop = effects[0], max(effect.stop for effect in effects)
+    shape = lead.shape if len(group) == 1 else "varying"
+    if len({(e.start, e.stop) for e in effects}) == 1 and any(e.shape == "drift" for e in effects):
+        shape = "drift"
+    profiles = np.array([profile(pool, effect)[lead.start : stop] for effect in effects])
+    factors = (
+        profiles[:, -1] if shape == "drift" else profiles[:, profiles.any(axis=0)].mean(axis=1)
+    )
+    size = float(factors @ [effect.size for effect in effects])
     scale = np.sqrt(np.diag(model.gram))
-    sds = np.sqrt(np.diag(np.linalg.pinv(model.gram / np.outer(scale, scale)))) / scale
-    for k, effect in enumerate(model.effects):
-        shape = profile(pool, effect)[effect.start : effect.stop]
-        factor = shape[-1] if effect.shape == "drift" else shape[shape != 0].mean()
-        others = list(_alternatives(search, k, factor))
-        finding = Finding(
-            *pool.faults[effect.fault],
-            size=float(effect.size * factor),
-            sd=float(sds[k] * np.sqrt(effect.noise) * abs(factor)),
-            unit=pool.units[effect.fault],
-            alternatives=tuple(others[:_MOST_ALTERNATIVES]),
-            more=len(others[_MOST_ALTERNATIVES:]),
-        )
-        rows = [effect.start, effect.stop - 1, *_start_range(search, k)]
-        first, last, earliest, latest = pool.periods[rows].tolist()
-        percent = float(100 * effect.size) if effect.shape == "proportional" else None
-        ends = effect.start == 0, effect.stop == len(pool.periods)
-        found.append(
-            Persistent(finding, effect.shape, first, last, earliest, latest, *ends, percent)
-        )
-    return sorted(found, key=lambda each: each.first)
+    covariance = np.linalg.pinv(model.gram / np.outer(scale, scale)) / np.outer(scale, scale)
+    sd = float(np.sqrt(factors @ covariance[np.ix_(group, group)] @ factors * lead.noise))
+    main = max(group, key=lambda k: abs(model.effects[k].size) * scale[k])
+    others = list(_alternatives(search, main, size / model.effects[main].size))
+    listed, more = tuple(others[:_MOST_ALTERNATIVES]), len(others[_MOST_ALTERNATIVES:])
+    finding = Finding(*pool.faults[lead.fault], size, sd, pool.units[lead.fault], listed, more)
+    rows = [lead.start, stop - 1, *_start_range(search, group[0])]
+    first, last, earliest, latest = pool.periods[rows].tolist()
+    percent = float(100 * lead.size) if shape == "proportional" else None
+    ends = lead.start == 0, stop == len(pool.periods)
+    return Persistent(finding, shape, first, last, earliest, latest, *ends, percent)
 
 
 def recurring(

@@ -6,13 +6,22 @@ because a bias also shifts the scores of its neighbours.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.history.outliers import Cleaned, clean, inflation, outlier_prices, ratio, standardised
+from dr_pyomo.history.outliers import (
+    Cleaned,
+    clean,
+    inflation,
+    leaving_free,
+    observed_prices,
+    ratio,
+    standardised,
+    stated_prices,
+)
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import SHAPES, SHORTEST, Effect, Penalties, Scan, profile
 
@@ -34,19 +43,23 @@ class Search:
         """An effect below `floor` times the sd of a single period's estimate is not named."""
         self.pool, self.penalties, self._floor = pool, Penalties(pool, false_alarm), floor
         self._faults = np.flatnonzero(self.penalties.live)
-        self._prices = outlier_prices(pool, pool.errors)
+        self._prices, self._noise = stated_prices(pool), np.ones(len(pool.faults))
         self.model = self._fit([])
-        self._noise = inflation(self.model.cleaned)
 
     def run(self) -> None:
-        for _ in range(2 * MOST if len(self._faults) else 0):
-            if len(self.model.effects) >= MOST or not self._grow():
-                break
-            self._improve(len(self.model.effects) - 1)
+        """Large faults come first, since the noise cannot be measured until they are out."""
+        if not len(self._faults):
+            return
+        while self._grow(self._large()):
+            pass
+        for _ in range(2 * MOST):
             self._measure_noise()
             for k in range(len(self.model.effects)):
                 self._improve(k)
             self._prune()
+            self._join()
+            if not self._grow(chain(self._large(), self._small())):
+                break
         self._separate()
 
     def swaps(self, k: int) -> tuple[Floats, Floats]:
@@ -55,8 +68,7 @@ class Search:
         model, shape = self.model, profile(self.pool, self.model.effects[k])
         rest = np.delete(np.arange(len(model.effects)), k)
         crossed = np.array([shape @ self.pool.scores(column) for column in model.columns])
-        through = np.linalg.lstsq(*_balanced(model.gram[np.ix_(rest, rest)], crossed[rest]))[0]
-        through = through / np.sqrt(np.diag(model.gram))[rest, None]
+        through = _solve(model.gram[np.ix_(rest, rest)], crossed[rest])
         whole = shape**2 @ model.cleaned.information
         information = whole - (crossed[rest] * through).sum(axis=0)
         own = (crossed[k] - model.gram[k, rest] @ through) * model.effects[k].size
@@ -86,8 +98,9 @@ class Search:
             cleaned = clean(self.pool, residuals, self._prices)
             columns = cleaned.project(whole)
             flat = columns.reshape(len(effects), errors.size)
+            flat[(flat**2).sum(axis=1) < 1e-12 * (whole**2).sum(axis=(1, 2))] = 0  # rounding
             gram, pull = flat @ flat.T, flat @ cleaned.residuals.ravel()
-            step = ratio(np.linalg.lstsq(*_balanced(gram, pull))[0], np.sqrt(np.diag(gram)))
+            step = _solve(gram, pull)
             if step @ pull < 0.01 or not left:
                 break
             sizes = sizes + step
@@ -96,13 +109,17 @@ class Search:
         return Model(effects, residuals, cleaned, columns, gram, value)
 
     def _sound(self, model: Model, k: int) -> bool:
-        """Whether an effect is of a possible size, and holds in most of its periods."""
+        """Whether an effect is of a possible size, holds in most of its periods, and does not rest
+        on one or two of them."""
         effect = model.effects[k]
         whole = profile(self.pool, effect) ** 2 @ self.pool.information[:, effect.fault]
         if effect.size < 0 and effect.fault >= len(self.pool.tags):
             return False
-        large = effect.size**2 * whole > self._floor**2 * (effect.stop - effect.start)
-        return bool(large and model.gram[k, k] > 0.4 * whole)
+        if effect.size**2 * whole <= self._floor**2 * (effect.stop - effect.start):
+            return False
+        part = effect.size * model.columns[k]
+        savings = np.sort((part * (part + 2 * model.cleaned.residuals)).sum(axis=1))
+        return bool(model.gram[k, k] > 0.7 * whole and savings[:-2].sum() > 0.35 * savings.sum())
 
     def _try(self, effects: list[Effect], k: int | None) -> bool:
         """Keep a set of effects if it is better and its `k`th is sound."""
@@ -112,12 +129,14 @@ class Search:
             self.model = model
         return better
 
-    def _grow(self) -> bool:
+    def _grow(self, proposals: Iterator[list[Effect]]) -> bool:
         old = self.model.effects
-        return any(self._try([*old, *new], -1) for new in self._proposals())
+        grown = len(old) < MOST and any(self._try([*old, *new], -1) for new in proposals)
+        if grown:
+            self._improve(len(self.model.effects) - 1)
+        return grown
 
-    def _proposals(self) -> Iterator[list[Effect]]:
-        yield from self._large()
+    def _small(self) -> Iterator[list[Effect]]:
         cleaned = self.model.cleaned
         found = []
         for shape in SHAPES:
@@ -129,22 +148,23 @@ class Search:
 
     def _large(self) -> Iterator[list[Effect]]:
         """Faults so large that each of their periods takes them for a gross error of its own."""
-        pool, scores = self.pool, self.pool.scores(self.model.residuals)
-        tests = standardised(scores, pool.information)
-        scatter = np.sqrt(self._prices / self._prices.min())
-        gross = np.where(np.abs(tests) > _CLIP * scatter, np.sign(tests), 0.0) * _CLIP
-        scan = Scan(pool, "constant", self._faults, gross, 1.0 * (pool.information > 0))
-        ranked = []
-        for net, effect in scan.best(
-            self.penalties, np.ones(len(pool.faults)), len(pool.faults), 0
-        ):
-            seen = np.flatnonzero(profile(pool, effect) * pool.information[:, effect.fault])
+        pool, ranked = self.pool, []
+        _, scores, information, *_ = leaving_free(pool, self.model.residuals, self._prices == 0)
+        tests = standardised(scores, information)
+        gross = _CLIP * np.sign(tests) * (tests**2 > 0.7 * self._prices)
+        scan = Scan(pool, "constant", self._faults, gross, 1.0 * (information > 0))
+        for net, effect in scan.best(self.penalties, self._noise, len(pool.faults), 0):
+            seen = np.flatnonzero(profile(pool, effect) * information[:, effect.fault])
             if net > 0 and abs(effect.size) > _CLIP / 2 and len(seen) >= SHORTEST:
                 strength = np.median(tests[seen, effect.fault]) ** 2 * len(seen)
                 ranked.append((strength - self.penalties.of(effect), effect, seen))
-        for _, effect, seen in sorted(ranked, key=lambda entry: -entry[0])[:4]:
-            sizes = scores[seen, effect.fault] / pool.information[seen, effect.fault]
-            yield _by_medians(pool, effect._replace(noise=self._noise[effect.fault]), seen, sizes)
+        for _, effect, seen in sorted(ranked, key=lambda entry: -entry[0])[:3]:
+            sizes = ratio(scores[:, effect.fault], information[:, effect.fault])
+            yield _by_medians(pool, effect, seen, sizes[seen])
+            for part in np.array_split(seen, 3) if len(seen) >= 3 * SHORTEST else ():
+                # Its size may have changed on the way.
+                third = effect._replace(start=int(part[0]), stop=int(part[-1]) + 1)
+                yield _by_medians(pool, third, part, sizes[part])
 
     def _improve(self, k: int) -> None:
         """Try an effect at other ends, in another shape, and on another fault."""
@@ -187,25 +207,34 @@ class Search:
         return max(pair for scan in scans for pair in scan.best(self.penalties, noise, 2))[1]
 
     def _measure_noise(self) -> None:
-        self._prices = outlier_prices(self.pool, self.model.residuals)
+        self._prices = observed_prices(self.pool, self.model.residuals)
         self._noise = inflation(clean(self.pool, self.model.residuals, self._prices))
         self.model = self._fit([e._replace(noise=self._noise[e.fault]) for e in self.model.effects])
 
     def _prune(self) -> None:
         for k in reversed(range(len(self.model.effects))):
-            model = self.model
-            rest, others = np.delete(np.arange(len(model.effects)), k), []
-            gram = model.gram[np.ix_(rest, rest)]
-            shift = np.linalg.lstsq(*_balanced(gram, model.gram[rest, k]))[0]
-            shift = ratio(shift, np.sqrt(np.diag(gram))) * model.effects[k].size
-            for j, more in zip(rest, shift, strict=True):
-                others.append(model.effects[j]._replace(size=model.effects[j].size + more))
-            effect = model.effects[k]
+            model, effect = self.model, self.model.effects[k]
+            rest = np.delete(np.arange(len(model.effects)), k)
+            shift = _solve(model.gram[np.ix_(rest, rest)], model.gram[rest, k]) * effect.size
+            others = [
+                model.effects[j]._replace(size=model.effects[j].size + more)
+                for j, more in zip(rest, shift, strict=True)
+            ]
             saving = effect.size * (effect.size * model.gram[k, k] - shift @ model.gram[rest, k])
             if not self._sound(model, k):
                 self.model = self._fit([model.effects[j] for j in rest])
             elif saving < 2 * self.penalties.of(effect) * effect.noise:
                 self._try(others, None)
+
+    def _join(self) -> None:
+        """Try one effect for two of the same kind that follow each other."""
+        ordered = sorted(self.model.effects)
+        for k, (one, other) in enumerate(pairwise(ordered)):
+            if one[:2] == other[:2] and one.stop <= other.start:
+                joined = one._replace(stop=other.stop)
+                if self._try([*ordered[:k], joined, *ordered[k + 2 :]], k):
+                    return self._join()
+        return None
 
     def _separate(self) -> None:
         """Steps that overlap on one fault become stretches that do not, each with its own size."""
@@ -222,12 +251,14 @@ class Search:
         if [e[:4] for e in effects] != [e[:4] for e in self.model.effects]:
             self.model = self._fit([e for e in effects if e.stop - e.start >= SHORTEST])
             self._prune()
+            self._join()
 
 
-def _balanced(gram: Floats, right: Floats) -> tuple[Floats, Floats, float]:
-    """Arguments for lstsq, scaled to a unit diagonal since sizes are in any units."""
+def _solve(gram: Floats, right: Floats) -> Floats:
+    """Scaled to a unit diagonal, since sizes are in any units."""
     scale = ratio(np.ones(len(gram)), np.sqrt(np.diag(gram)))
-    return gram * np.outer(scale, scale), (right.T * scale).T, 1e-10
+    solution = np.linalg.lstsq(gram * np.outer(scale, scale), (right.T * scale).T, 1e-10)[0]
+    return (solution.T * scale).T
 
 
 def _by_medians(pool: Pool, effect: Effect, seen: Ints, sizes: Floats) -> list[Effect]:

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from scipy.special import chdtri, gammainc, ndtri
 
 from dr_pyomo.arrays import Bools, Floats, Ints
-from dr_pyomo.history.outliers import ratio, standardised
+from dr_pyomo.history.outliers import Cleaned, ratio, standardised
 from dr_pyomo.history.pool import Pool
 
 FEWEST = 30  # periods
@@ -35,9 +35,10 @@ class Sigma(NamedTuple):
 
 
 def estimate_sigmas(
-    pool: Pool, residuals: Floats, fixed: Collection[str], twins: dict[str, str], false_alarm: float
+    pool: Pool, cleaned: Cleaned, fixed: Collection[str], twins: dict[str, str], false_alarm: float
 ) -> list[Sigma]:
     """`fixed` meters keep their stated sigmas. Each key of `twins` is its value's instrument."""
+    residuals = cleaned.residuals
     tags = [tag for tag in pool.tags if tag not in twins]
     rows = np.arange(len(residuals))
     rows = rows[:: 1 + len(rows) * max(len(pool.tags), residuals.shape[1]) ** 2 // _MOST_ENTRIES]
@@ -48,6 +49,10 @@ def estimate_sigmas(
     confused: list[Ints] = [meters[:0]] * len(tags)
     if len(rows) >= FEWEST and tags:
         columns = pool.designs[pool.groups[rows], :, : len(pool.tags)] * pool.sigmas[rows, None, :]
+        for periods, axes in cleaned.freed:
+            _, here, there = np.intersect1d(rows, periods, return_indices=True)
+            columns[here] -= axes[there, :, None] * (axes[there, None, :] @ columns[here])
+        columns *= np.abs(columns).max(axis=1, keepdims=True) > 1e-7
         for twin, tag in twins.items():  # their columns are parallel
             one, other = columns[:, :, position[tag]], columns[:, :, position[twin]]
             longer = ratio((other**2).sum(axis=1), (one**2).sum(axis=1))

@@ -26,8 +26,13 @@ def trend_sentences(history: "History") -> list[str]:
             "A lasting fault is taken out of a period's values only where that period has it "
             "as a finding."
         )
-    elif trends.pool is not None:
+    elif trends.pool is not None and not trends.unsettled:
         lines.append("No lasting bias, drift, leak or movement was found.")
+    if trends.unsettled and not trends.recurring:
+        lines.append(
+            "Many periods have a large fault whose size changes, so it is not among the lasting "
+            "ones. The method likelihood names such faults period by period."
+        )
     lines += [_recurring(history, each) for each in trends.recurring[:_MOST_RECURRING]]
     if rest := trends.recurring[_MOST_RECURRING:]:
         often = counted(len(rest[0].periods), "period")
@@ -44,6 +49,8 @@ def _lasting(history: "History", each: "Persistent") -> str:
     else:
         when = f"Since {first}" if each.ongoing else f"From {first} to {last}"
     text = f"{when}, {describe(_rounded(each.finding))}"
+    if each.shape == "varying":
+        text += " That is the mean: the size changes."
     if each.percent is not None:
         text += f" The bias goes with the value, and is {number(abs(each.percent), 3)}% of it."
     if each.earliest < each.latest and not each.from_start:
