@@ -26,7 +26,7 @@ def run(quick: bool) -> list[Table]:
         print("peers: skipped, since neither neqsim nor difflow is installed.", file=sys.stderr)
         return []
     rows, leads, worst = [], [], 0.0
-    for streams in (30, 100) if quick else (30, 100, 300, 1000, 3000):
+    for streams in (30, 100) if quick else (30, 60, 100, 300, 1000, 3000):
         network = _network(streams)
         ours = _contest(sys.executable, "dr-pyomo", network)
         theirs = [_contest(peer_python, peer, network) for peer in peers]
