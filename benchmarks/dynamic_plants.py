@@ -100,5 +100,24 @@ def tank_cascade() -> Truth:
     return Truth(plant, pd.DataFrame(values, times))
 
 
+def plain_tau(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The τ location and scale of each column, as the paper prints them."""
+    middle = np.median(x, axis=0)
+    spread = np.median(np.abs(x - middle), axis=0)
+    weights = np.maximum(1 - ((x - middle) / (4.5 * spread)) ** 2, 0) ** 2
+    location = (weights * x).sum(axis=0) / weights.sum(axis=0)
+    squares = np.minimum(((x - location) / spread) ** 2, 9)
+    return location, spread * np.sqrt(squares.mean(axis=0) / 0.924715392176)
+
+
+def plain_desirability(residuals: np.ndarray, sizes: np.ndarray) -> tuple[float, int]:
+    """The paper's D, and how many meters it takes as biased."""
+    location, scale = plain_tau(residuals)
+    outliers = np.abs(residuals - location) > 2.5 * scale
+    biased = ((residuals > 0) | outliers).all(axis=0) | ((residuals < 0) | outliers).all(axis=0)
+    statistics = np.where(biased, scale, np.hypot(location, scale)) / sizes
+    return np.maximum(1 - statistics, 0).prod() ** (1 / len(sizes)), biased.sum()
+
+
 def accused(result: dr.Result) -> set[str]:
     return {finding["where"][0] for finding in result.to_dict()["findings"]}

@@ -1,28 +1,48 @@
 """The time for one window, against scipy's differential evolution over LSODA."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.optimize import differential_evolution
 
 import dr_pyomo as dr
-from benchmarks.dynamic_plants import lsoda, stirred_rates, stirred_tanks
+from benchmarks.dynamic_plants import (
+    lsoda,
+    plain_desirability,
+    plain_tau,
+    stirred_rates,
+    stirred_tanks,
+)
 from benchmarks.harness import Table, figure
-from dr_pyomo.methods.dynamic.invariant import Desirability
 
 MEMBERS, ITERATIONS, WINDOW, FIRST = 40, 400, 60, 40
 
 
-def baseline(iterations: int) -> float:
+def by_solve_ivp(start: np.ndarray, times: np.ndarray, kelvin: np.ndarray) -> np.ndarray:
+    def rates(t: float, c: np.ndarray) -> list[float]:
+        return stirred_rates(c, t, kelvin[min(int(t - times[0]), len(times) - 1), 0])
+
+    return solve_ivp(rates, times[[0, -1]], start, "LSODA", times, rtol=1e-6, atol=1e-8).y.T
+
+
+def by_odeint(start: np.ndarray, times: np.ndarray, kelvin: np.ndarray) -> np.ndarray:
+    return lsoda(stirred_rates, start, times, kelvin)
+
+
+def baseline(integrate: Callable, iterations: int) -> float:
     """Seconds for 40 members and 400 iterations, scaled from so many."""
     truth = stirred_tanks()
     window = truth.readings(0, {"cA1": 5, "cB2": 5})[FIRST : FIRST + WINDOW].to_numpy()
-    loss = Desirability(window[:, 1:5].T.copy(), np.ones(4, bool))
+    readings = window[:, 1:5]
+    sizes = np.abs(plain_tau(readings)[0])
 
     def objective(start: np.ndarray) -> float:
-        states = lsoda(stirred_rates, start, window[:, 0], window[:, 5:])
-        value, biased = loss(states.T[None])
-        return value[0] + max(biased[0] - 2, 0)
+        overall, biased = plain_desirability(
+            readings - integrate(start, window[:, 0], window[:, 5:]), sizes
+        )
+        return max(biased - 2, 0) - overall
 
     bounds = [(v.min, v.max) for v in list(truth.plant.variables.values())[:4]]
     began = time.process_time()
@@ -43,22 +63,26 @@ def per_window(method: str, windows: int, **options: object) -> float:
 
 
 def run(quick: bool) -> list[Table]:
-    iterations, scale = (20, 1) if quick else (ITERATIONS, 3)
-    slow = baseline(iterations)
+    iterations, scale = (10, 1) if quick else (100, 3)
+    usual, leanest = (baseline(way, iterations) for way in (by_solve_ivp, by_odeint))
     invariant = per_window("invariant", 3 * scale, max_biases=2)
     horizon = per_window("moving-horizon", 20 * scale)
     rows = [
-        figure("Baseline", slow, "s"),
+        figure("Baseline, by `solve_ivp`", usual, "s"),
+        figure("The same by `odeint`", leanest, "s"),
         figure("`invariant`, 40 members and 400 iterations", invariant, "s"),
         figure("`moving-horizon`", horizon, "s"),
         figure("`hampel`, by collocation", per_window("hampel", 10 * scale), "s"),
-        figure("Baseline / `invariant`", slow / invariant, "times", at_least=30),
-        figure("Baseline / `moving-horizon`", slow / horizon, "times", at_least=150),
+        figure("Baseline / `invariant`", usual / invariant, "times", at_least=30),
+        figure("Baseline / `moving-horizon`", usual / horizon, "times", at_least=150),
+        figure("By `odeint` / `invariant`", leanest / invariant, "times"),
+        figure("By `odeint` / `moving-horizon`", leanest / horizon, "times"),
     ]
-    share = "" if iterations == ITERATIONS else f", scaled from {iterations} of its iterations"
     method = (
         "Processor time for a window of 60 samples of the stirred tanks. The baseline is scipy's "
-        "`differential_evolution` on the same loss as `invariant`, with 16,000 integrations by "
-        f"`odeint`, scipy's quickest way to LSODA{share}."
+        "`differential_evolution` on the paper's loss in numpy, with 16,000 integrations by LSODA, "
+        f"scaled from {iterations} of its 400 iterations. scipy has two ways to LSODA, and the "
+        "older, `odeint`, is the quicker. With its search for the scale factor, `invariant` makes "
+        "over three times as many integrations."
     )
     return [Table("Dynamic plants: time per window", method, rows)]

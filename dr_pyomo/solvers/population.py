@@ -33,8 +33,8 @@ class _Members(NamedTuple):
     objective: Floats
     violation: Floats
 
-    def take(self, chosen: Ints) -> "_Members":
-        return _Members(*(part[chosen] for part in self))
+    def take(self, chosen: Ints | slice) -> "_Members":
+        return _Members(self.points[chosen], self.objective[chosen], self.violation[chosen])
 
     def put(self, chosen: Ints, others: "_Members") -> None:
         for part, other in zip(self, others, strict=True):
@@ -225,11 +225,12 @@ def _trials(box: _Box, members: _Members) -> _Members:
         base = _repaired(box, parents + factors * (leader - parents), parents)
         mutants = _repaired(box, base + factors * difference[rising], base)
         ladder = box.judged(np.where(crossed[rising], mutants, parents).reshape(-1, dims))
-        going = np.ones(len(rising), bool)
-        for rung in np.arange(len(ladder.points)).reshape(_RUNGS, -1):
-            going &= ~trials.take(rising).beats(ladder.take(rung))
-            trials.put(rising[going], ladder.take(rung[going]))
-        if not len(rising := rising[going]):
+        count = len(rising)
+        chain = _Members(*map(np.concatenate, zip(trials.take(rising), ladder, strict=True)))
+        worse = chain.take(slice(-count)).beats(ladder).reshape(_RUNGS, count)
+        climbed = np.logical_and.accumulate(~worse).sum(axis=0)
+        trials.put(rising, chain.take(climbed * count + np.arange(count)))
+        if not len(rising := rising[climbed == _RUNGS]):
             break
     return trials
 

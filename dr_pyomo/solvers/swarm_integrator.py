@@ -6,18 +6,18 @@ from a plant.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import casadi
-import numba
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
 from dr_pyomo.solvers.integrator import Integrator, Mesh
 from dr_pyomo.solvers.ipopt import LOCK
+from dr_pyomo.solvers.jit import LANES, add, compiled, divide, multiply, rows_of_lanes, subtract
 from dr_pyomo.solvers.stepping import function
 
-_LANES = 64
 _OPERATIONS = (
     *("MUL", "ADD", "SUB", "DIV", "SQRT", "FMAX", "FMIN", "EXP", "LOG", "POW", "FABS", "SIGN"),
     *("SIN", "COS", "TAN", "TANH", "LE", "LT", "EQ", "IF_ELSE_ZERO", "INPUT", "OUTPUT"),
@@ -49,14 +49,21 @@ class SwarmIntegrator:
             self._values = _tape(values, columns.tolist())
 
     def along(self, mesh: Mesh, drivers: Floats) -> Callable[[Floats], Floats]:
-        """A function from members × points to members × columns × samples."""
+        """A function from members × points to columns × samples × members.
+
+        Each call overwrites the answer of the last, as fresh memory would double its cost.
+        """
         given = np.column_stack([mesh.durations, drivers[mesh.samples]])
         for_steps, for_values = _shared(self._step, given), _shared(self._values, drivers)
         firsts = mesh.firsts(len(drivers))
-        work = [_aligned(tape.registers) for tape in (self._step, self._values)]
+        work = [rows_of_lanes(tape.registers) for tape in (self._step, self._values)]
+
+        @lru_cache(maxsize=16)
+        def memory(members: int) -> Floats:
+            return np.empty((self._columns, len(drivers), members))
 
         def trajectories(points: Floats) -> Floats:
-            found = np.empty((len(points), self._columns, len(drivers)))
+            found = memory(len(points))
             tapes = self._step.rows, for_steps, self._values.rows, for_values
             _integrate(np.ascontiguousarray(points), *tapes, firsts, *work, found)
             return found
@@ -75,13 +82,13 @@ def _tape(original: casadi.Function, wanted: list[int]) -> _Tape:
             results, given, {"extract_trivial": True}
         )
     varying = function("varying", [point, casadi.vertcat(casadi.SX(0, 1), *symbols)], [results])
-    rows, owned = [], list(range(varying.sz_w() + 1))
+    rows, owned = [], varying.sz_w()
     place = {}  # the register that holds each of casadi's own
 
     def constant(number: float) -> int:
         if number not in constants:
             constants.append(number)
-        return len(owned) + len(shared) + constants.index(number)
+        return owned + len(shared) + constants.index(number)
 
     for k in range(varying.n_instructions()):
         kind, read = varying.instruction_id(k), varying.instruction_input(k)
@@ -91,19 +98,17 @@ def _tape(original: casadi.Function, wanted: list[int]) -> _Tape:
         elif kind == casadi.OP_CONST:
             place[target] = constant(varying.instruction_constant(k))
         elif kind == casadi.OP_INPUT and read[0]:
-            place[target] = len(owned) + read[1]
+            place[target] = owned + read[1]
         else:
             if kind in _WITH_NUMBER:
                 code, number = _WITH_NUMBER[kind]
                 read = [constant(number), place[read[0]]]
             elif (code := _CODES[kind]) != _INPUT:
                 read = [place[read[0]], place[read[-1]]]
-            # Writing to the spare register, never to one being read, lets the loops use SIMD.
-            owned[target], owned[-1] = owned[-1], owned[target]
-            place[target] = owned[target]
-            rows.append((code, owned[target], *read))
+            place[target] = target
+            rows.append((code, target, *read))
     numbers = function("shared", [given], [casadi.vertcat(casadi.SX(0.0), *shared, *constants)])
-    return _Tape(np.array(rows, np.uint32), len(owned) + len(shared) + len(constants), numbers)
+    return _Tape(np.array(rows, np.uint32), owned + len(shared) + len(constants), numbers)
 
 
 def _shared(tape: _Tape, given: Floats) -> Floats:
@@ -112,21 +117,7 @@ def _shared(tape: _Tape, given: Floats) -> Floats:
     return np.ascontiguousarray(tape.shared(given.T).full().T[:, 1:])
 
 
-def _aligned(registers: int) -> Floats:
-    """Zeros whose rows start on cache lines, which makes the loops much quicker."""
-    memory = np.zeros((registers + 1) * _LANES)
-    skipped = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[skipped : skipped + registers * _LANES].reshape(registers, _LANES)
-
-
-def _compiled(kernel: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return numba.njit(kernel, cache=True, error_model="numpy")
-    except RuntimeError:  # there is nowhere to keep it
-        return numba.njit(kernel, error_model="numpy")
-
-
-@_compiled
+@compiled
 def _integrate(
     points: Floats,
     step: Any,
@@ -138,24 +129,25 @@ def _integrate(
     values_work: Floats,
     found: Floats,
 ) -> None:
-    row = np.zeros((found.shape[1], _LANES))
-    now, then = np.zeros((points.shape[1], _LANES)), np.zeros((points.shape[1], _LANES))
-    for first in range(0, len(points), _LANES):
-        count, done = min(_LANES, len(points) - first), 0
+    row = np.zeros((len(found), LANES))
+    now, then = np.zeros((points.shape[1], LANES)), np.zeros((points.shape[1], LANES))
+    for first in range(0, len(points), LANES):
+        count, done = min(LANES, len(points) - first), 0
         for j in range(len(now)):
-            for i in range(_LANES):
+            for i in range(LANES):
                 now[j, i] = points[first + min(i, count - 1), j]
         for sample in range(len(firsts)):
             while done < firsts[sample]:
                 _play(step, now, for_steps[done], step_work, then)
                 now, then, done = then, now, done + 1
             _play(values, now, for_values[sample], values_work, row)
-            for i in range(count):
-                for j in range(len(row)):
-                    found[first + i, j, sample] = row[j, i]
+            for j in range(len(row)):
+                target = found[j, sample, first:]
+                for i in range(count):
+                    target[i] = row[j, i]
 
 
-@_compiled
+@compiled
 def _play(tape: Any, point: Floats, shared: Floats, w: Floats, results: Floats) -> None:
     for k in range(len(shared)):  # these have the last registers
         register = len(w) - len(shared) + k
@@ -163,30 +155,26 @@ def _play(tape: Any, point: Floats, shared: Floats, w: Floats, results: Floats) 
             w[register] = shared[k]
     for k in range(len(tape)):
         code, to, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
-        if code == _MUL:
-            for i in range(_LANES):
-                w[to, i] = w[a, i] * w[b, i]
-        elif code == _ADD:
-            for i in range(_LANES):
-                w[to, i] = w[a, i] + w[b, i]
-        elif code == _SUB:
-            for i in range(_LANES):
-                w[to, i] = w[a, i] - w[b, i]
-        elif code == _DIV:
-            for i in range(_LANES):
-                w[to, i] = w[a, i] / w[b, i]
+        if code < _ADD:  # tests for equality would become a table of jumps, which is slower
+            multiply(w, to, a, b)
+        elif code < _SUB:
+            add(w, to, a, b)
+        elif code < _DIV:
+            subtract(w, to, a, b)
+        elif code < _SQRT:
+            divide(w, to, a, b)
         elif code == _INPUT:
-            for i in range(_LANES):
+            for i in range(LANES):
                 w[to, i] = point[b, i]
         elif code == _OUTPUT:
-            for i in range(_LANES):
+            for i in range(LANES):
                 results[to, i] = w[a, i]
         else:
-            for i in range(_LANES):
+            for i in range(LANES):
                 w[to, i] = _operated(code, w[a, i], w[b, i])
 
 
-@_compiled
+@compiled
 def _operated(code: int, x: float, y: float) -> Any:
     if code == _SQRT:
         return np.sqrt(x)

@@ -1,6 +1,5 @@
 """`invariant`: Conceição's loss, which a constant bias does not change. It needs no sigmas."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dr_pyomo.analysis.tau import summary, tau
+from dr_pyomo.analysis.tau import Summariser, summary
 from dr_pyomo.analysis.window_fit import Span
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing
 from dr_pyomo.methods.dynamic.conclusion import Estimate
 from dr_pyomo.methods.dynamic.method import BiasOptions, WindowMethod
@@ -33,32 +32,26 @@ class InvariantOptions(BiasOptions):
 
 
 class Desirability:
-    """The paper's Eqs. 9 to 11, for a population of trajectories: members × meters × samples."""
+    """The paper's Eqs. 9 to 11, for a population of trajectories: meters × samples × members."""
 
-    def __init__(self, readings: Floats, suspects: Any) -> None:
+    def __init__(self, readings: Floats, suspects: Bools) -> None:
         """`readings` has a row for each meter, with NaN for a gap."""
-        self.readings, self.suspects = readings, suspects
-        alike = defaultdict(list)
-        for row, series in enumerate(readings):
-            alike[np.isnan(series).tobytes()].append(row)
-        self.groups = [(rows, ~np.isnan(readings[rows[0]])) for rows in alike.values()]
-        self.sizes = np.array([_size(series[~np.isnan(series)]) for series in readings])
+        self._suspects = suspects[:, None]
+        self._read = [slice(None) if row.all() else row for row in ~np.isnan(readings)]
+        self._series = [row[~np.isnan(row), None] for row in readings]
+        self._sizes = np.array([_size(series[:, 0]) for series in self._series])
+        pairs = zip(self._series, self._sizes, strict=True)
+        self._summaries = [Summariser(len(y), _RESOLUTION * size) for y, size in pairs]
 
     def __call__(self, trajectories: Floats) -> tuple[Floats, Floats]:
-        """(−D, how many meters are biased). Where D is 0, the mean statistic leads the way."""
-        residuals = self.readings - trajectories
-        statistics, biased = np.empty(residuals.shape[:2]), np.zeros(len(residuals))
-        for rows, read in self.groups:
-            own = (
-                residuals if len(self.groups) == 1 and read.all() else residuals[:, rows][..., read]
-            )
-            location, scale, _, one_sided = summary(own, _RESOLUTION * self.sizes[rows])
-            one_sided &= self.suspects[rows]
-            statistics[:, rows] = np.hypot(np.where(one_sided, 0.0, location), scale)
-            biased += one_sided.sum(axis=1)
-        statistics /= self.sizes
-        overall = np.maximum(1 - statistics, 0).prod(axis=1) ** (1 / len(self.sizes))
-        return np.where(overall > 0, -overall, statistics.mean(axis=1)), biased
+        """(−D, how many meters are biased). Where D is 0, the statistics' sum leads the way."""
+        meters = zip(self._series, self._read, self._summaries, trajectories, strict=True)
+        found = [summarise(y - x[read]) for y, read, summarise, x in meters]
+        location, scale, _, one_sided = np.array(found).swapaxes(0, 1)
+        biased = one_sided * self._suspects
+        statistics = np.hypot((1 - biased) * location, scale) / self._sizes[:, None]
+        overall = np.maximum(1 - statistics, 0).prod(axis=0) ** (1 / len(found))
+        return np.where(overall > 0, -overall, statistics.sum(axis=0)), biased.sum(axis=0)
 
 
 class Invariant(WindowMethod):
@@ -122,16 +115,16 @@ class Invariant(WindowMethod):
         meters = self._judged[read]
         loss = Desirability(window.readings[:, meters].T, np.isin(meters, self.suspects(window)))
         trajectories = self._trajectories(shooting)
-        lower, upper, noise = (
-            v[self._columns] for v in (problem.lower, problem.upper, shooting.noise)
-        )
+        limits = np.array([problem.lower, problem.upper, shooting.noise])
+        lower, upper, noise = limits[:, self._columns, None]
         most = np.inf if options.max_biases is None else options.max_biases
+        judged = slice(len(read)) if len(read) == len(self._judged) else read
 
         def evaluate(states: Floats) -> tuple[Floats, Floats]:
             found = trajectories(states)
-            objective, biased = loss(found[:, read])
-            beyond = np.maximum(lower - found.min(axis=2), found.max(axis=2) - upper) / noise
-            beyond = np.maximum(beyond - 0.01, 0).sum(axis=1)
+            objective, biased = loss(found[judged])
+            beyond = np.maximum(lower - found.min(axis=1), found.max(axis=1) - upper) / noise
+            beyond = np.maximum(beyond - 0.01, 0).sum(axis=0)
             return objective, np.maximum(biased - most, 0) + beyond
 
         best = differential_evolution(
@@ -142,7 +135,7 @@ class Invariant(WindowMethod):
             iterations=options.iterations,
             seconds=options.time_limit,
         )
-        return best, trajectories(best.point[None])[0].T
+        return best, trajectories(best.point[None])[..., 0].T
 
     def _trajectories(self, shooting: Shooting) -> Callable[[Floats], Floats]:
         drivers = np.hstack([shooting.window.inputs, shooting.drivers])
@@ -152,7 +145,7 @@ class Invariant(WindowMethod):
         )
 
         def trajectories(states: Floats) -> Floats:
-            points = np.tile(start, (len(states), 1))
+            points = np.repeat(start[None], len(states), axis=0)
             points[:, : states.shape[1]] = states
             return along(points)
 
@@ -181,7 +174,7 @@ class Invariant(WindowMethod):
         sizes, flagged = {}, np.zeros(len(meters), bool)
         for meter in np.intersect1d(self._judged, meters).tolist():
             found = summary(errors[meter], _RESOLUTION * _size(window.series(meter)))
-            flagged[meters == meter] = ~found.inliers
+            flagged[meters == meter] = np.abs(errors[meter] - found.location) > found.reach
             if found.one_sided and meter in suspects:
                 sizes[Span(meter, 0, len(window))] = found.location / shooting.usual[meter]
         fit = Fit(shooting.at(unknowns), tuple(sizes), np.array(list(sizes.values()), float))
@@ -196,7 +189,7 @@ class Invariant(WindowMethod):
 
 def _size(series: Floats) -> float:
     """What a meter's statistic is divided by: its readings' location, unless that is near 0."""
-    location, scale = tau(series)
+    location, scale, *_ = summary(series)
     return float(max(abs(location), 3 * scale) or np.abs(series).max() or 1.0)
 
 
@@ -204,6 +197,6 @@ def _with_sigmas(window: Window, errors: list[Floats]) -> Window:
     """The window with each meter's sigma estimated from a sample of its errors."""
     sigmas = window.sigmas.copy()
     for meter in np.unique(window.observed[1]):
-        scale = float(tau(errors[meter])[1]) if len(errors[meter]) else 0.0
+        scale = float(summary(errors[meter]).scale) if len(errors[meter]) else 0.0
         sigmas[:, meter] = max(scale, _RESOLUTION * _size(window.series(meter)))
     return replace(window, sigmas=sigmas)
