@@ -70,6 +70,7 @@ def test_a_biased_meter_is_named_and_released_while_the_others_hold(method):
 def test_a_trusted_meter_is_never_released():
     result = reconcile(line(2, 2, 2, trusted=True), [100, 130, 100], "serial-elimination")
     assert result.status == "infeasible"
+    assert "M1, which would be adjusted by -20 against a limit of 2" in result.message
 
 
 def test_the_objective_counts_what_the_limit_costs():

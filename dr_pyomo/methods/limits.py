@@ -95,6 +95,13 @@ def _explained(
 ) -> NotSolvedError:
     """The rows and limits at odds, by the balances linearised at the answer without limits."""
     faulty = problem.with_faults([fault for fault in free.faults if fault.kind != "bias"])
-    return linear_conflict(faulty.linearised(free.x), period) or NotSolvedError(
+    conflict = linear_conflict(faulty.linearised(free.x), period) or NotSolvedError(
         f"No answer was found within the limits of {listing(broken)}. {error}", error.status
+    )
+    worst = int(np.argmax(_excess(period, free.x)))
+    adjustment = free.x[period.variables[worst]] - period.readings[worst]
+    return NotSolvedError(
+        f"{conflict} Furthest out is {period.tags[worst]}, which would be adjusted by "
+        f"{adjustment:+.3g} against a limit of {period.leeway[worst]:.3g}.",
+        conflict.status,
     )
