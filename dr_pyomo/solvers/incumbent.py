@@ -48,15 +48,18 @@ class Incumbent:
         return outcome
 
     def repair(self) -> Outcome:
-        """Where the binaries allow no solution, switch on more: those that a relaxation needs."""
-        low, high = self._program.bounds
-        bounds = np.where(self._integer, self.x, low), high
-        relaxed = self._program._replace(bounds=bounds, cost=1.0 * self._integer, integer=None)
-        outcome, x = solve_program(relaxed, Limits())
-        if not outcome.solved:
-            return outcome
-        self.x = np.where(self._integer, np.ceil(x - 1e-12), x)
-        return self.refit()
+        """Where the binaries allow no solution, change as few as a relaxation suggests. If its
+        rounding fails too, take the first solution that HiGHS finds."""
+        changes = self._program._replace(cost=self._integer * (1 - 2 * self.x), constant=0.0)
+        for program in (changes._replace(integer=None), changes):
+            outcome, x = solve_program(program, self._limits._replace(gap=np.inf))
+            if not outcome.solved:
+                break
+            rounded = np.ceil(x - 1e-12) if program.integer is None else np.round(x)
+            self.x = np.where(self._integer, rounded, x)
+            if (outcome := self.refit()).solved:
+                break
+        return outcome
 
     def improve(self, free: Ints, caps: Floats) -> bool:
         """Solve for some columns, each no higher than its cap, with all the others as they are."""

@@ -25,7 +25,7 @@ def big_ms(
     excess = np.abs(start - start.clip(problem.lower, problem.upper))
     apart = np.abs(period.readings - x[period.variables])
     rows, columns, values, _ = problem.linear
-    in_network = maxima(columns, 1.0 * (rows < nodes), len(start)) > 0
+    in_network = maxima(columns, (rows < nodes).astype(float), len(start)) > 0
     total = imbalance[:nodes].sum() + excess[in_network].sum()
     total += apart[in_network[period.variables]].sum()
     local = maxima(columns, imbalance[rows] / np.abs(values), len(start)) + excess

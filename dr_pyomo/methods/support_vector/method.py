@@ -106,7 +106,7 @@ class SupportVector(Method):
             doubts.append(_VANISHED)
         return Solution(
             np.append(x[: len(self.problem.names)], [found[f] for f in found if f.kind != "bias"]),
-            outcome.objective,
+            outcome.objective + 0.0,
             solve.solvers,
             tuple(found),
             status="feasible" if doubts else outcome.status,

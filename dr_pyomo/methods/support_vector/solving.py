@@ -16,7 +16,7 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.solvers.highs import Highs
 from dr_pyomo.solvers.session import Limits, Outcome, attach
 
-_WHOLE = 200  # indicators up to which the whole model is tried first
+_WHOLE = 60  # meters up to which the whole model is tried first
 _NODES = 5000  # of that try's search tree
 _MATCHED = (
     "The two ends of each movement were made equal, which puts the objective a little above "
@@ -72,7 +72,7 @@ class Solve:
         whole = Highs(model, limits, self._in_turn)
         if not self.decompose:
             return whole.solve()
-        tried = whole.solve(nodes=_NODES) if len(model.present) <= _WHOLE else Outcome("failed")
+        tried = whole.solve(nodes=_NODES) if len(model.meters) <= _WHOLE else Outcome("failed")
         if tried.status in ("optimal", "infeasible"):
             return tried
         outcome = search_windows(self.problem, self.period, model, limits, self._in_turn)

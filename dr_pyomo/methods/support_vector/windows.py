@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from dr_pyomo.arrays import Bools, Floats, maxima
+from dr_pyomo.arrays import Bools, Floats, maxima, totals
 from dr_pyomo.models.balances import values_of, variables_of
 from dr_pyomo.models.support_vector import faults_of, paired, size_of
 from dr_pyomo.problem.period import Period
@@ -153,9 +153,9 @@ class _Windows:
         """Per fault, a big-M for this window alone: twice what is out of place in its core."""
         incumbent, slopes, width = self._incumbent, self._slopes, len(core)
         residuals = self._residuals() + incumbent.values(self._epsilon)
-        moved = np.bincount(self._measured, residuals * self._sigmas, width)
+        moved = totals(self._measured, residuals * self._sigmas, width)
         sizes = np.abs(incumbent.values(self._sizes)) * on * self._units
-        moved += np.bincount(self._owners, sizes, width)
+        moved += totals(self._owners, sizes, width)
         rows = slopes.times(moved)
         own = maxima(slopes.columns, rows[slopes.rows] / slopes.values, width)
         return 2 * np.maximum(own, moved[core].sum())[self._owners] / self._units
