@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
+from dr_pyomo import __version__
 from dr_pyomo.errors import InputError
 
 _PATIENCE = 10  # seconds
@@ -39,14 +41,12 @@ def chosen_workers(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 def _require_ready(client: Any, scheduler: str) -> None:
     """Workers with another version would give other results, and with none the run would hang."""
-    from importlib.metadata import version
-
     try:
         client.wait_for_workers(1, timeout=_PATIENCE)
     except TimeoutError:
         raise InputError(f"--scheduler {scheduler} has no workers. Start some.") from None
-    own = version("dr-pyomo")
-    found = client.run(version, "dr-pyomo", on_error="return")
+    own = __version__
+    found = client.run(lambda: import_module("dr_pyomo").__version__, on_error="return")
     if others := [worker for worker, theirs in found.items() if theirs != own]:
         raise InputError(
             f"--scheduler {scheduler}: the worker {others[0]} does not have dr-pyomo {own}. "

@@ -68,8 +68,11 @@ class Across:
         if self._batch.dynamic:
             raise InputError("Steady periods are picked for a steady plant. This one is dynamic.")
         stocks = {variable for pair in gauged(self._batch.method.problem) for variable in pair}
-        if tags is None:  # a stock rises or falls while all flows are steady
-            tags = [tag for tag, variable in self._variables.items() if variable not in stocks]
+        if tags is None:
+            # A stock moves while all flows are steady, and an exact value has no noise to judge by.
+            layouts = {period.layout: period for period in self._periods}.values()
+            noisy = {period.tags[k] for period in layouts for k in period.adjustable}
+            tags = [t for t, v in self._variables.items() if t in noisy and v not in stocks]
         problems = [
             f'There is no reading of "{tag}". {suggest(tag, self._variables, "Name meters.")}'
             for tag in map(str, tags)

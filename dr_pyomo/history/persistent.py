@@ -15,6 +15,7 @@ from dr_pyomo.problem.problem import Fault
 from dr_pyomo.result import Finding, Result, values_of
 
 _START_LIMIT = 7.35  # in χ²: a 95% set for a change point (Siegmund, 1988)
+_SOUND = 25  # in χ²
 _MOST_ALTERNATIVES = 8
 
 
@@ -78,10 +79,15 @@ def _combined(search: Search, group: list[int]) -> Persistent:
     others = list(_alternatives(search, main, size / model.effects[main].size))
     listed, more = tuple(others[:_MOST_ALTERNATIVES]), len(others[_MOST_ALTERNATIVES:])
     finding = Finding(*pool.faults[lead.fault], size, sd, pool.units[lead.fault], listed, more)
-    rows = [lead.start, stop - 1, *_start_range(search, group[0])]
+    # No stretch is shorter than a few periods, so its ends may hold some that are plainly sound.
+    parts = np.tensordot([effect.size for effect in effects], profiles, 1)[:, None]
+    parts = parts * pool.designs[pool.groups[lead.start : stop], :, lead.fault]
+    savings = (parts * (parts + 2 * model.residuals[lead.start : stop])).sum(axis=1)
+    inside = lead.start + np.flatnonzero(savings >= min(-_SOUND * lead.noise, savings.max()))
+    rows = [inside[0], inside[-1], *_start_range(search, group[0], inside[0])]
     first, last, earliest, latest = pool.periods[rows].tolist()
     percent = float(100 * lead.size) if shape == "proportional" else None
-    ends = lead.start == 0, stop == len(pool.periods)
+    ends = bool(inside[0] == 0), bool(inside[-1] == len(pool.periods) - 1)
     return Persistent(finding, shape, first, last, earliest, latest, *ends, percent)
 
 
@@ -124,7 +130,8 @@ def _alternatives(search: Search, k: int, factor: float) -> Iterator[Finding]:
         fault, equal = faults[at], abs(worse[at]) < 1e-3 + 1e-9 * own
         if fault != effect.fault and (equal or worse[at] + max(penalties[at], 0) / 2 < RIVAL):
             yield Finding(
-                *pool.faults[fault],
+                kind=pool.faults[fault].kind,
+                where=pool.faults[fault].where,
                 size=float(sizes[fault] * factor),
                 unit=pool.units[fault],
                 equivalent=bool(equal),
@@ -132,7 +139,7 @@ def _alternatives(search: Search, k: int, factor: float) -> Iterator[Finding]:
             )
 
 
-def _start_range(search: Search, k: int) -> tuple[int, int]:
+def _start_range(search: Search, k: int, start: int) -> tuple[int, int]:
     effect = search.model.effects[k]
     scan, starts = (
         search.scan_without(k, effect.shape, np.array([effect.fault])),
@@ -140,7 +147,9 @@ def _start_range(search: Search, k: int) -> tuple[int, int]:
     )
     savings = scan.fit(starts, np.full(effect.stop, effect.stop), slice(None))[0][:, 0]
     close = np.flatnonzero(savings >= savings.max() - _START_LIMIT * effect.noise)
-    return min(close[0], effect.start), max(close[-1], effect.start)
+    if start > effect.start:
+        return start, start
+    return min(close[0], start), max(close[-1], start)
 
 
 def _chance(findings: list[Finding], periods: int) -> float:

@@ -138,7 +138,7 @@ class History(Sequence[Result]):
     def steady(self, tags: Sequence[str] | None = None, window: int = 9) -> "pd.Series[bool]":
         """Per period, whether these meters were steady over the `window` periods around it.
 
-        By default every meter counts, except those on stocks.
+        By default every meter counts, except exact ones and those on stocks.
         """
         import pandas as pd
 

@@ -24,6 +24,7 @@ from dr_pyomo.history.outliers import (
 )
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import SHAPES, SHORTEST, Effect, Penalties, Scan, profile
+from dr_pyomo.history.steps import best_steps
 
 MOST = 25  # lasting faults
 _CLIP = 3.0
@@ -58,8 +59,10 @@ class Search:
                 self._improve(k)
             self._prune()
             self._join()
-            if not self._grow(chain(self._large(), self._small())):
+            if not self._grow(chain(self._large(), self._small())) and not self._rechoose():
                 break
+        else:
+            self._prune()
         self._separate()
 
     def swaps(self, k: int) -> tuple[Floats, Floats]:
@@ -136,6 +139,26 @@ class Search:
             self._improve(len(self.model.effects) - 1)
         return grown
 
+    def _rechoose(self) -> bool:
+        """Keep the times at which something changed, and choose the constant faults afresh."""
+        model, count = self.model, len(self.pool.periods)
+        if len(model.effects) < 2:
+            return False
+        starts = sorted({0, *(end for e in model.effects for end in (e.start, e.stop))} - {count})
+        noise = float(np.median([effect.noise for effect in model.effects]))
+        for shapes in (["constant"], SHAPES):
+            old = [effect for effect in model.effects if effect.shape in shapes]
+            errors = model.cleaned.residuals + sum(e.size * self._column(e) for e in old)
+            new = best_steps(self.pool, errors, starts, len(old) + 1, self.penalties, noise)
+            rest = [effect for effect in model.effects if effect not in old]
+            if {e[:4] for e in new} != {e[:4] for e in old}:
+                effects = [e._replace(noise=self._noise[e.fault]) for e in rest + new]
+                if self._try(effects, None):
+                    return True
+            if not rest:
+                break
+        return False
+
     def _small(self) -> Iterator[list[Effect]]:
         cleaned = self.model.cleaned
         found = []
@@ -152,7 +175,7 @@ class Search:
         _, scores, information, *_ = leaving_free(pool, self.model.residuals, self._prices == 0)
         tests = standardised(scores, information)
         gross = _CLIP * np.sign(tests) * (tests**2 > 0.7 * self._prices)
-        scan = Scan(pool, "constant", self._faults, gross, 1.0 * (information > 0))
+        scan = Scan(pool, "constant", self._faults, gross, np.sign(information))
         for net, effect in scan.best(self.penalties, self._noise, len(pool.faults), 0):
             seen = np.flatnonzero(profile(pool, effect) * information[:, effect.fault])
             if net > 0 and abs(effect.size) > _CLIP / 2 and len(seen) >= SHORTEST:

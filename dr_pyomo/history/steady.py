@@ -28,7 +28,9 @@ def steady_periods(readings: Floats, sigmas: Floats, window: int, alpha: float) 
         weights, values = (sliding_window_view(each, window) for each in (noise**-2, level))
         enough = (sizes := np.count_nonzero(weights, axis=1)) >= 3
         weights, values = weights[enough], values[enough]
-        values, times = (_centred(each, weights) for each in (values, np.arange(window) * 1.0))
+        values, times = (
+            _centred(each, weights) for each in (values, np.arange(window, dtype=float))
+        )
         trend = (weights * values * times).sum(axis=1) ** 2 / (weights * times**2).sum(axis=1)
         scatter = (weights * values**2).sum(axis=1)
         moving[enough] |= (trend > limits[1]) | (scatter > limits[sizes[enough] - 1])

@@ -1,5 +1,6 @@
 """What shows across a history's periods, in plain words."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from dr_pyomo.errors import listing
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from dr_pyomo.history.sigmas import Sigma
 
 _MOST_RECURRING, _MOST_SIGMAS = 5, 8
+_TOGETHER = 3  # periods
 
 
 def trend_sentences(history: "History") -> list[str]:
@@ -97,6 +99,16 @@ def _limits(history: "History") -> list[str]:
     elif len(trends.pool.periods) < 0.9 * len(history):
         lines.append(
             f"Lasting faults were looked for in {len(trends.pool.periods)} of the periods."
+        )
+    if any(b.earliest <= a.latest + _TOGETHER for a, b in pairwise(trends.persistent)):
+        lines.append(
+            "Of lasting faults that begin together, another set of faults may explain them all."
+        )
+    method = history._batch.method
+    if trends.persistent and method.problem.nonlinear and not method.candidates.biases:
+        lines.append(
+            f"The balances are nonlinear and {method.name} leaves a bias in the values, so a very "
+            "large one may be laid on its neighbours. Confirm with the method likelihood."
         )
     if len(trends.persistent) >= MOST:
         lines.append("There are too many lasting faults to find them all: check the flowsheet.")
