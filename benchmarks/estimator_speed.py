@@ -1,5 +1,7 @@
 """What an estimator costs on a large synthetic plant, against Ipopt's own time."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 from unittest.mock import patch
@@ -35,11 +37,12 @@ def run(quick: bool) -> list[Table]:
     return [Table(f"An estimator on {streams:,} streams", method, rows)]
 
 
-def _periods(streams: int, count: int) -> list[tuple[float, float]]:
-    """Per period, the whole time and the time inside Ipopt."""
+@contextmanager
+def ipopt_times() -> Iterator[list[float]]:
+    """A list that gains the time of each solve by an Ipopt that is set up meanwhile."""
     from dr_pyomo.solvers import ipopt
 
-    rng, bundled, inside, times = np.random.default_rng(SEED), ipopt._bundled, [], []
+    bundled, inside = ipopt._bundled, []
 
     def timed_route(*setup: Any) -> Any:
         route = bundled(*setup)
@@ -52,8 +55,15 @@ def _periods(streams: int, count: int) -> list[tuple[float, float]]:
 
         return solve
 
-    small, large = (synthetic_plant(size, seed=SEED) for size in (300, streams))
     with patch.object(ipopt, "_bundled", timed_route):
+        yield inside
+
+
+def _periods(streams: int, count: int) -> list[tuple[float, float]]:
+    """Per period, the whole time and the time inside Ipopt."""
+    rng, times = np.random.default_rng(SEED), []
+    small, large = (synthetic_plant(size, seed=SEED) for size in (300, streams))
+    with ipopt_times() as inside:
         for synthetic in [small, *[large] * count]:  # the small one loads the libraries
             readings = _readings(synthetic, rng)
             inside.clear()

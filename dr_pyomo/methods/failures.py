@@ -9,7 +9,7 @@ from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import scales, variable_scales
+from dr_pyomo.problem.scaling import scales, scales_at, variable_scales
 from dr_pyomo.solvers.session import Outcome
 
 CLOSED = 1e-6  # of a row, relative to its terms
@@ -38,6 +38,20 @@ def require_consistent(problem: Problem, period: Period) -> None:
         "Correct it, or give it a sigma.",
         "infeasible",
     )
+
+
+def require_running(problem: Problem, period: Period, start: Floats, x: Floats) -> None:
+    """With every flow stopped, any assays and temperatures balance. That is an answer only if a
+    flow meter says so."""
+    flows = slice(len(problem.plant.streams))
+    if problem.mass_only or np.abs(x[flows]).max() >= 1e-6 * np.abs(start[flows]).max():
+        return
+    on_flows = period.variables < flows.stop
+    if not (np.abs(period.readings) <= 4 * period.sigmas)[on_flows].any():
+        raise NotSolvedError(
+            "The solver could balance the readings only by stopping every flow, which no meter "
+            "shows. Look for a reading that is far out, and measure at least one flow."
+        )
 
 
 def exact_conflict(
@@ -107,7 +121,7 @@ def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
     with np.errstate(all="ignore"):
         jacobian = problem.jacobian(x)
         jacobian = jacobian.where(np.isfinite(jacobian.values))
-        size = jacobian.absolute().times(np.abs(x) + variable_scales(jacobian, period))
+        size = jacobian.absolute().times(np.abs(x) + scales_at(problem, period, x))
         size += np.abs(problem.rhs)
         return np.nan_to_num(np.abs(problem.residual(x)) / np.maximum(size, 1e-300), nan=np.inf)
 

@@ -11,10 +11,9 @@ from dr_pyomo.analysis.signatures import Evidence, Signatures
 from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
 from dr_pyomo.methods.failures import exact_conflict, linear_conflict
-from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
-from dr_pyomo.problem.scaling import variable_scales
+from dr_pyomo.problem.scaling import idle_flows
 from dr_pyomo.solvers.session import Limits
 
 if TYPE_CHECKING:
@@ -131,19 +130,10 @@ class Fitter:
 
 
 def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
-    flat = problem.linearised(_snapped(problem, period, x))
+    # A flow left just above zero would make its temperature look observable.
+    flat = problem.linearised(np.where(idle_flows(problem, period, x), 0.0, x))
     system = System(flat.linear, period)
     balanced = system.solve(period.readings, flat.rhs, x)
     # A linearisation's rows agree only as well as the solve that gave its point.
     conflicts = np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)
     return system, balanced._replace(conflicts=conflicts)
-
-
-def _snapped(problem: Problem, period: Period, x: Floats) -> Floats:
-    """`x` with exact zeros for flows that an interior-point solver has left just above zero.
-
-    Such a flow would otherwise make its temperature look observable.
-    """
-    scale = variable_scales(problem.linear, period)
-    flows = np.array([kind == MATERIAL for kind in problem.kinds])
-    return np.where(flows & (np.abs(x) < 1e-3 * scale), 0.0, x)

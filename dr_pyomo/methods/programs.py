@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.failures import CLOSED, misfits, unsolved
+from dr_pyomo.methods.failures import CLOSED, misfits, require_running, unsolved
 from dr_pyomo.models import balances
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import scales, variable_scales
+from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_scales
 from dr_pyomo.solvers.elimination import dependencies
 from dr_pyomo.solvers.session import Limits, Outcome, Session, attach, scales_of
 
@@ -18,6 +19,8 @@ Implied = dict[int, dict[int, float]]  # per row, the combination of rows that s
 
 _SWAPS = 6  # tries at another choice of the rows to leave out
 _RESCALINGS = 3
+_SHUTTINGS = 3
+_NEAR = 10.0  # in the objective: a solve that stopped further off had not merely stalled
 _STALE = 100.0  # the factor by which a scale may be off before the solve is repeated
 
 
@@ -44,8 +47,16 @@ class Program:
         if start is not None:
             balances.start_at(self.model, start)
         start = balances.values_of(self.model)
+        x, outcome = self._solve(period, start)
+        require_running(self.problem, period, start, x)
+        return x, outcome
+
+    def _solve(self, period: Period, start: Floats) -> tuple[Floats, Outcome]:
         implied = self._implied_rows(period, start)
         x, outcome, broken = self._attempt(period, set(implied))
+        stuck = self.problem.nonlinear and (broken or not outcome.solved)
+        if stuck and (found := self._with_idle_flows_shut(period, x)):
+            return found
         if self.problem.nonlinear and not broken:
             x, outcome = self._without_hidden_repeats(period, x, outcome, implied)
         if outcome.solved and broken:
@@ -89,8 +100,11 @@ class Program:
         """Take the scales at `x`, if those of a distant start have made the tolerances wrong."""
         if not self.problem.nonlinear:
             return False
-        scale = _scales_at(self.problem, period, x)
-        ratio = (scale / scales_of(self.model, balances.variables_of(self.model)))[scale > 0]
+        scale = scales_at(self.problem, period, x)
+        # Equipment's variables start well, and the scales of those that nothing determines wander.
+        unsure = np.array([kind is None for kind in self.problem.kinds]) | self.problem.mass_only
+        ratio = scale / scales_of(self.model, balances.variables_of(self.model))
+        ratio = ratio[unsure & (scale > 0)]
         stale = bool(np.any((ratio > _STALE) | (ratio < 1 / _STALE)))
         if stale:
             balances.set_scales(self.model, scale)
@@ -104,6 +118,10 @@ class Program:
         repeats = self._dependent(period, x, jitter=False)
         if len(repeats) <= len(implied):
             return x, outcome
+        slopes = self.problem.nonlinear.jacobian(x)
+        idle = set(slopes.rows[idle_flows(self.problem, period, x)[slopes.columns]].tolist())
+        if all(idle & rows.keys() for row, rows in repeats.items() if row not in implied):
+            return x, outcome
         other, again, broken = self._attempt(period, set(repeats))
         worse = outcome.solved and again.objective > outcome.objective + 1e-6
         if broken or worse or not again.solved:
@@ -111,6 +129,39 @@ class Program:
             return x, outcome
         self._implied = dict.fromkeys(self._implied, repeats)
         return other, again
+
+    def _with_idle_flows_shut(self, period: Period, x: Floats) -> tuple[Floats, Outcome] | None:
+        """As flows tend to zero their balances come to repeat each other, and Ipopt stalls just
+        short of the answer. Fix those flows at zero, and leave out the rows that then repeat."""
+        variables, stalled, shut = balances.variables_of(self.model), x, []
+        reached = self._objective()
+        try:
+            for _ in range(_SHUTTINGS):
+                idle = (variables[k] for k in np.flatnonzero(idle_flows(self.problem, period, x)))
+                if not (more := [flow for flow in idle if flow.lb == 0 and not flow.fixed]):
+                    break
+                shut += more
+                for flow in more:
+                    flow.fix(0.0)
+                x, self._session = balances.values_of(self.model), None
+                balances.set_scales(self.model, scales_at(self.problem, period, x))
+                repeats = self._dependent(period, x, jitter=True)
+                x, outcome, broken = self._attempt(period, set(repeats))
+                if outcome.solved and not broken and outcome.objective < reached + _NEAR:
+                    return x, outcome
+        finally:
+            for flow in shut:
+                flow.unfix()
+                self._session = None
+        balances.start_at(self.model, stalled)
+        return None
+
+    def _objective(self) -> float:
+        (objective,) = self.model.component_data_objects(pyo.Objective, active=True)
+        try:
+            return float(pyo.value(objective))
+        except (ArithmeticError, ValueError, TypeError):
+            return np.nan
 
     def _with_rows_restored(
         self, period: Period, start: Floats, implied: Implied, broken: set[int]
@@ -155,7 +206,7 @@ class Program:
 
 
 def load_model(problem: Problem, model: Any, period: Period, start: Floats) -> None:
-    balances.load(model, period, _scales_at(problem, period, start))
+    balances.load(model, period, scales_at(problem, period, start))
     if period.limits or model.limited:
         lower, upper = period.bounds(problem)
         balances.set_bounds(model, lower, upper)
@@ -176,12 +227,6 @@ def narrow_model(problem: Problem, model: Any, period: Period) -> None:
         ):
             message = f"The model holds {problem.names[k]} outside them. Widen one or the other."
             raise NotSolvedError(message, "infeasible")
-
-
-def _scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
-    with np.errstate(all="ignore"):
-        jacobian = problem.jacobian(x)
-    return variable_scales(jacobian.where(np.isfinite(jacobian.values)), period)
 
 
 def _free_slopes(problem: Problem, period: Period, point: Floats, fixed: Bools) -> Entries:

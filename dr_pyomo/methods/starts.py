@@ -48,7 +48,7 @@ def _balanced_guess(problem: Problem, period: Period) -> Floats:
         inside = (problem.lower < closed) & (closed < problem.upper)
         edge = np.clip(closed, problem.lower, problem.upper)
         x[free] = np.where(inside, closed, 0.9 * edge + 0.1 * x)[free]
-    if len(free) and not problem.mass_only:
+    if not problem.mass_only:
         from dr_pyomo.methods.streams_guess import guess_streams
 
         x = guess_streams(problem, period, np.clip(x, problem.lower, problem.upper))

@@ -14,13 +14,15 @@ from dr_pyomo.arrays import Bools, Entries, Floats
 # A sum this much smaller than its terms is zero. Rows that nearly dependent could not be solved
 # for in any case, and a Jacobian is no more exact than the point at which it was taken.
 CANCELLED = 1e-7
+# Unmeasured columns must differ by more, because solving for them squares their condition.
+_ALIKE = 1e-5
 
 
 class Elimination:
     """Pivots are taken in the sparsest column first; for a network this merges its nodes."""
 
-    def __init__(self, matrix: Entries) -> None:
-        self.shape = matrix.shape
+    def __init__(self, matrix: Entries, cancelled: float = _ALIKE) -> None:
+        self.shape, self._cancelled = matrix.shape, cancelled
         self._rows: dict[int, dict[int, float]] = defaultdict(dict)
         self._columns: dict[int, set[int]] = defaultdict(set)
         self._pivots: list[tuple[int, int]] = []
@@ -43,7 +45,7 @@ class Elimination:
         self.pivot_columns[[column for _, column in self._pivots]] = True
 
     def _pivot(self, column: int) -> None:
-        rows, columns = self._rows, self._columns
+        rows, columns, cancelled = self._rows, self._columns, self._cancelled
         holders = sorted(columns[column])
         stable = holders
         if len(holders) > 2:  # with two rows, either pivot gives the same combination
@@ -60,7 +62,7 @@ class Elimination:
                 for other, value in pivot.items():
                     change = factor * value
                     new = target.get(other, 0.0) - change
-                    if abs(new) > CANCELLED * abs(change):
+                    if abs(new) > cancelled * abs(change):
                         target[other] = new
                         columns[other].add(row)
                     elif target.pop(other, None) is not None:
@@ -114,7 +116,7 @@ def dependencies(matrix: Entries) -> dict[int, dict[int, float]]:
     candidates = _unanchored(matrix)
     if not candidates.any():
         return {}
-    elimination = Elimination(matrix.where(candidates[matrix.rows]))
+    elimination = Elimination(matrix.where(candidates[matrix.rows]), CANCELLED)
     implied = np.flatnonzero(candidates & ~elimination.pivot_rows).tolist()
     return {row: elimination.left_null({row: 1.0}) for row in implied}
 
