@@ -38,7 +38,7 @@ def refinery_history(periods: int, seed: int = 0) -> pd.DataFrame:
 
 
 def run(quick: bool) -> list[Table]:
-    year, few = (YEAR // 20, 40) if quick else (YEAR, 1000)
+    year, few = (YEAR // 20, 40) if quick else (YEAR, 600)
     with tempfile.TemporaryDirectory() as folder:
         files = {n: Path(folder, f"{n}.csv") for n in (1, few, year, 10 * year)}
         for periods, path in files.items():
@@ -83,5 +83,6 @@ def _reconcile(readings: Path, method: str, *more: str) -> tuple[float, float]:
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise RuntimeError(f"{method} failed on {readings.name}")
+    # On Linux this is never below the peak of the benchmark's own process.
     unit = 1e6 if sys.platform == "darwin" else 1e3
     return time.perf_counter() - start, usage.ru_maxrss / unit

@@ -23,7 +23,7 @@ Answer = TypeVar("Answer")
 
 _START_SECONDS = 2.0  # about what a new process takes to import the solvers
 _CHUNK_SECONDS = 0.25
-_LARGEST_CHUNK = 1000
+_LARGEST_CHUNK = 200
 _DEATHS_IN_A_ROW = 5  # after which the machine is at fault, not the items
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -156,12 +156,12 @@ def _worth_spreading(first: float, rest: float, done: int, total: int | None) ->
 def _spread(
     submit: Callable[..., Future], parcel: _Parcel, items: Iterator[Any], left: Any, width: int
 ) -> Iterator[Any]:
-    """Keep two chunks per worker under way, each sized by how long the last one took."""
+    """Keep four chunks per worker under way, each sized by how long the last one took."""
     pending: deque[Future] = deque()
     size, most = 1, _LARGEST_CHUNK if left is None else min(left // (4 * width), _LARGEST_CHUNK)
     try:
         while True:
-            while len(pending) < 2 * width and (chunk := list(islice(items, size))):
+            while len(pending) < 4 * width and (chunk := list(islice(items, size))):
                 # As bytes, since Dask would search a list for tasks of its own.
                 pending.append(submit(_run_chunk, parcel, pickle.dumps(chunk)))
             if not pending:

@@ -22,6 +22,8 @@ def noisy(name, periods, seed=0):
     """A case's readings with fresh noise, a gross error in some periods and a gap in others."""
     plant, readings = case(name)
     meters = dr.reconcile(plant, readings, "likelihood").meters
+    for tag in meters.index.difference(list(plant.meters)):
+        plant.add_meter(tag, sigma=meters.sigma[tag])
     rng = np.random.default_rng(seed)
     errors = rng.standard_normal((periods, len(meters)))
     for change in (12, np.nan):

@@ -57,7 +57,7 @@ def test_a_bias_too_small_for_any_period_has_its_closed_form_size_and_sd():
 
 
 def test_neighbours_are_chosen_jointly_with_their_starts_and_ends():
-    table = spoilt(chain())
+    table = spoilt(chain(1))
     table["F1"] += 40.0 * (TIME >= 50)
     table["F2"] -= 1.2 * (TIME >= 120)
     table["F3"] += 4.0 * (TIME >= 180) * (TIME < 250)

@@ -28,7 +28,8 @@ def show_history(screen: Screen, history: History) -> None:
     most = 1 if history._batch.dynamic else _MOST_PERIODS  # windows overlap, and repeat each other
     if len(troubled) > most:
         most = min(most, _MOST_PERIODS // 4)
-        screen.line(f"The last {most} of the {len(troubled)} {noun}s that need attention:")
+        last = "last" if most == 1 else f"last {most}"
+        screen.line(f"The {last} of the {len(troubled)} {noun}s that need attention:")
         screen.line()
     for period in troubled[-most:]:
         _show_period(screen, history[period], period + 1)

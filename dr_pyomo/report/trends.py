@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dr_pyomo.history.sigmas import Sigma
 
 _MOST_RECURRING, _MOST_SIGMAS = 5, 8
-_TOGETHER = 3  # periods
+_TOGETHER = 5  # periods
 
 
 def trend_sentences(history: "History") -> list[str]:
@@ -100,7 +100,7 @@ def _limits(history: "History") -> list[str]:
         lines.append(
             f"Lasting faults were looked for in {len(trends.pool.periods)} of the periods."
         )
-    if any(b.earliest <= a.latest + _TOGETHER for a, b in pairwise(trends.persistent)):
+    if any(b.first <= a.first + _TOGETHER for a, b in pairwise(trends.persistent)):
         lines.append(
             "Of lasting faults that begin together, another set of faults may explain them all."
         )
