@@ -96,6 +96,7 @@ class Values(NamedTuple):
     nodes: Table  # before, after, test
     findings: tuple[Finding, ...]
     point: Floats | None = None  # where a steady plant was linearised; empty if it is linear
+    earlier: Table | None = None  # a window's readings by time and tag, if no window came before
 
 
 class Origin(NamedTuple):

@@ -50,13 +50,19 @@ def stepper(dynamics: Dynamics) -> Stepper:
     rates, _, near = solved(rough, near, _FOLLOW)
     k4 = _divided(factors, half * rates + 0.5 * (k1 - k2) - 4 / 3 * k3)
 
+    # A step that is long for a growing mode could leap over a point where the state is infinite.
+    pivots = casadi.vertcat(*(row[k] for k, row in enumerate(factors)))
+    error = k4 * casadi.if_else(casadi.fabs(pivots - 1) <= 1, 1, np.nan)
     if len(guessed):  # where Newton's method has not converged there is no value
         change = casadi.fabs(solved(x, settled, 1)[2] - settled)
-        size = casadi.fabs(settled) + casadi.fabs(guess)
-        values *= casadi.if_else(casadi.mmax(change - 1e-6 * size) <= 0, 1, np.nan)
+        problem, spare = dynamics.problem, np.full(x.shape[0], np.inf)
+        lower, upper = np.append(problem.lower, -spare), np.append(problem.upper, spare)
+        room = casadi.fmin(settled - lower[guessed], upper[guessed] - settled)
+        allowed = casadi.fmin(1e-6 * (casadi.fabs(settled) + casadi.fabs(guess)), 0.9 * room)
+        values *= casadi.if_else(casadi.mmin(change <= allowed), 1, np.nan)
     point, given = casadi.vertcat(x, guess), casadi.vertcat(duration, drivers)
     return Stepper(
-        function("step", [point, given], [casadi.vertcat(rough + k4, near), k4]),
+        function("step", [point, given], [casadi.vertcat(rough + k4, near), error]),
         function("values", [point, drivers], [values]),
         guessed,
     )

@@ -12,12 +12,13 @@ from dr_pyomo.analysis.bias_spans import SEEN, quadratic
 from dr_pyomo.analysis.statistics import ALPHA, chi2_limit
 from dr_pyomo.analysis.window_fit import OUTLIER, Normal, Span, sds
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.errors import listing
+from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.problem.window import Window
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 
+_WEAK = 1.5  # sigmas: where a bias's sd would be more than this, even a large one may be missed
 _MISFIT = 0.3  # the share of a meter's readings beyond which they are not just outliers
 
 
@@ -38,32 +39,35 @@ class Estimate:
     flagged: Bools | None = None  # the outliers, if the method has a rule of its own
 
     @cached_property
-    def replaced(self) -> Floats:
-        """How far, in sigmas, each reading is from what was fitted in its place."""
-        shooting = self.shooting
-        return (
-            shooting.window.readings[shooting.window.observed] - shooting.targets
-        ) / shooting.sigmas
-
-    @cached_property
     def outliers(self) -> Bools:
         """By adjustable reading."""
         if self.flagged is not None:
             return self.flagged
-        return np.abs(self.fit.left() + self.replaced) > OUTLIER
+        shooting, window = self.shooting, self.shooting.window
+        fitted = shooting.targets - self.fit.left() * shooting.sigmas
+        return (
+            np.abs(window.readings[window.observed] - fitted)
+            > OUTLIER * window.sigmas[window.observed]
+        )
 
     @cached_property
     def weights(self) -> Floats:
-        return 1.0 * np.where(self.replaced, np.abs(self.fit.left()) <= OUTLIER, ~self.outliers)
+        """1 for each reading, or value put in a spike's place, that the fit rests on."""
+        return 1.0 * (np.abs(self.fit.left()) <= OUTLIER)
 
 
-def conclude(method: str, solver: str, estimate: Estimate) -> Result:
+def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Result:
     """Values, sds, classes and meters describe the last sample; tests the whole window.
 
     The global test leaves out the outliers and any bias that has ended, so that it speaks of the
     faults that there are now.
     """
     window, fit, weights = estimate.shooting.window, estimate.fit, estimate.weights
+    if weights.sum() < min(len(weights) / 2, len(weights) - 3):
+        raise NotSolvedError(
+            "No trajectory of the plant comes near even half of the readings. Check the "
+            "equations, their time unit, the inputs and the sigmas."
+        )
     linear, slopes = fit.point.linear, fit.point.slopes
     design, shown = linear.design(fit.spans), window.dynamics.shown
     gradients = np.pad(slopes[[0, -1]][:, shown], [(0, 0), (0, 0), (0, len(fit.spans))])
@@ -82,6 +86,8 @@ def conclude(method: str, solver: str, estimate: Estimate) -> Result:
     checked = information.diagonal() > SEEN * sizes + 1e-12
     tests = np.where(checked, np.abs(scores) / np.sqrt(information.diagonal()), np.nan)
 
+    times: Any = window.times
+    earlier = Table(times, dict(zip(window.dynamics.tags, window.readings.T, strict=True)))
     variables = _variables(estimate, at_start, at_end, leverage)
     return Result(
         status="optimal" if fit.converged else "feasible",
@@ -89,10 +95,18 @@ def conclude(method: str, solver: str, estimate: Estimate) -> Result:
         solver=solver,
         objective=estimate.objective,
         global_test=GlobalTest(statistic, dof, limit, not dof or statistic <= limit),
-        notes=(*estimate.notes, *_cautions(estimate, checked), *_changes(estimate)),
+        notes=(
+            *estimate.notes,
+            *_cautions(estimate, information.diagonal() > _WEAK**-2),
+            *_changes(estimate),
+        ),
         details=window_details(window) | _details(estimate, of_sizes),
         _values=Values(
-            variables, _meters(estimate, tests), _nodes(estimate), _findings(estimate, of_sizes)
+            variables,
+            _meters(estimate, tests),
+            _nodes(estimate),
+            _findings(estimate, of_sizes),
+            earlier=earlier if first else None,
         ),
     )
 
@@ -236,7 +250,7 @@ def _cautions(estimate: Estimate, checked: Bools) -> Iterator[str]:
     window, fit = estimate.shooting.window, estimate.fit
     dynamics, meters = window.dynamics, window.observed[1]
     counts = np.bincount(meters, minlength=len(dynamics.tags))
-    dropped = np.bincount(meters, estimate.outliers, len(dynamics.tags))
+    dropped = np.bincount(meters, 1 - estimate.weights, len(dynamics.tags))
 
     def named(which: Any) -> str:
         return listing([dynamics.tags[k] for k in np.flatnonzero(which)])
@@ -250,7 +264,7 @@ def _cautions(estimate: Estimate, checked: Bools) -> Iterator[str]:
     if frozen := named(still):
         yield f"The readings of {frozen} do not vary at all. Check that they are not frozen."
     if unchecked := named([k in estimate.suspects and not checked[k] for k in range(len(counts))]):
-        yield f"A bias of {unchecked} that lasts the whole window would not show."
+        yield f"A bias of {unchecked} that lasts the whole window might not show."
     if loose := [dynamics.names[k] for k in np.setdiff1d(dynamics.free, dynamics.measured)]:
         yield (
             f"No meter or equation fixes {listing(loose)}, taken as free at every sample. "

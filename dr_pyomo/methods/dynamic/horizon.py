@@ -57,7 +57,7 @@ class MovingHorizon(WindowMethod):
         rivals = [
             Rival(fit, extra, abs(extra) < TIE)
             for fit in sorted(fits.values(), key=cost)
-            if (extra := cost(fit) - cost(best)) < RIVAL and not set(fit.spans) >= set(best.spans)
+            if (extra := cost(fit) - cost(best)) < RIVAL and _differs(shooting, fit, best)
         ]
         return Estimate(shooting, best, cost(best), suspects, rivals=rivals)
 
@@ -88,13 +88,22 @@ class MovingHorizon(WindowMethod):
 
 
 def _shortlist(ranked: list[Ranked], length: int) -> list[Spans]:
-    """The best sets, less those that only add to a clearly better one, and the best in which no
-    bias begins or ends."""
+    """The best sets, last of all those that only add to a clearly better one; and the best in
+    which no bias begins or ends."""
     chosen: list[Ranked] = []
+    larger: list[Ranked] = []
     for entry in ranked:
         if entry.cost > ranked[0].cost + 1.5 * RIVAL or len(chosen) == _MOST_SETS:
             break
         if not any(set(c.spans) < set(entry.spans) and c.cost + 2 < entry.cost for c in chosen):
             chosen.append(entry)
-    steady = (entry for entry in ranked if not penalty(entry.spans, length, 0))
-    return [entry.spans for entry in (*chosen, next(steady))]
+        elif entry.cost < ranked[0].cost + RIVAL:
+            larger.append(entry)
+    steady = next(entry for entry in ranked if not penalty(entry.spans, length, 0))
+    return [entry.spans for entry in (*(chosen + larger)[:_MOST_SETS], steady)]
+
+
+def _differs(shooting: Shooting, fit: Fit, best: Fit) -> bool:
+    """A set that only adds to the best is a rival only if it moves a value by its noise."""
+    moved = np.abs(fit.point.values - best.point.values)[-1, shooting.window.dynamics.measured]
+    return not set(fit.spans) >= set(best.spans) or bool((moved > shooting.usual).any())

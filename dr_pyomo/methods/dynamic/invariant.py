@@ -1,26 +1,27 @@
 """`invariant`: Conceição's loss, which a constant bias does not change. It needs no sigmas."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dr_pyomo.analysis.tau import Summariser, summary
-from dr_pyomo.analysis.window_fit import Span
+from dr_pyomo.analysis.bias_spans import SEEN, quadratic
+from dr_pyomo.analysis.tau import FEWEST, Summariser, summary
+from dr_pyomo.analysis.window_fit import CONVEX, Linear, Span
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing
 from dr_pyomo.methods.dynamic.conclusion import Estimate
 from dr_pyomo.methods.dynamic.method import BiasOptions, WindowMethod
 from dr_pyomo.methods.dynamic.same_sign import rivals_of
-from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
+from dr_pyomo.methods.dynamic.shooting import Fit, Point, Shooting
 from dr_pyomo.methods.options import at_least, option
 from dr_pyomo.problem.dynamics import Dynamics
 from dr_pyomo.problem.window import Window
 from dr_pyomo.solvers.population import Best, differential_evolution
 from dr_pyomo.solvers.swarm_integrator import SwarmIntegrator
 
+_FAR = 1e6  # so far from the readings, rounding hides their noise and any fit looks perfect
 _RESOLUTION = 1e-5  # of a meter's usual reading: what the integration can be trusted to
 
 
@@ -50,6 +51,7 @@ class Desirability:
         location, scale, _, one_sided = np.array(found).swapaxes(0, 1)
         biased = one_sided * self._suspects
         statistics = np.hypot((1 - biased) * location, scale) / self._sizes[:, None]
+        statistics[np.abs(location) > _FAR * self._sizes[:, None]] = np.inf
         overall = np.maximum(1 - statistics, 0).prod(axis=0) ** (1 / len(found))
         return np.where(overall > 0, -overall, statistics.sum(axis=0)), biased.sum(axis=0)
 
@@ -84,12 +86,11 @@ class Invariant(WindowMethod):
         self._swarm = SwarmIntegrator(self.integrator, self._columns)
 
     def estimate(self, window: Window) -> Estimate:
-        rough = [np.diff(window.series(k)) / np.sqrt(2) for k in range(len(window.dynamics.tags))]
-        shooting = Shooting(self.integrator, _with_sigmas(window, rough))
-        with suppress(NotSolvedError):  # other members may do better than this guess
-            shooting.mesh = shooting.start().trajectory.mesh
+        shooting = Shooting(self.integrator, _with_sigmas(window, window.readings))
+        start = shooting.fit(Fit(shooting.start(), (), np.zeros(0)), CONVEX, 0.5, 20).point
+        shooting.mesh, suspects = start.trajectory.mesh, self._accusable(window, start.linear)
         for _ in range(3):
-            best, seen = self._search(shooting)
+            best, seen = self._search(shooting, suspects)
             point = shooting.at(np.append(best.point, shooting.drivers))
             errors = np.abs(point.values[:, self._columns] - seen) / shooting.noise[self._columns]
             if errors.max() < 0.05:
@@ -104,16 +105,25 @@ class Invariant(WindowMethod):
                 "Raise max_biases.",
                 "infeasible",
             )
-        return self._concluded(window, point.unknowns, point.values, -best.objective)
+        return self._concluded(window, point, suspects, -best.objective)
 
-    def _search(self, shooting: Shooting) -> tuple[Best, Floats]:
+    def _accusable(self, window: Window, linear: Linear) -> list[int]:
+        """Other initial states can mimic a bias on, say, the level of a tank between two pumps.
+        The loss would then accuse that meter at no cost, and take any value for the level."""
+        suspects = [meter for meter in self.suspects(window) if meter in self._judged]
+        held = linear._replace(slopes=linear.slopes[:, : len(self.dynamics.states)])
+        spans = [Span(meter, 0, len(window)) for meter in suspects]
+        information, _, sizes = quadratic(held, np.ones(len(held.residuals)), spans)
+        return np.array(suspects, int)[information.diagonal() > SEEN * sizes].tolist()
+
+    def _search(self, shooting: Shooting, suspects: list[int]) -> tuple[Best, Floats]:
         """The best initial states, and their trajectory as the search saw it."""
         window, problem, options = shooting.window, self.dynamics.problem, self.options
         read = np.flatnonzero(~np.isnan(window.readings[:, self._judged]).all(axis=0))
         if not len(read):
             raise NotSolvedError("The window has readings of the plant's inputs only.")
         meters = self._judged[read]
-        loss = Desirability(window.readings[:, meters].T, np.isin(meters, self.suspects(window)))
+        loss = Desirability(window.readings[:, meters].T, np.isin(meters, suspects))
         trajectories = self._trajectories(shooting)
         limits = np.array([problem.lower, problem.upper, shooting.noise])
         lower, upper, noise = limits[:, self._columns, None]
@@ -161,29 +171,30 @@ class Invariant(WindowMethod):
             np.isinf(upper), guess + reach, upper
         )
 
-    def _concluded(self, window: Window, unknowns: Floats, values: Floats, best: float) -> Estimate:
+    def _concluded(
+        self, window: Window, point: Point, suspects: list[int], best: float
+    ) -> Estimate:
         """Each meter's τ scale stands in for its sigma from here on."""
         dynamics, meters = self.dynamics, window.observed[1]
-        residuals = (window.readings - values[:, dynamics.measured]).T
-        errors = [
-            row[~np.isnan(row)] if k in self._judged else np.diff(window.series(k)) / np.sqrt(2)
-            for k, row in enumerate(residuals)
-        ]
-        shooting = Shooting(self.integrator, _with_sigmas(window, errors))
-        suspects = [meter for meter in self.suspects(window) if meter in self._judged]
+        residuals = window.readings - point.values[:, dynamics.measured]
+        noise = np.where(np.isin(dynamics.measured, dynamics.free), window.readings, residuals)
+        shooting = Shooting(self.integrator, _with_sigmas(window, noise))
         sizes, flagged = {}, np.zeros(len(meters), bool)
         for meter in np.intersect1d(self._judged, meters).tolist():
-            found = summary(errors[meter], _RESOLUTION * _size(window.series(meter)))
-            flagged[meters == meter] = np.abs(errors[meter] - found.location) > found.reach
+            own = residuals[window.observed][meters == meter]
+            found = summary(own, _RESOLUTION * _size(window.series(meter)))
+            flagged[meters == meter] = np.abs(own - found.location) > found.reach
             if found.one_sided and meter in suspects:
                 sizes[Span(meter, 0, len(window))] = found.location / shooting.usual[meter]
-        fit = Fit(shooting.at(unknowns), tuple(sizes), np.array(list(sizes.values()), float))
+        fit = Fit(shooting.at(point.unknowns), tuple(sizes), np.array(list(sizes.values()), float))
         notes = []
         if held := [dynamics.names[k] for k in dynamics.free]:
             notes.append(f"The readings of {listing(held)} drive the plant and are not adjusted.")
         if self.options.max_biases is None and 2 * len(sizes) > len(self._judged):
             notes.append("Most meters are accused, as nothing limits their number. Set max_biases.")
-        estimate = Estimate(shooting, fit, max(best, 0.0), suspects, notes=notes, flagged=flagged)
+        estimate = Estimate(
+            shooting, fit, max(best, 0.0), self.suspects(window), notes=notes, flagged=flagged
+        )
         return replace(estimate, rivals=rivals_of(estimate))
 
 
@@ -193,10 +204,16 @@ def _size(series: Floats) -> float:
     return float(max(abs(location), 3 * scale) or np.abs(series).max() or 1.0)
 
 
-def _with_sigmas(window: Window, errors: list[Floats]) -> Window:
-    """The window with each meter's sigma estimated from a sample of its errors."""
+def _with_sigmas(window: Window, residuals: Floats) -> Window:
+    """The window with each meter's sigma estimated from its column of residuals.
+
+    The scale of their differences is taken if it is much less, as a poor fit does not inflate it.
+    """
     sigmas = window.sigmas.copy()
     for meter in np.unique(window.observed[1]):
-        scale = float(summary(errors[meter]).scale) if len(errors[meter]) else 0.0
+        own = residuals[~np.isnan(residuals[:, meter]), meter]
+        scale = summary(own).scale
+        if len(own) >= FEWEST:
+            scale = min(scale, summary(np.diff(own)).scale)
         sigmas[:, meter] = max(scale, _RESOLUTION * _size(window.series(meter)))
     return replace(window, sigmas=sigmas)

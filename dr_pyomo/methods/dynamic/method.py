@@ -72,7 +72,7 @@ class WindowMethod:
                 if not len(window.observed[0]):
                     raise NotSolvedError("The window has no readings that could be adjusted.")
                 estimate = self.estimate(window)
-                result = conclude(self.name, self.solver, estimate)
+                result = conclude(self.name, self.solver, estimate, self.previous is None)
             self.previous = estimate
         except NotSolvedError as error:
             self.previous = None

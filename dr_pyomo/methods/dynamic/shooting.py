@@ -191,13 +191,16 @@ class Shooting:
         """Start a free variable from its readings, less their spikes.
 
         Such a variable has an unknown for every reading, and so would follow an outlier. A lone
-        reading far from the median of the five around it is therefore replaced by that median.
+        reading far from the median of the seven around it is therefore replaced by that median.
+        Where there are spikes some are missed, so the sigma grows with their share.
         """
         series = self.targets[own]
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(series, 2, mode="edge"), 5)
-        medians = np.median(around, axis=1)
         restless = np.median(np.abs(np.diff(series))) if len(series) > 1 else 0.0
-        spikes = np.abs(series - medians) > 3 * np.maximum(self.sigmas[own], restless / 2)
-        self.targets[own] = np.where(spikes, medians, series)
+        limit = 3 * np.maximum(self.sigmas[own], restless / 2)
+        for _ in range(3):  # the spikes themselves move the first medians
+            padded = np.pad(self.targets[own], 3, "edge")
+            medians = np.median(np.lib.stride_tricks.sliding_window_view(padded, 7), axis=1)
+            self.targets[own] = np.where(np.abs(series - medians) > limit, medians, series)
+        self.sigmas[own] *= np.sqrt(1 + 15 * np.mean(self.targets[own] != series))
         samples = np.arange(len(self.window))
         self.drivers[:, column] = np.interp(samples, self.cells[0][own], self.targets[own])
