@@ -3,7 +3,7 @@ PYTHON ?= python3
 TEST_EXTRAS ?= dev
 PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: .venv-demo/installed
 	.venv-demo/bin/dr-pyomo reconcile flowsheets/refinery
@@ -17,7 +17,11 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
+notebooks: .venv-notebooks/installed
+	.venv-notebooks/bin/python notebooks/run.py
+
 .venv-test/installed: EXTRAS = [$(TEST_EXTRAS)]
+.venv-notebooks/installed: EXTRAS = [$(TEST_EXTRAS),scip]
 
 # Debian's Python lacks ensurepip unless python3-venv is installed; its own pip then fills in.
 .venv-%/installed: pyproject.toml

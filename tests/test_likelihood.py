@@ -207,3 +207,26 @@ def test_stopping_every_flow_is_no_explanation_of_bad_assays():
     result = diagnose(plant, readings)
     assert ("bias", "feed") not in named(result)
     assert result.variables.value["feed"] == pytest.approx(as_dict(readings)["feed"], rel=1e-3)
+
+
+def test_on_a_nonlinear_plant_each_alternative_has_the_size_that_would_balance():
+    plant, table = case("bypass-heat", "true.csv")
+    truth = as_dict(table)
+    (finding,) = dr.reconcile(plant, truth | {"F7": 100 * truth["F7"]}).to_dict()["findings"]
+    sizes = {each["where"][0]: each["size"] for each in [finding, *finding["alternatives"]]}
+    assert sizes["F7"] == pytest.approx(99 * truth["F7"], rel=1e-3)
+    # The duty is what it was, so a hundred times the flow warms by a hundredth as much.
+    assert sizes["T8"] == pytest.approx(0.99 * (truth["T8"] - truth["T7"]), rel=1e-3)
+
+
+@pytest.mark.parametrize(("tag", "sigmas"), [("x1", -300), ("x2", -100), ("x3", 1000)])
+def test_a_huge_bias_on_a_nonlinear_plant_is_one_finding(tag, sigmas):
+    plant, table = case("pai-fisher")
+    table.loc[table.tag == tag, "value"] += sigmas * table.sigma
+    assert set(found(dr.reconcile(plant, table, "likelihood"))) == {("bias", tag)}
+
+
+def test_the_solver_that_a_result_names_can_be_asked_for():
+    plant, table = case("recycle")
+    first = dr.reconcile(plant, table, "wls")
+    assert dr.reconcile(plant, table, "wls", solver=first.solver).to_dict() == first.to_dict()

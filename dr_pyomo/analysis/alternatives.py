@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from dr_pyomo.problem.problem import Fault
 from dr_pyomo.result import Finding
 
 MOST = 20  # alternatives listed for a finding; the rest are counted
+_MOST_COUNTED = 1000
 
 
 class Rival(NamedTuple):
@@ -37,7 +39,7 @@ def rivals(evidence: Evidence, faults: Sequence[Fault]) -> dict[Fault, list[Riva
     for k, candidate in enumerate(chosen):
         if evidence.penalties[candidate[0]] == 0:  # nothing else could explain that reading
             continue
-        for swap in swaps.of(k):
+        for swap in islice(swaps.of(k), _MOST_COUNTED):
             finding = _finding(evidence, swap.candidate, swap.size, swap.cost)
             moved = np.flatnonzero(
                 np.abs(swap.others - sizes) > 1e-3 * np.sqrt(tableau.covariance.diagonal())

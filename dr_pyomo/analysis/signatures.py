@@ -248,6 +248,12 @@ class Evidence:
         other.penalties[atoms[self.penalties[atoms] > 0]] = np.inf
         return other
 
+    def unbounded(self) -> "Evidence":
+        """The same evidence, with a bias of any size allowed."""
+        other, biases = copy(self), np.arange(len(self.low)) < self.signatures.meters
+        other.low, other.high = np.where(biases, -np.inf, self.low), np.full(len(biases), np.inf)
+        return other
+
     def limits(self, first: Ints, second: Ints) -> tuple[Floats, Floats]:
         """The least and greatest size of each candidate."""
         return np.where(second == self.signatures.empty, self.low[first], -np.inf), self.high[first]

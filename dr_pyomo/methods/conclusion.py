@@ -1,18 +1,18 @@
 """From a method's solution to a Result: classes, sds, tests and findings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dr_pyomo.analysis.alternatives import MOST, Rival, contested, rivals
+from dr_pyomo.analysis.alternatives import contested
 from dr_pyomo.analysis.candidates import Candidates
-from dr_pyomo.analysis.signatures import Evidence
 from dr_pyomo.analysis.statistics import ALPHA, chi2_limit
 from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import listing
 from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.methods.rivals import plausible_rivals, with_alternatives
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
@@ -62,8 +62,8 @@ def conclude(
     variables = _variables(problem, x, raw, given)
     if findings:
         evidence = fitter.evidence(solution.pinned or period, allowed, x)
-        others = rivals(evidence, solution.faults)
-        findings = _with_alternatives(findings, others, evidence)
+        others = plausible_rivals(fitter, period, evidence, solution.faults, x)
+        findings = with_alternatives(findings, others, evidence)
         marked = contested(evidence, others, given.sds[: len(x)]) & (raw.drift == 0)
         variables.columns["ambiguous"][: problem.shown] |= marked[: problem.shown]
         if problem.derived_names:
@@ -174,28 +174,6 @@ def _findings(
         known = float(sd) if np.isfinite(sd) else None
         findings.append(Finding(*fault, float(size), known, faulty.unit_of(variable)))
     return tuple(findings)
-
-
-def _with_alternatives(
-    findings: tuple[Finding, ...], others: dict[Fault, list[Rival]], evidence: Evidence
-) -> tuple[Finding, ...]:
-    period, signatures = evidence.period, evidence.signatures
-    owners = {signatures.candidate(Fault(f.kind, f.where), period): f for f in findings}
-
-    def resized(finding: Finding, rival: Rival) -> Iterator[Finding]:
-        """The other findings that the rival would change by more than their sd."""
-        for candidate, change in () if rival.finding.replaces else rival.changes:
-            if (other := owners.get(candidate, finding)) is not finding:
-                step = change * (period.sigmas[candidate[0]] if other.kind == "bias" else 1.0)
-                if abs(step) > (other.sd or 0.0):
-                    yield other._replace(size=float(other.size + step), sd=None)
-
-    def completed(finding: Finding) -> Finding:
-        rest = others[Fault(finding.kind, finding.where)]
-        listed = [r.finding._replace(resizes=tuple(resized(finding, r))) for r in rest[:MOST]]
-        return finding._replace(alternatives=tuple(listed), more=len(rest) - len(listed))
-
-    return tuple(map(completed, findings))
 
 
 def _bias_sd(period: Period, meter: int, solution: Solution, given: Spread) -> float:

@@ -26,6 +26,7 @@ from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault
 
 _ROUNDS = 8
+_FEW_METERS = 12
 _TOO_MANY = "There are too many faults to find them all: check the sigmas and the flowsheet."
 
 
@@ -42,7 +43,7 @@ class _Trials:
 
     def __init__(self, method: Method, period: Period) -> None:
         self._fitter, self._period = method.fitter, period
-        self._seen: set[frozenset[Fault]] = set()
+        self._seen: set[tuple[frozenset[Fault], bool]] = set()
         self._prices: Signatures | None = None
         self.best: _Trial | None = None
         self.errors: list[NotSolvedError] = []
@@ -54,9 +55,9 @@ class _Trials:
         start: Floats | None = None,
         pinned: Period | None = None,
     ) -> None:
-        if frozenset(found.faults) in self._seen:
+        if (key := (frozenset(found.faults), start is None)) in self._seen:
             return
-        self._seen.add(frozenset(found.faults))
+        self._seen.add(key)
         self._prices = self._prices or evidence.signatures
         try:
             fit = self._fitter.fit(self._period, found.faults, start)
@@ -94,6 +95,7 @@ class Likelihood(Method):
         trials = _Trials(self, period)
         if self.problem.nonlinear:
             self._relinearise(period, trials)
+            self._afresh(period, trials)
         else:
             evidence = self.evidence(period)
             trials.attempt(self.choose(evidence), evidence)
@@ -139,6 +141,18 @@ class Likelihood(Method):
                     trials.attempt(best.found._replace(faults=faults), evidence, x)
             if trials.best is best:
                 return
+
+    def _afresh(self, period: Period, trials: _Trials) -> None:
+        """A huge bias can lead every fit into another basin, where it looks like several faults.
+        So try each suspect alone, from a start in which it has had no say."""
+        best = trials.best
+        if best is None or len(best.found.faults) < 2 or not best.found.whole:
+            return
+        evidence = self.evidence(period, best.fit.x[: len(self.problem.names)])
+        accused = [fault.where[0] for fault in best.found.faults if fault.kind == "bias"]
+        for tag in period.tags if len(period.tags) <= _FEW_METERS else accused:
+            if np.isfinite(evidence.penalties[period.index[tag]]):
+                trials.attempt(best.found._replace(faults=(Fault("bias", (tag,)),)), evidence)
 
     def _neighbours(self, evidence: Evidence, best: _Trial) -> list[tuple[Fault, ...]]:
         """Sets that the linearisation ranks lower but the true balances may not."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from html import escape
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
@@ -50,6 +51,10 @@ class Survey:
         nine times in ten, the faults it is `confused_with`, and how many `more` of those there are.
         """
         return self._meters.frame("meter")
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{escape(note)}</p>" for note in (repr(self)[1:-1], *self.notes))
+        return notes + self.meters.to_html(max_rows=60, na_rep="")
 
     def __repr__(self) -> str:
         what = f"{len(self._meters.index)} meters, dof {self.dof}"

@@ -42,9 +42,9 @@ class Session(Protocol):
 
 def installed(solver: str | None) -> str | None:
     """A solver's usual name, or an InputError that says how to install it."""
-    if solver is None:
-        return None
     name = str(solver).strip().lower()
+    if solver is None or name == "direct":  # which is what a method does unless told otherwise
+        return None
     name = _ALIASES.get(name, name)
     if name == "cyipopt":
         try:
