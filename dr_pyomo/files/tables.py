@@ -70,8 +70,8 @@ class _Reader:
             self.problems.append((row, "the tag is empty or runs over lines. Give one tag."))
         return np.array(list(map(self.tag, names)))[which]
 
-    def read(self, block: Block, tags: Ints) -> Floats:
-        """Values, sigmas and percentages, as three rows."""
+    def read(self, block: Block, tags: Ints, parts: Floats) -> None:
+        """Fill `parts` with a row of values and, if there are any, of sigmas and percentages."""
         values, words, faults = numbers.read_numbers(block.values, self.decimal)
         for heading, cells in block.flags:
             flagged, unclear = numbers.read_flags(cells, heading)
@@ -86,7 +86,6 @@ class _Reader:
             if self.known.needs(name := self.tags[tags[row]]):
                 self.skipped[word] += 1
                 self.affected[name] = None
-        parts = np.full((3, len(values)), np.nan)
         parts[0] = values
         if block.sigmas is not None:
             sigmas, parts[2] = numbers.read_sigmas(block.sigmas, self.decimal)
@@ -94,7 +93,6 @@ class _Reader:
             for row, text in sigmas.faults.items():
                 if not np.isnan(values[row]):
                     self.fault(row, tags[row], "sigma", text)
-        return parts
 
     def note_units(self, block: Block, tags: Ints, values: Floats) -> None:
         if block.units is not None:
@@ -146,9 +144,10 @@ class _Reader:
         slots = (period * width + tags)[given]
         first = np.full(count * width, len(tags))
         np.minimum.at(first, slots, given)
-        used = [0] + [k for k in (1, 2) if not np.isnan(parts[k]).all()]
+        used = [0] + [k for k in range(1, len(parts)) if not np.isnan(parts[k]).all()]
         result = np.full((used[-1] + 1, count * width), np.nan)
         original = first[slots]
+        del first
         for k in used:
             result[k, slots] = parts[k, original]
         for later, earlier in zip(
@@ -221,17 +220,21 @@ def table_readings(
         times, which = range(1, height + 1), np.arange(height)
         warn(f"{table.source} has no time column, so its rows were taken as periods 1 to {height}.")
     timeless = bool(reader.problems)
-    tags = [reader.tags_of(block) for block in blocks]
-    parts = [reader.read(block, own) for block, own in zip(blocks, tags, strict=True)]
-    for block, own, part in zip(blocks, tags, parts, strict=True):
-        reader.note_units(block, own, part[0])
+    tags = np.array([reader.tags_of(block) for block in blocks])
+    uncertain = any(block.sigmas is not None for block in blocks)
+    parts = np.full((3 if uncertain else 1, *tags.shape), np.nan)
+    for k, block in enumerate(blocks):
+        reader.read(block, tags[k], parts[:, k])
+    for block, own, values in zip(blocks, tags, parts[0], strict=True):
+        reader.note_units(block, own, values)
     if timeless:
         reader.check()
     series = np.repeat(np.arange(len(blocks)), height) if wide else tags[0]
     times, period = sort_periods(times, np.tile(which, len(blocks)), series, table.source)
+    del series  # each of these arrays is as large as the table
     if not wide:
-        times, period = reader.own_periods(times, period, tags[0], parts[0])
-    spread = reader.spread(np.hstack(parts), period, np.concatenate(tags), len(times))
+        times, period = reader.own_periods(times, period, tags[0], parts[:, 0])
+    spread = reader.spread(parts.reshape(len(parts), -1), period, tags.ravel(), len(times))
     reader.check()
     if count := reader.skipped.total():
         words = listing([f'"{word}" ({n})' for word, n in reader.skipped.most_common()])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from dr_pyomo.errors import InputError
 from dr_pyomo.history.batch import Batch
 from dr_pyomo.result import Result, values_of
 
@@ -146,7 +147,12 @@ class History(Sequence[Result]):
         return pd.Series(steady, index=self._times(), name="steady")
 
     def plot(self, variables: Sequence[str] | None = None) -> "Figure":
-        """Readings and reconciled values against time."""
+        """A dynamic plant's readings, outliers, trajectories and biased stretches."""
+        if not self._batch.dynamic:
+            raise InputError(
+                "plot draws a dynamic plant's windows. For a steady plant use "
+                'history.values.plot(), or history.save("report.html").'
+            )
         from dr_pyomo.report.trajectories import trajectories
 
         return trajectories(self, variables)
