@@ -131,9 +131,14 @@ class Fitter:
 
 def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
     # A flow left just above zero would make its temperature look observable.
-    flat = problem.linearised(np.where(idle_flows(problem, period, x), 0.0, x))
-    system = System(flat.linear, period)
-    balanced = system.solve(period.readings, flat.rhs, x)
+    idle = idle_flows(problem, period, x)
+    flat = problem.linearised(np.where(idle, 0.0, x))
+    # Where nothing flows, a balance's slopes are temperatures and fractions that mean nothing.
+    live = np.ones(len(flat.rhs), bool)
+    live[list(problem.places)] = False
+    live[flat.linear.rows[~idle[flat.linear.columns]]] = True
+    system = System(flat.linear.where(live[flat.linear.rows]), period)
+    balanced = system.solve(period.readings, flat.rhs * live, x)
     # A linearisation's rows agree only as well as the solve that gave its point.
     conflicts = np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)
     return system, balanced._replace(conflicts=conflicts)

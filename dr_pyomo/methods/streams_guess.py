@@ -19,7 +19,7 @@ from dr_pyomo.problem.problem import Problem
 
 # Step by step, the share of its terms by which any component or energy balance may be open.
 _SLACKS = (0.3, 0.15, 0.08, 0.04, 0.02, 0.01, 0.0, 0.0)
-_POLISHES = 5
+_DESCENTS, _POLISHES = 8, 5
 _SPREAD = 2.0  # the doubt in a plain guess: the sd of its logarithm
 _STRIDE = 4.0  # the factor by which the room to a bound may shrink in a step
 _HELD, _FREE = 1e-3, 100.0  # doubts, relative to a variable's size
@@ -28,7 +28,7 @@ _HELD, _FREE = 1e-3, 100.0  # doubts, relative to a variable's size
 def guess_streams(problem: Problem, period: Period, plain: Floats) -> Floats:
     """A point that nearly closes the balances, from a `plain` guess that holds the readings."""
     guess = _Guess(problem, period, plain)
-    centre = guess.at_readings(guess.closed(plain))
+    centre = guess.at_readings(guess.closed(guess.with_mass_balanced()))
     x = guess.polished(guess.closed(guess.with_flows_fitted(centre)))
     return x if np.isfinite(x).all() else plain
 
@@ -45,6 +45,18 @@ class _Guess:
         self.unsized &= ~self.flows
         self.soft = np.isin(problem.row_kinds, (COMPONENT, ENERGY))
         self.rows = self.soft | ~problem.curved  # the user's own curves may have no value here
+
+    def with_mass_balanced(self) -> Floats:
+        """Flows come down from above, since a step can shrink one more surely than swell it."""
+        problem, open_ = self.problem, self.flows & ~self.measured & (self.problem.lower >= 0)
+        largest = np.abs(self.plain[self.flows]).max()
+        x = np.where(open_, np.minimum(largest, problem.upper), self.plain)
+        slopes = problem.linear.where(problem.linear.rows < len(problem.nodes))
+        for _ in range(_DESCENTS if open_.any() else 0):
+            x = self._within(
+                x, self._nearest(x, slopes, *self._pull(x, slopes, self.plain)), _STRIDE
+            )
+        return np.where(self.material, x, self.plain)
 
     def at_readings(self, x: Floats) -> Floats:
         return np.where(self.measured & ~self.material, self.plain, x)
@@ -64,7 +76,7 @@ class _Guess:
     def with_flows_fitted(self, x: Floats) -> Floats:
         centre, gaps = x, np.zeros(len(self.rows))
         for share in _SLACKS:
-            slopes = self._slopes(x)
+            slopes = self._in_proportion(x, self._slopes(x))
             aim, doubt = self._pull(x, slopes, centre)
             carried = np.abs(x) * ~(self.flows | self.unsized)
             slack = np.hypot(share * slopes.absolute().times(carried) / 2, gaps) * self.soft
@@ -86,12 +98,23 @@ class _Guess:
         aim = np.where(self.measured, self.plain, centre)
         positive = ~self.measured & ~self.unsized & (self.problem.lower >= 0) & (x * centre > 0)
         aim[positive] = x[positive] * (1 + np.log(centre[positive] / x[positive]))
-        read = np.hypot(self.sigmas, (x - self.plain) / 2) * (self.sigmas > 0)
+        read = np.hypot(self.sigmas, (x - self.plain) / 2)
+        read = np.where(self.material, np.sqrt(read * self.sigmas), read) * (self.sigmas > 0)
         return aim, np.where(self.measured, read, _SPREAD * self._sizes(x, slopes))
 
     def _slopes(self, x: Floats) -> Entries:
         slopes = self.problem.jacobian(x)
         return slopes.where(self.rows[slopes.rows])
+
+    def _in_proportion(self, x: Floats, slopes: Entries) -> Entries:
+        """The slopes of each imbalance relative to its terms, which smaller flows do not lessen."""
+        rows, columns, values, _ = slopes
+        growth = np.abs(values) * np.sign(x[columns]) * (self.flows[columns] & self.soft[rows])
+        terms = slopes._replace(values=growth).times(x)
+        shares = np.divide(
+            self.problem.residual(x), terms, out=np.zeros(len(terms)), where=terms > 0
+        )
+        return slopes._replace(values=values - growth * shares.clip(-1, 1)[rows])
 
     def _sizes(self, x: Floats, slopes: Entries) -> Floats:
         """That of a duty, an extent or a stock is taken from the terms beside it."""
@@ -104,9 +127,10 @@ class _Guess:
         self, x: Floats, slopes: Entries, aim: Floats, doubt: Floats, slack: Floats | float = 0.0
     ) -> Floats:
         """Least squares of the distance from `aim` over `doubt`, and of the rows over `slack`."""
-        gaps = np.where(self.rows, self.problem.residual(x) + slopes.times(aim - x), 0.0)
-        matrix = slopes._replace(values=slopes.values * doubt[slopes.columns]).csr()
-        slack = np.where(self.rows, slack, 0.0)
+        rows = np.unique(slopes.rows)
+        gaps = (self.problem.residual(x) + slopes.times(aim - x))[rows]
+        matrix = slopes._replace(values=slopes.values * doubt[slopes.columns]).csr()[rows]
+        slack = np.broadcast_to(slack, slopes.shape[0])[rows]
         norms = np.sqrt((matrix * matrix).sum(axis=1) + slack**2)
         weights = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
         matrix = sparse.diags_array(weights) @ matrix

@@ -49,7 +49,11 @@ def correlated_groups(pairs: Collection[tuple[str, str, float]]) -> Iterator[lis
 def _clashes(plant: Contents) -> Iterator[Flaw]:
     quantities = list(implied(plant))
     automatic = Counter([*(quantity.name for quantity in quantities), *stocks(plant)])
-    refinable = {quantity.name for quantity in quantities if quantity.kind != MATERIAL}
+    refinable = {quantity.name: quantity for quantity in quantities if quantity.kind != MATERIAL}
+    for name, (low, high, *_) in plant.variables.items():
+        if (own := refinable.get(name)) and (high < own.min or low > own.max):
+            message = f"variable {name} lies between {own.min:g} and {own.max:g}, so no value fits."
+            yield Flaw(("variables", name), f"{message} Change its min or max.")
     for name, count in automatic.items():
         if count > 1:
             yield Flaw((), f'Two nodes or streams both bring a variable "{name}". Rename one.')
