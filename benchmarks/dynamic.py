@@ -10,7 +10,10 @@ from benchmarks.dynamic_plants import Truth, accused, stirred_tanks, tank_cascad
 from benchmarks.harness import Table, figure
 
 PAPERS = {"cA1": 5.0, "cB2": 5.0}
-HEADER = ("Method", "Biased", "Window", "Outliers", "Windows", "Right set", "Error", "Target")
+HEADER = (
+    *("Method", "Biased", "Window", "Outliers", "Windows"),
+    *("Right set", "Or listed", "Error", "Stated sd", "Target"),
+)
 
 
 def windows(
@@ -30,11 +33,20 @@ def windows(
         yield from dr.reconcile_history(truth.plant, table, method, window=length, **options)
 
 
+def rms(values: object) -> float:
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def other_sets(result: dr.Result) -> list[set[str]]:
+    others = result.details.get("other_sets", ())
+    return [{bias["meter"] for bias in other["biases"]} for other in others]
+
+
 def score(truth: Truth, results: list[dr.Result], biased: Mapping) -> tuple[float, float]:
     """(percent of windows with just the right meters, rms error at the window's end in sigmas)"""
     right = [result.solved and accused(result) == set(biased) for result in results]
     errors = [truth.errors(result) for result in results if result.solved]
-    return 100 * np.mean(right), np.sqrt(np.mean(np.square(errors)))
+    return 100 * np.mean(right), rms(errors)
 
 
 def row(
@@ -54,7 +66,11 @@ def row(
     outcome = "met" if right >= least and error <= most else "MISSED"
     target = f"{' and '.join(wanted)}: {outcome}" if wanted else ""
     setting = ", ".join(biases) or "none", length, f"{outlier:+g} σ", len(results)
-    return f"`{method}`", *setting, f"{right:.1f}%", f"{error:.2f} σ", target
+    listed = [set(biases) in [accused(result), *other_sets(result)] for result in results]
+    meters = [(m.measures, truth.sigma(t)) for t, m in truth.plant.meters.items() if truth.sigma(t)]
+    sds = [r.variables.sd[name] / sigma for r in results if r.solved for name, sigma in meters]
+    figures = f"{right:.1f}%", f"{np.mean(listed):.1%}", f"{error:.2f} σ", f"{rms(sds):.2f} σ"
+    return f"`{method}`", *setting, *figures, target
 
 
 def papers_case(seeds: int) -> Table:
@@ -71,7 +87,8 @@ def papers_case(seeds: int) -> Table:
         "The stirred tanks, with biases of 5 σ and an outlier on one reading in ten. Each seed "
         "gives up to three windows, and their places are spread over the history. The error is the "
         "root mean square over the meters at the window's end, wrong sets included. `invariant` "
-        "is told that there are at most 2 biases, and the others nothing."
+        "is told that there are at most 2 biases, and the others nothing. *Or listed* counts the "
+        "windows in which the right set is at least among the alternatives."
     )
     return Table("Dynamic plants: Conceição's case", method, rows, HEADER)
 
@@ -86,7 +103,11 @@ def other_biases(seeds: int) -> Table:
     for chosen, outlier in product(sets, (5, -7)):
         if (biases := dict.fromkeys(chosen, 5.0)) != PAPERS:
             rows.append(row(truth, "moving-horizon", biases, 60, outlier, seeds // 2, 98, 0.2))
-    method = "As above, with no meter biased, and with each other meter and pair of meters."
+    method = (
+        "As above, with no meter biased, and with each other meter and pair of meters. With cB1 "
+        "and cB2 both biased, no reading fixes B directly, and the stated sd, which is the least "
+        "error that one window allows, is itself above the target."
+    )
     return Table("Dynamic plants: other biased meters", method, rows, HEADER)
 
 

@@ -289,3 +289,11 @@ def test_the_figure_has_every_reading_and_marks_the_biased_meters(shipped):
     assert sorted([*lines["reading"], *lines["outlier"]]) == list(range(30, 115))
     with pytest.raises(dr.InputError, match='Did you mean "cA1"'):
         shipped[2].plot(["ca1"])
+
+
+def test_a_window_too_short_to_show_a_pair_of_biases_says_so():
+    truth = stirred_tanks()
+    table = truth.readings(0, {"cB1": 5, "cB2": 5})
+    assert "cB1 with cB2" in " ".join(one_window(truth.plant, table[:30]).notes)
+    result = one_window(truth.plant, table[:60])
+    assert accused(result) == {"cB1", "cB2"} and not result.notes

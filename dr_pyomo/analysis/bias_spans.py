@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
 class Ranked(NamedTuple):
     cost: float  # the fall in χ², negated, plus the penalties
     spans: Spans
+    spread: float = 0.0  # the largest sd of a bias in the set, in sigmas
 
 
 def penalty(spans: Spans, length: int, each: float) -> float:
@@ -86,8 +87,10 @@ def rank(
                 chosen = tuple(spans[j] for j in key)
                 costs[key] = penalty(chosen, linear.length, each) - gains[k]
         kept = sorted(costs, key=costs.__getitem__)[:_BEAM]
-        found += [Ranked(float(costs[key]), tuple(spans[j] for j in key)) for key in kept]
         level = [np.array(key) for key in kept]
+        for key, held in zip(kept, level, strict=True):
+            spread = np.linalg.inv(information[held][:, held]).diagonal().max() ** 0.5
+            found.append(Ranked(float(costs[key]), tuple(spans[j] for j in key), spread))
     return sorted(found)
 
 

@@ -65,8 +65,9 @@ class Normal:
     """The normal equations of a weighted least squares, factorised."""
 
     def __init__(self, design: Floats, weights: Floats, ridge: float = 1.0, damping: float = 0.0):
-        self.weighted = design.T * weights
-        matrix = self.weighted @ design
+        self._roots = np.sqrt(weights)
+        self._scaled = design.T * self._roots
+        matrix = self._scaled @ self._scaled.T
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += ridge * (_RELATIVE_RIDGE * diagonal + _RIDGE) + damping
         self._factor = lapack.dpotrf(matrix, lower=True, overwrite_a=True)[0]
@@ -75,7 +76,7 @@ class Normal:
         return lapack.dpotrs(self._factor, sides, lower=True)[0]
 
     def fit(self, targets: Floats) -> Floats:
-        return self.solve(self.weighted @ targets)
+        return self.solve(self._scaled @ (targets.T * self._roots).T)
 
     def halved(self, sides: Floats) -> Floats:
         """Columns whose inner products are the covariances of those of `sides`."""
@@ -106,7 +107,7 @@ def robust(design: Floats, targets: Floats) -> tuple[Floats, Floats]:
 
 def sds(design: Floats, weights: Floats, gradients: Floats) -> Floats:
     """NaN for a function that the readings leave open: its variance then comes from the ridge."""
-    usable = np.isfinite(gradients).all(axis=1)
+    usable = np.asarray(np.isfinite(gradients).all(axis=1))
     gradients = np.where(usable[:, None], gradients, 0.0)
     slight, firm = (Normal(design, weights, ridge).variances(gradients) for ridge in (1, 10))
     return np.where(usable & (slight <= 1.5 * firm), np.sqrt(slight), np.nan)

@@ -151,7 +151,7 @@ class _Chunked:
         ):
             for k, array in enumerate(arrays):
                 if array.size:
-                    setter(k, memoryview(array))
+                    setter(k, array.data)  # type: ignore[call-arg]
 
     def __call__(self, *arguments: Floats) -> list[Floats]:
         for array, argument in zip(self._arguments, arguments, strict=True):

@@ -83,7 +83,7 @@ def _tape(original: casadi.Function, wanted: list[int]) -> _Tape:
         )
     varying = function("varying", [point, casadi.vertcat(casadi.SX(0, 1), *symbols)], [results])
     rows, owned = [], varying.sz_w()
-    place = {}  # the register that holds each of casadi's own
+    place: dict[int, int] = {}  # the register that holds each of casadi's own
 
     def constant(number: float) -> int:
         if number not in constants:
@@ -106,7 +106,7 @@ def _tape(original: casadi.Function, wanted: list[int]) -> _Tape:
             elif (code := _CODES[kind]) != _INPUT:
                 read = [place[read[0]], place[read[-1]]]
             place[target] = target
-            rows.append((code, target, *read))
+            rows.append((code, target, read[0], read[1]))
     numbers = function("shared", [given], [casadi.vertcat(casadi.SX(0.0), *shared, *constants)])
     return _Tape(np.array(rows, np.uint32), owned + len(shared) + len(constants), numbers)
 

@@ -8,7 +8,7 @@ import numpy as np
 from dr_pyomo.analysis.window_fit import CONVEX
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
-from dr_pyomo.methods.dynamic.conclusion import Estimate
+from dr_pyomo.methods.dynamic.estimate import Estimate
 from dr_pyomo.methods.dynamic.method import WindowMethod, WindowOptions
 from dr_pyomo.methods.dynamic.same_sign import rivals_of, with_biases
 from dr_pyomo.methods.dynamic.shooting import Fit, Point, Shooting

@@ -1,59 +1,22 @@
 """From a window's trajectory and biases to a Result."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from datetime import datetime
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dr_pyomo.analysis.bias_spans import SEEN, quadratic
 from dr_pyomo.analysis.statistics import ALPHA, chi2_limit
-from dr_pyomo.analysis.window_fit import OUTLIER, Normal, Span, sds
-from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.analysis.window_fit import Normal, Span, sds
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.methods.dynamic.cautions import cautions
+from dr_pyomo.methods.dynamic.estimate import Estimate, Rival
 from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.problem.window import Window
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
-
-_WEAK = 1.5  # sigmas: where a bias's sd would be more than this, even a large one may be missed
-_MISFIT = 0.3  # the share of a meter's readings beyond which they are not just outliers
-
-
-class Rival(NamedTuple):
-    fit: Fit
-    extra: float  # its cost, less that of the chosen set
-    equivalent: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    shooting: Shooting
-    fit: Fit
-    objective: float
-    suspects: Sequence[int]
-    rivals: Sequence[Rival] = ()
-    notes: Sequence[str] = ()
-    flagged: Bools | None = None  # the outliers, if the method has a rule of its own
-
-    @cached_property
-    def outliers(self) -> Bools:
-        """By adjustable reading."""
-        if self.flagged is not None:
-            return self.flagged
-        shooting, window = self.shooting, self.shooting.window
-        fitted = shooting.targets - self.fit.left() * shooting.sigmas
-        return (
-            np.abs(window.readings[window.observed] - fitted)
-            > OUTLIER * window.sigmas[window.observed]
-        )
-
-    @cached_property
-    def weights(self) -> Floats:
-        """1 for each reading, or value put in a spike's place, that the fit rests on."""
-        return 1.0 * (np.abs(self.fit.left()) <= OUTLIER)
 
 
 def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Result:
@@ -89,23 +52,22 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Resul
     times: Any = window.times
     earlier = Table(times, dict(zip(window.dynamics.tags, window.readings.T, strict=True)))
     variables = _variables(estimate, at_start, at_end, leverage)
+    findings, notes = _findings(estimate, of_sizes), list(estimate.notes)
+    if variables.columns["ambiguous"].any() and not any(f.alternatives for f in findings):
+        notes.append("Other biases fit nearly as well, and give other values: see other_sets.")
     return Result(
         status="optimal" if fit.converged else "feasible",
         method=method,
         solver=solver,
         objective=estimate.objective,
         global_test=GlobalTest(statistic, dof, limit, not dof or statistic <= limit),
-        notes=(
-            *estimate.notes,
-            *_cautions(estimate, information.diagonal() > _WEAK**-2),
-            *_changes(estimate),
-        ),
+        notes=(*notes, *cautions(estimate, information)),
         details=window_details(window) | _details(estimate, of_sizes),
         _values=Values(
             variables,
             _meters(estimate, tests),
             _nodes(estimate),
-            _findings(estimate, of_sizes),
+            findings,
             earlier=earlier if first else None,
         ),
     )
@@ -244,46 +206,6 @@ def _details(estimate: Estimate, spreads: Floats) -> dict[str, Any]:
         outliers.setdefault(tags[meter], []).append(_written(window.times[sample]))
     others = [{"biases": described(r.fit), "likelihood": _likelihood(r)} for r in estimate.rivals]
     return {"biases": biases, "other_sets": others, "outliers": outliers}
-
-
-def _cautions(estimate: Estimate, checked: Bools) -> Iterator[str]:
-    window, fit = estimate.shooting.window, estimate.fit
-    dynamics, meters = window.dynamics, window.observed[1]
-    counts = np.bincount(meters, minlength=len(dynamics.tags))
-    dropped = np.bincount(meters, 1 - estimate.weights, len(dynamics.tags))
-
-    def named(which: Any) -> str:
-        return listing([dynamics.tags[k] for k in np.flatnonzero(which)])
-
-    if misfits := named((dropped > _MISFIT * counts) & (dropped > 3)):
-        yield (
-            f"Many readings of {misfits} do not fit the trajectory. A meter may be drifting or "
-            "stuck, or a sigma or an equation wrong: do not rely on these values."
-        )
-    still = [n >= 10 and np.ptp(window.series(k)) == 0 for k, n in enumerate(counts)]
-    if frozen := named(still):
-        yield f"The readings of {frozen} do not vary at all. Check that they are not frozen."
-    if unchecked := named([k in estimate.suspects and not checked[k] for k in range(len(counts))]):
-        yield f"A bias of {unchecked} that lasts the whole window might not show."
-    if loose := [dynamics.names[k] for k in np.setdiff1d(dynamics.free, dynamics.measured)]:
-        yield (
-            f"No meter or equation fixes {listing(loose)}, taken as free at every sample. "
-            f"For one that is constant, add an equation like der({loose[0]}) = 0."
-        )
-    held = (fit.point.excess > 0).reshape(2 * len(window), -1).any(axis=0)
-    if names := [dynamics.names[k].split(" of ", 1)[-1] for k in estimate.shooting.bounded[held]]:
-        yield f"Held at a bound: {listing(names)}. The sds and tests take no account of bounds."
-
-
-def _changes(estimate: Estimate) -> Iterator[str]:
-    window = estimate.shooting.window
-    moments: dict[tuple[int, int], str] = {}
-    for meter, first, end in estimate.fit.spans:
-        for at, verb in ((first, "began"), (end, "ended")):
-            if 0 < at < len(window):
-                moments[meter, at] = "changed" if (meter, at) in moments else verb
-    for (meter, at), verb in moments.items():
-        yield f"A bias of {window.dynamics.tags[meter]} {verb} at {window.times[at]}."
 
 
 def _written(time: Time) -> Any:

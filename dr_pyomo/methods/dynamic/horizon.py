@@ -6,13 +6,14 @@ from dr_pyomo.analysis.bias_spans import RIVAL, TIE, Ranked, Spans, gather, pena
 from dr_pyomo.analysis.statistics import shared_limit
 from dr_pyomo.analysis.window_fit import CONVEX, MIXTURE, Span
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.dynamic.conclusion import Estimate, Rival
+from dr_pyomo.methods.dynamic.estimate import Estimate, Rival
 from dr_pyomo.methods.dynamic.method import HorizonOptions, WindowMethod
 from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
 from dr_pyomo.problem.window import Window
 
 _MOST_SETS = 12  # fitted to the plant itself, of those that the linearised plant favours
 _ROUNDS = 4
+_LOOSE = 0.5  # sigmas: one more bias that is known better than this moves no value far
 
 
 class MovingHorizon(WindowMethod):
@@ -97,7 +98,7 @@ def _shortlist(ranked: list[Ranked], length: int) -> list[Spans]:
             break
         if not any(set(c.spans) < set(entry.spans) and c.cost + 2 < entry.cost for c in chosen):
             chosen.append(entry)
-        elif entry.cost < ranked[0].cost + RIVAL:
+        elif entry.cost < ranked[0].cost + RIVAL and entry.spread > _LOOSE:
             larger.append(entry)
     steady = next(entry for entry in ranked if not penalty(entry.spans, length, 0))
     return [entry.spans for entry in (*(chosen + larger)[:_MOST_SETS], steady)]

@@ -11,7 +11,7 @@ from dr_pyomo.analysis.tau import FEWEST, Summariser, summary
 from dr_pyomo.analysis.window_fit import CONVEX, Linear, Span
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing
-from dr_pyomo.methods.dynamic.conclusion import Estimate
+from dr_pyomo.methods.dynamic.estimate import Estimate
 from dr_pyomo.methods.dynamic.method import BiasOptions, WindowMethod
 from dr_pyomo.methods.dynamic.same_sign import rivals_of
 from dr_pyomo.methods.dynamic.shooting import Fit, Point, Shooting

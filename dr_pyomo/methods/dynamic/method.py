@@ -8,7 +8,8 @@ import numpy as np
 from dr_pyomo.analysis.candidates import FALSE_ALARM
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, suggest
-from dr_pyomo.methods.dynamic.conclusion import Estimate, conclude, window_details
+from dr_pyomo.methods.dynamic.conclusion import conclude, window_details
+from dr_pyomo.methods.dynamic.estimate import Estimate
 from dr_pyomo.methods.options import Options, at_least, between, option
 from dr_pyomo.plant import values
 from dr_pyomo.problem.dynamics import Dynamics

@@ -7,7 +7,7 @@ import numpy as np
 from dr_pyomo.analysis.bias_spans import RIVAL, TIE, Evidence, rank
 from dr_pyomo.analysis.tau import summary
 from dr_pyomo.analysis.window_fit import MIXTURE, Span
-from dr_pyomo.methods.dynamic.conclusion import Estimate, Rival
+from dr_pyomo.methods.dynamic.estimate import Estimate, Rival
 from dr_pyomo.methods.dynamic.shooting import Fit, Point, Shooting
 
 _MOST_RIVALS = 6

@@ -128,7 +128,7 @@ class Shooting:
             if trial is not None and (new := trial.cost(loss, columns)) < cost:
                 fit, cost, damping = trial, new, max(damping / 10, _LEAST_DAMPING)
             else:
-                shrinking = (cost - expected) / max(step @ step, 1e-300)
+                shrinking = (cost - expected) / max(float(step @ step), 1e-300)
                 damping = max(10 * damping, shrinking)
         return fit._replace(converged=False)
 
@@ -143,11 +143,17 @@ class Shooting:
             moved = self.fit(near, CONVEX, 0.1, iterations)
         return self.fit(moved, MIXTURE, 1e-4, iterations)
 
+    def beyond_bounds(self, point: Point, slack: float) -> list[str]:
+        """The variables and inequalities that pass a bound by over this part of their noise."""
+        passed = (point.excess * _FIRMNESS > slack).reshape(2 * len(self.window), -1).any(axis=0)
+        problem = self.window.dynamics.problem
+        return [
+            problem.names[k] if k < problem.shown else problem.names[k].split(" of ", 1)[-1]
+            for k in self.bounded[passed]
+        ]
+
     def require_bounds(self, point: Point) -> None:
-        names = self.window.dynamics.names
-        passed = (point.excess * _FIRMNESS > 0.5).reshape(2 * len(self.window), -1).any(axis=0)
-        if passed.any():
-            labels = [names[k].split(" of ", 1)[-1] for k in self.bounded[passed]]
+        if labels := self.beyond_bounds(point, 0.5):
             raise NotSolvedError(
                 f"No trajectory was found that keeps to the bounds of {listing(labels)}. "
                 "Widen them, or check the inputs.",

@@ -1,0 +1,46 @@
+"""What a dynamic method has found in one window."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dr_pyomo.analysis.window_fit import OUTLIER
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
+
+
+class Rival(NamedTuple):
+    fit: Fit
+    extra: float  # its cost, less that of the chosen set
+    equivalent: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    shooting: Shooting
+    fit: Fit
+    objective: float
+    suspects: Sequence[int]
+    rivals: Sequence[Rival] = ()
+    notes: Sequence[str] = ()
+    flagged: Bools | None = None  # the outliers, if the method has a rule of its own
+
+    @cached_property
+    def outliers(self) -> Bools:
+        """By adjustable reading."""
+        if self.flagged is not None:
+            return self.flagged
+        shooting, window = self.shooting, self.shooting.window
+        fitted = shooting.targets - self.fit.left() * shooting.sigmas
+        return (
+            np.abs(window.readings[window.observed] - fitted)
+            > OUTLIER * window.sigmas[window.observed]
+        )
+
+    @cached_property
+    def weights(self) -> Floats:
+        """1 for each reading, or value put in a spike's place, that the fit rests on."""
+        return (np.abs(self.fit.left()) <= OUTLIER).astype(float)
