@@ -16,7 +16,7 @@ from dr_pyomo.problem.problem import Fault
 from dr_pyomo.result import Finding
 
 MOST = 20  # alternatives listed for a finding; the rest are counted
-_MOST_COUNTED = 1000
+_MOST_COUNTED = 10_000  # over all findings
 
 
 class Rival(NamedTuple):
@@ -39,7 +39,7 @@ def rivals(evidence: Evidence, faults: Sequence[Fault]) -> dict[Fault, list[Riva
     for k, candidate in enumerate(chosen):
         if evidence.penalties[candidate[0]] == 0:  # nothing else could explain that reading
             continue
-        for swap in islice(swaps.of(k), _MOST_COUNTED):
+        for swap in islice(swaps.of(k), max(_MOST_COUNTED // len(chosen), 2 * MOST)):
             finding = _finding(evidence, swap.candidate, swap.size, swap.cost)
             moved = np.flatnonzero(
                 np.abs(swap.others - sizes) > 1e-3 * np.sqrt(tableau.covariance.diagonal())

@@ -119,7 +119,8 @@ class Likelihood(Method):
         guess = first_guess(self.problem, period)
         points = [guess]
         try:
-            points.insert(0, self.fitter.fit(period).x)
+            # With equipment the guess is robust and balanced, and so the likelier of the two.
+            points.insert(0 if self.problem.mass_only else 1, self.fitter.fit(period).x)
         except NotSolvedError as error:
             trials.errors.append(error)
         for x in points:
