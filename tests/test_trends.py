@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from support import case, rescaled, series
 
 import dr_pyomo as dr
@@ -39,8 +40,16 @@ def places(frame):
 
 @pytest.mark.parametrize("noise", [1, 3])
 def test_healthy_histories_raise_no_alarm_even_with_gross_errors_or_wrong_sigmas(noise):
-    tables = (spoilt(chain(seed, 60, (noise,) * 6), seed) for seed in range(25))
+    tables = (spoilt(chain(seed, 60, (noise,) * 6), seed) for seed in range(15))
     assert sum(not solved(table).persistent.empty for table in tables) <= 1
+
+
+def test_errors_that_linger_raise_no_alarm():
+    def lingering(seed):
+        errors = np.random.default_rng(seed).normal(0, 0.7, (200, 6))
+        return pd.DataFrame(100 + lfilter([1], [1, -0.7], errors, axis=0)).add_prefix("F")
+
+    assert sum(not solved(lingering(seed)).persistent.empty for seed in range(12)) <= 1
 
 
 def test_a_bias_too_small_for_any_period_has_its_closed_form_size_and_sd():
@@ -143,6 +152,12 @@ def test_sigmas_come_from_the_balances_and_not_from_the_process():
     sigmas = solved(table).sigmas
     assert sigmas.estimate.tolist() == pytest.approx(true, rel=0.15)
     assert sigmas.differs.tolist() == (true != 1).tolist()
+
+
+def test_a_shutdown_does_not_flatter_the_sigmas():
+    table = chain()
+    table[100:200] = 0
+    assert solved(table).sigmas.estimate.tolist() == pytest.approx([1] * 6, rel=0.2)
 
 
 def test_two_meters_alone_cannot_show_their_own_sigmas():

@@ -10,6 +10,7 @@ from dr_pyomo.history.pool import Pool
 
 _MOST = 30  # gross errors in one period
 _MOST_FREE = 8
+_BLOCK = 4  # periods
 _WILD = 16.0  # times the stated variance
 _SPANNED = 1e-8
 _SURCHARGE = {"bias": 0.0, "leak": 1.0, "movement": 2.0}
@@ -126,22 +127,40 @@ def inflation(cleaned: Cleaned) -> Floats:
     It is judged from differences, which a lasting fault does not enter: between periods, and
     between blocks of them, since a meter's error may linger.
     """
-    count, width = cleaned.scores.shape
-    factor = np.ones(width)
-    for length in {1, max(1, count // 30), max(1, count // 300)}:
-        edges = np.arange(0, count, length)
-        scores, information = (
-            np.add.reduceat(part, edges) for part in (cleaned.scores, cleaned.information)
-        )
-        seen = (information[1:] > 0) & (information[:-1] > 0)
-        squares = np.diff(standardised(scores, information), axis=0) ** 2 / 2 * seen
-        pairs = np.maximum(seen.sum(axis=0), 1)
-        mean = squares.sum(axis=0) / pairs
-        for _ in range(3):  # the few large ones are where a fault begins
-            mean = np.minimum(squares, 8 * mean).sum(axis=0) / pairs
-        doubt = 0 if length == 1 else np.sqrt(3 / pairs)
+    count = len(cleaned.scores)
+    single, _ = _difference_variance(cleaned, 1)
+    factor = np.maximum(single, 1.0)
+    for length in {max(2, count // 30), max(2, count // 300)}:
+        mean, doubt = _difference_variance(cleaned, length)
         factor = np.maximum(factor, np.where(mean > 1 + 2 * doubt, mean * (1 + doubt), 1.0))
-    return factor
+    # Blocks understate an error that outlasts them, so see which autoregression would fit.
+    mean, doubt = _difference_variance(cleaned, _BLOCK)
+    growth = ratio(mean, single)
+    if growth.any():  # one fault's figure may be low by chance
+        growth = np.maximum(growth, np.median(growth[growth > 0]))
+    memory = np.interp(growth * (1 + doubt), *_growth_by_memory())
+    lingering = single * (1 + memory) / (1 - memory) ** 2
+    return np.maximum(factor, np.where(growth > 1 + 3 * doubt, lingering, 1.0))
+
+
+def _difference_variance(cleaned: Cleaned, length: int) -> tuple[Floats, Floats]:
+    """Half the variance of the change in a test from block to block, and its relative sd."""
+    edges = np.arange(0, len(cleaned.scores), length)
+    scores, information = (np.add.reduceat(x, edges) for x in (cleaned.scores, cleaned.information))
+    seen = (information[1:] > 0) & (information[:-1] > 0)
+    squares = np.diff(standardised(scores, information), axis=0) ** 2 / 2 * seen
+    pairs = np.maximum(seen.sum(axis=0), 1)
+    mean = squares.sum(axis=0) / pairs
+    for _ in range(3):  # the few large ones are where a fault begins
+        mean = np.minimum(squares, 8 * mean).sum(axis=0) / pairs
+    return mean, np.sqrt(3 / pairs)
+
+
+def _growth_by_memory() -> tuple[Floats, Floats]:
+    """That variance for blocks over that for single periods, by a first-order autocorrelation."""
+    memory, signs = np.linspace(0, 0.95, 40), np.repeat([1.0, -1.0], _BLOCK)
+    lags = np.abs(np.subtract.outer(np.arange(2 * _BLOCK), np.arange(2 * _BLOCK)))
+    return signs @ memory[:, None, None] ** lags @ signs / (2 * _BLOCK * (1 - memory)), memory
 
 
 def standardised(scores: Floats, information: Floats) -> Floats:

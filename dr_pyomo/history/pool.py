@@ -67,6 +67,7 @@ class Pool:
 def pool_of(method: Method, periods: Sequence[Period], results: Sequence[Result]) -> Pool | None:
     """None if too few periods can be checked. Of too many, evenly spaced ones are used."""
     problem, chosen = method.problem, checked(results)
+    chosen = [k for k in chosen if periods[k].readings[periods[k].adjustable].any()]  # not shut
     tags = tuple(dict.fromkeys(t for k in chosen for t in _fallible(periods[k])))
     allowed = method.candidates
     if not (allowed.biases or allowed.leaks or allowed.routes != ()):  # as by wls

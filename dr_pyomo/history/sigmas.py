@@ -40,7 +40,7 @@ def estimate_sigmas(
     """`fixed` meters keep their stated sigmas. Each key of `twins` is its value's instrument."""
     residuals = cleaned.residuals
     tags = [tag for tag in pool.tags if tag not in twins]
-    rows = np.arange(len(residuals))
+    rows = np.flatnonzero((residuals**2).sum(axis=1) > 1e-12)  # no meter reads without noise
     rows = rows[:: 1 + len(rows) * max(len(pool.tags), residuals.shape[1]) ** 2 // _MOST_ENTRIES]
     position = {tag: k for k, tag in enumerate(pool.tags)}
     meters = np.array([position[tag] for tag in tags], np.intp)

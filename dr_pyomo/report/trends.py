@@ -93,8 +93,8 @@ def _limits(history: "History") -> list[str]:
         lines.append(
             f"Lasting faults were not looked for: that takes {FEWEST} periods that can be checked."
             if len(checked(history)) < FEWEST
-            else "Lasting faults were not looked for: the plant is too large, or its exact values "
-            "do not balance."
+            else "Lasting faults were not looked for: the plant is too large, or is shut down, or "
+            "its exact values do not balance."
         )
     elif len(trends.pool.periods) < 0.9 * len(history):
         lines.append(
@@ -112,7 +112,8 @@ def _limits(history: "History") -> list[str]:
         )
     if len(trends.persistent) >= MOST:
         lines.append("There are too many lasting faults to find them all: check the flowsheet.")
-    if len(history) >= FEWEST and (moving := (~trends.steady(None)).sum()) > len(history) / 10:
+    moving = (~trends.steady(None))[trends.pool.periods].sum() if trends.pool else 0
+    if moving > len(history) / 10:
         lines.append(
             f"The plant was not steady in {moving} of {len(history)} periods. Balances hold "
             "there only if every change of holdup is in the flowsheet."
