@@ -27,10 +27,7 @@ def run(quick: bool) -> list[Table]:
         figure("Objective, plain", objective),
         figure("Objective, decomposed", ours.objective),
         figure(
-            "Objective, as a share of the plain model's",
-            100 * ours.objective / objective,
-            "%",
-            at_most=100.5,
+            "Objective, above the plain", 100 * (ours.objective / objective - 1), "%", at_most=0.5
         ),
         figure(f"{streams:,} streams, mean of {len(small)} plants", mean, "s"),
         figure(f"{10 * streams:,} streams, mean of {len(large)} plants", mean_large, "s"),
@@ -38,8 +35,9 @@ def run(quick: bool) -> list[Table]:
     ]
     method = (
         f"Synthetic plants with one fault to {STREAMS_PER_FAULT} streams, each of 8 to 20 "
-        "detection sds: a tenth are unrecorded movements and the rest biases. Times are of the whole "
-        f"`reconcile` call. The plain model (`decompose=False`) is stopped after {cap} s, on the "
+        "detection sds: a tenth are unrecorded movements and the rest biases. "
+        "Times are of the whole `reconcile` call. "
+        f"The plain model (`decompose=False`) is stopped after {cap} s, on the "
         f"first plant of {streams:,} streams, and its time leaves out the sds and alternatives."
     )
     return [Table("`extended-sv` at plant size", method, rows)]

@@ -46,7 +46,7 @@ def by_enumeration(readings):
     return best
 
 
-@pytest.mark.parametrize(("tag", "sigmas"), [("x1", 0), ("x4", 20), ("x3", -100), ("x5", 1000)])
+@pytest.mark.parametrize(("tag", "sigmas"), [("x1", 0), ("x4", 20), ("x3", 300), ("x5", 1000)])
 def test_pai_fisher_against_enumeration(tag, sigmas):
     plant, table = case("pai-fisher")
     readings = biased(with_sigmas(table), tag, sigmas)

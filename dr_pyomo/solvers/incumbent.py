@@ -28,6 +28,10 @@ class Incumbent:
         self.x = self._integer * np.array([v.value or 0.0 for v in self._form.variables])
         self._activity = np.zeros(program.matrix.shape[0])
 
+    @property
+    def objective(self) -> float:
+        return float(self._program.cost @ self.x + self._program.constant)
+
     def columns(self, variables: Sequence[Any]) -> Ints:
         """−1 for a variable that is fixed, or in no row."""
         return np.array([self._columns.get(id(variable), -1) for variable in variables], np.intp)

@@ -43,11 +43,10 @@ def search_windows(
         for seed in windows.seeds():
             if time.monotonic() < deadline:
                 changed |= windows.improve(seed)
-        if not changed or not (again := incumbent.refit()).solved:
+        if not changed:
             break
-        outcome = again
     incumbent.store()
-    return Outcome("feasible", outcome.objective)
+    return Outcome("feasible", incumbent.objective)
 
 
 class _Windows:
