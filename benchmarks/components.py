@@ -31,22 +31,22 @@ class Assayed(NamedTuple):
 def run(quick: bool) -> list[Table]:
     streams, seeds = (200, 6) if quick else (1_000, 100)
     times, peak = in_fresh_process(_timed, streams)
-    total, inside = np.sum(times, axis=0)
+    total, inside = np.transpose(times)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         solved = sum(pool.map(partial(_converges, streams), range(seeds)))
     rows = [
         figure(f"Converged, of {seeds} seeds", solved, at_least=np.ceil(0.99 * seeds)),
-        figure("A plant, with all sds", total / len(times), "s"),
-        figure("Of that, in Ipopt", inside / len(times), "s"),
-        figure("The whole over Ipopt's time", total / inside, "times", at_most=5),
+        figure("A plant, with all sds", np.median(total), "s"),
+        figure("Of that, in Ipopt", np.median(inside), "s"),
+        figure("The whole over Ipopt's time", np.median(total / inside), "times", at_most=5),
         figure("Peak memory", peak, "MB", at_most=1000),
     ]
     method = (
         f'`dr.reconcile(plant, readings, "wls")` with no starting values. Each seed is another '
         f"synthetic plant, with {UNWEIGHED:.0%} of the flows and {UNASSAYED:.0%} of the fractions "
         "unmeasured. One has converged if it is optimal and its χ² is within five sds of its "
-        f"degrees of freedom. Times are the mean of the first {TIMED} seeds, and include compiling "
-        "the plant and building the model, but not imports."
+        f"degrees of freedom. Times are the median of the first {TIMED} seeds, and include "
+        "compiling the plant and building the model, but not imports."
     )
     return [Table(f"{streams:,} streams with {len(COMPONENTS)} components", method, rows)]
 

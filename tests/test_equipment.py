@@ -168,6 +168,12 @@ def test_a_tank_keeps_a_stock_of_each_component(complete):
     assert result.variables["class"]["N.change.W"] == ("observable" if complete else "unobservable")
 
 
+def test_an_idle_tank_keeps_its_composition():
+    plant = one_node(["a"], [], "add_tank", components=["S"], streams={"a": {"sigma": 0}})
+    result = solve(plant, {"a": 0, "N.opening": 100, "N.opening.S": 0.1})
+    assert_values(result, {"N.closing.S": 0.1})
+
+
 def test_no_row_repeats_the_others(load):
     problem = compile_plant(snapshot(load(WORKS)).contents, ["T1.closing.A"])
     x = np.random.default_rng(0).uniform(1, 2, len(problem.names))

@@ -105,6 +105,16 @@ def test_a_huge_bias_leaves_the_heat_balance_closed(method, tag, value):
     assert ("bias", tag) in named(result)
 
 
+@pytest.mark.filterwarnings("ignore::dr_pyomo.errors.DataWarning")
+def test_a_shut_exchanger_gives_no_heat():
+    plant, truth = case("bypass-heat", "true.csv")
+    shut = {"F2": 0.3, "F4": -0.5, "F3": 100, "F5": 100, "T2": None, "T4": None}
+    result = dr.reconcile(plant, as_dict(truth) | shut, "wls")
+    assert result.variables["value"]["exchanger.duty"] == pytest.approx(0, abs=1e-3)
+    assert result.variables["class"]["F2.T"] == "unobservable"
+    assert result.objective == pytest.approx(0.3**2 + 0.5**2 + (43 - 20) ** 2 / 2)
+
+
 @pytest.mark.parametrize("seed", [1, 5, 6, 11])
 def test_a_plant_with_half_its_flows_unmeasured_needs_no_starts(seed):
     """Each has flows that the readings barely determine, some of which end at zero."""

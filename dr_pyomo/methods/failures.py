@@ -7,9 +7,10 @@ import numpy as np
 from dr_pyomo.analysis.system import System
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.problem.balances import ENERGY
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import scales, scales_at, variable_scales
+from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_scales
 from dr_pyomo.solvers.session import Outcome
 
 CLOSED = 1e-6  # of a row, relative to its terms
@@ -44,7 +45,8 @@ def require_running(problem: Problem, period: Period, start: Floats, x: Floats) 
     """With every flow stopped, any assays and temperatures balance. That is an answer only if a
     flow meter says so."""
     flows = slice(len(problem.plant.streams))
-    if problem.mass_only or np.abs(x[flows]).max() >= 1e-6 * np.abs(start[flows]).max():
+    first, last = (np.abs(point[flows]).max(initial=0) for point in (start, x))
+    if problem.mass_only or last >= 1e-6 * first:
         return
     on_flows = period.variables < flows.stop
     if not (np.abs(period.readings) <= 4 * period.sigmas)[on_flows].any():
@@ -52,6 +54,18 @@ def require_running(problem: Problem, period: Period, start: Floats, x: Floats) 
             "The solver could balance the readings only by stopping every flow, which no meter "
             "shows. Look for a reading that is far out, and measure at least one flow."
         )
+
+
+def heated_by_idle_flow(problem: Problem, period: Period, x: Floats) -> bool:
+    """Whether a flow of next to nothing, at an absurd temperature, closes an energy balance."""
+    if ENERGY not in problem.row_kinds:
+        return False
+    idle = idle_flows(problem, period, x)
+    shut, sizes = x * ~idle, (np.abs(x) + scales_at(problem, period, x)) * ~idle
+    with np.errstate(all="ignore"):
+        size = problem.jacobian(shut).absolute().times(sizes) + np.abs(problem.rhs)
+        open_ = np.abs(problem.residual(shut) - problem.residual(x)) > 1e-3 * size
+    return any(problem.row_kinds[row] == ENERGY for row in np.flatnonzero(open_ & (size > 0)))
 
 
 def exact_conflict(

@@ -136,6 +136,7 @@ def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Ba
     # Where nothing flows, a balance's slopes are temperatures and fractions that mean nothing.
     live = np.ones(len(flat.rhs), bool)
     live[list(problem.places)] = False
+    live[problem.linear.rows] = True
     live[flat.linear.rows[~idle[flat.linear.columns]]] = True
     system = System(flat.linear.where(live[flat.linear.rows]), period)
     balanced = system.solve(period.readings, flat.rhs * live, x)

@@ -7,8 +7,15 @@ import pyomo.core as pyo
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.failures import CLOSED, misfits, require_running, unsolved
+from dr_pyomo.methods.failures import (
+    CLOSED,
+    heated_by_idle_flow,
+    misfits,
+    require_running,
+    unsolved,
+)
 from dr_pyomo.models import balances
+from dr_pyomo.plant.variables import TEMPERATURE
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_scales
@@ -48,6 +55,8 @@ class Program:
             balances.start_at(self.model, start)
         start = balances.values_of(self.model)
         x, outcome = self._solve(period, start)
+        if heated_by_idle_flow(self.problem, period, x):
+            x, outcome = self._without_idle_heat(period, x)
         require_running(self.problem, period, start, x)
         return x, outcome
 
@@ -55,7 +64,7 @@ class Program:
         implied = self._implied_rows(period, start)
         x, outcome, broken = self._attempt(period, set(implied))
         stuck = self.problem.nonlinear and (broken or not outcome.solved)
-        if stuck and (found := self._with_idle_flows_shut(period, x)):
+        if stuck and (found := self._with_idle_flows_shut(period, x, self._objective() + _NEAR)):
             return found
         if self.problem.nonlinear and not broken:
             x, outcome = self._without_hidden_repeats(period, x, outcome, implied)
@@ -130,11 +139,13 @@ class Program:
         self._implied = dict.fromkeys(self._implied, repeats)
         return other, again
 
-    def _with_idle_flows_shut(self, period: Period, x: Floats) -> tuple[Floats, Outcome] | None:
+    def _with_idle_flows_shut(
+        self, period: Period, x: Floats, most: float
+    ) -> tuple[Floats, Outcome] | None:
         """As flows tend to zero their balances come to repeat each other, and Ipopt stalls just
-        short of the answer. Fix those flows at zero, and leave out the rows that then repeat."""
+        short of the answer. Fix those flows at zero, and leave out the rows that then repeat.
+        The answer counts if its objective is below `most`."""
         variables, stalled, shut = balances.variables_of(self.model), x, []
-        reached = self._objective()
         try:
             for _ in range(_SHUTTINGS):
                 idle = (variables[k] for k in np.flatnonzero(idle_flows(self.problem, period, x)))
@@ -147,7 +158,7 @@ class Program:
                 balances.set_scales(self.model, scales_at(self.problem, period, x))
                 repeats = self._dependent(period, x, jitter=True)
                 x, outcome, broken = self._attempt(period, set(repeats))
-                if outcome.solved and not broken and outcome.objective < reached + _NEAR:
+                if outcome.solved and not broken and outcome.objective < most:
                     return x, outcome
         finally:
             for flow in shut:
@@ -155,6 +166,19 @@ class Program:
                 self._session = None
         balances.start_at(self.model, stalled)
         return None
+
+    def _without_idle_heat(self, period: Period, x: Floats) -> tuple[Floats, Outcome]:
+        """Solve again with the idle flows shut, from ordinary temperatures."""
+        heats = np.array([kind == TEMPERATURE for kind in self.problem.kinds])
+        read = period.readings[heats[period.variables]]
+        x = np.where(heats, np.median(read) if len(read) else 0.0, x)
+        balances.start_at(self.model, x.clip(self.problem.lower, self.problem.upper))
+        if not (found := self._with_idle_flows_shut(period, x, np.inf)):
+            raise NotSolvedError(
+                "An energy balance closes only if a stream with no flow carries heat. Check "
+                "the flows that read zero, and give unmeasured temperatures a min and max."
+            )
+        return found
 
     def _objective(self) -> float:
         (objective,) = self.model.component_data_objects(pyo.Objective, active=True)

@@ -49,13 +49,12 @@ class _Guess:
     def with_mass_balanced(self) -> Floats:
         """Flows come down from above, since a step can shrink one more surely than swell it."""
         problem, open_ = self.problem, self.flows & ~self.measured & (self.problem.lower >= 0)
-        largest = np.abs(self.plain[self.flows]).max()
+        largest = np.abs(self.plain[self.flows]).max(initial=0)
         x = np.where(open_, np.minimum(largest, problem.upper), self.plain)
         slopes = problem.linear.where(problem.linear.rows < len(problem.nodes))
         for _ in range(_DESCENTS if open_.any() else 0):
-            x = self._within(
-                x, self._nearest(x, slopes, *self._pull(x, slopes, self.plain)), _STRIDE
-            )
+            found = self._nearest(x, slopes, *self._pull(x, slopes, self.plain))
+            x = self._within(x, found, _STRIDE)
         return np.where(self.material, x, self.plain)
 
     def at_readings(self, x: Floats) -> Floats:

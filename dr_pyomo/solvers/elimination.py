@@ -15,13 +15,13 @@ from dr_pyomo.arrays import Bools, Entries, Floats
 # for in any case, and a Jacobian is no more exact than the point at which it was taken.
 CANCELLED = 1e-7
 # Unmeasured columns must differ by more, because solving for them squares their condition.
-_ALIKE = 1e-5
+ALIKE = 1e-5
 
 
 class Elimination:
     """Pivots are taken in the sparsest column first; for a network this merges its nodes."""
 
-    def __init__(self, matrix: Entries, cancelled: float = _ALIKE) -> None:
+    def __init__(self, matrix: Entries, cancelled: float = ALIKE) -> None:
         self.shape, self._cancelled = matrix.shape, cancelled
         self._rows: dict[int, dict[int, float]] = defaultdict(dict)
         self._columns: dict[int, set[int]] = defaultdict(set)
