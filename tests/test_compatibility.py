@@ -35,7 +35,8 @@ MEMBERS = {
     "method components nodes streams meters variables equations graph from_networkx save copy",
     "Result": "solver time objective gap global_test message notes solved variables meters nodes "
     "findings tests to_dict save",
-    "History": "values sds adjustments findings summary persistent recurring sigmas steady plot save",
+    "History": "values sds adjustments findings summary persistent recurring sigmas steady plot "
+    "save",
     "OnlineReconciler": "update",
     "Estimator": "name constants rho influence weight efficiency convex tuned",
     "InputError": "",
