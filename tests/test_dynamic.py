@@ -287,6 +287,7 @@ def test_the_figure_has_every_reading_and_marks_the_biased_meters(shipped):
     assert [name for name, panel in panels.items() if panel.patches] == ["cA1", "cB2"]
     lines = {line.get_label(): line.get_xdata() for line in panels["cB1"].lines}
     assert sorted([*lines["reading"], *lines["outlier"]]) == list(range(30, 115))
+    assert shipped[2].plot(["r1"])._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(dr.InputError, match='Did you mean "cA1"'):
         shipped[2].plot(["ca1"])
 

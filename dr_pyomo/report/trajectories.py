@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
+from io import BytesIO
 from itertools import islice
 from typing import Any
 
@@ -18,6 +19,15 @@ _MOST_PANELS = 12
 _LINE, _BIAS, _GREYS = "#0b5cad", "#e69f00", ("0.62", "#8fbf9f", "#c9a0c9")
 
 
+class _Shown(Figure):
+    """Jupyter draws a plain Figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def trajectories(results: Sequence[Result], variables: Sequence[str] | None = None) -> Figure:
     """A panel for each variable, by default each that has a meter which can be adjusted."""
     solved = [result for result in results if result.solved]
@@ -25,7 +35,7 @@ def trajectories(results: Sequence[Result], variables: Sequence[str] | None = No
         raise NotSolvedError("No window was solved, so there is nothing to draw.")
     samples = _samples(solved)
     names = _chosen(solved[0], samples, variables)
-    figure = Figure(figsize=(9, 0.9 + 1.8 * len(names)), layout="constrained")
+    figure = _Shown(figsize=(9, 0.9 + 1.8 * len(names)), layout="constrained")
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for panel, name in zip(panels, names, strict=True):
         tags = [tag for variable, tag in samples if variable == name]
