@@ -9,7 +9,7 @@ from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.scaling import scales
-from dr_pyomo.solvers.elimination import CANCELLED, Elimination, dependencies
+from dr_pyomo.solvers.elimination import ALIKE, CANCELLED, Elimination, dependencies
 from dr_pyomo.solvers.saddle import SINGULAR, DenseSaddle, Saddle, SparseSaddle
 
 _DENSE = 30_000  # matrix entries up to which dense arithmetic is the quicker
@@ -30,10 +30,12 @@ class System:
 
     Each meter is a column, in units of its sigma. A variable stands in the balances through its
     most precise meter, and each further meter adds a row that equates the two. Rows that others
-    imply are set aside, and so are unmeasured columns that others can stand for.
+    imply are set aside, and so are unmeasured columns that others can stand for, to
+    within the share `alike`.
     """
 
-    def __init__(self, matrix: Entries, period: Period) -> None:
+    def __init__(self, matrix: Entries, period: Period, alike: float = ALIKE) -> None:
+        self._alike = alike
         self.height, self.width = matrix.shape
         self.variables, self.sigmas = period.variables, period.sigmas
         self.primary = np.full(self.width, -1)
@@ -227,7 +229,8 @@ class System:
 
     @cached_property
     def _elimination(self) -> Elimination:
-        return Elimination(self.scaled.take_columns(len(self.sigmas) + np.arange(len(self.free))))
+        unmeasured = self.scaled.take_columns(len(self.sigmas) + np.arange(len(self.free)))
+        return Elimination(unmeasured, self._alike)
 
     @cached_property
     def _basic(self) -> Ints:

@@ -10,6 +10,7 @@ from dr_pyomo.analysis.candidates import Candidates
 from dr_pyomo.analysis.signatures import Evidence, Signatures
 from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.failures import exact_conflict, linear_conflict
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
@@ -138,8 +139,13 @@ def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Ba
     live[list(problem.places)] = False
     live[problem.linear.rows] = True
     live[flat.linear.rows[~idle[flat.linear.columns]]] = True
-    system = System(flat.linear.where(live[flat.linear.rows]), period)
-    balanced = system.solve(period.readings, flat.rhs * live, x)
+    matrix, rhs = flat.linear.where(live[flat.linear.rows]), flat.rhs * live
+    try:
+        system = System(matrix, period)
+        balanced = system.solve(period.readings, rhs, x)
+    except NotSolvedError:  # take what the readings all but fail to determine as unobservable
+        system = System(matrix, period, alike=1e-3)
+        balanced = system.solve(period.readings, rhs, x)
     # A linearisation's rows agree only as well as the solve that gave its point.
     conflicts = np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)
     return system, balanced._replace(conflicts=conflicts)
