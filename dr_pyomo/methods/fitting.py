@@ -143,6 +143,8 @@ def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Ba
     try:
         system = System(matrix, period)
         balanced = system.solve(period.readings, rhs, x)
+        if not problem.mass_only:
+            _ = system.sds  # kept for later, and a harder trial of the factorisation
     except NotSolvedError:  # take what the readings all but fail to determine as unobservable
         system = System(matrix, period, alike=1e-3)
         balanced = system.solve(period.readings, rhs, x)
