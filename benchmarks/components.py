@@ -29,7 +29,7 @@ class Assayed(NamedTuple):
 
 
 def run(quick: bool) -> list[Table]:
-    streams, seeds = (200, 6) if quick else (1_000, 100)
+    streams, seeds, most = (200, 6, None) if quick else (1_000, 100, 5)
     times, peak = in_fresh_process(_timed, streams)
     total, inside = np.transpose(times)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -38,7 +38,7 @@ def run(quick: bool) -> list[Table]:
         figure(f"Converged, of {seeds} seeds", solved, at_least=np.ceil(0.99 * seeds)),
         figure("A plant, with all sds", np.median(total), "s"),
         figure("Of that, in Ipopt", np.median(inside), "s"),
-        figure("The whole over Ipopt's time", np.median(total / inside), "times", at_most=5),
+        figure("The whole over Ipopt's time", np.median(total / inside), "times", at_most=most),
         figure("Peak memory", peak, "MB", at_most=1000),
     ]
     method = (
