@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 
 
@@ -30,6 +31,22 @@ class NotSolvedError(RuntimeError):
 
 class DataWarning(UserWarning):
     """The input was usable, but the user should know how it was taken."""
+
+
+@contextmanager
+def collected(problems: list[str]) -> Iterator[None]:
+    """Add an InputError's problems to the list and go on, so that all are reported at once."""
+    try:
+        yield
+    except InputError as error:
+        problems += error.problems
+
+
+def refuse(problems: list[str], most: int = 50) -> None:
+    """Raise InputError if there are any problems. Of too many, the rest are only counted."""
+    if problems:
+        more = [f"There are {len(problems) - most:,} more problems."] * (len(problems) > most)
+        raise InputError(problems[:most] + more)
 
 
 def warn(message: str) -> None:

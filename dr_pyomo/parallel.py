@@ -201,8 +201,7 @@ def _processes(count: int) -> Iterator[Callable[..., Future]]:
 
     from loky import ProcessPoolExecutor
 
-    ignore = (signal.SIGINT, signal.SIG_IGN)
-    pool = ProcessPoolExecutor(count, initializer=signal.signal, initargs=ignore, env=_ONE_THREAD)
+    pool = ProcessPoolExecutor(count, initializer=_start_worker, env=_ONE_THREAD)
     if os.name == "posix":
         resource_tracker.ensure_running()  # starting it later would lift the hold on Ctrl-C
 
@@ -215,9 +214,19 @@ def _processes(count: int) -> Iterator[Callable[..., Future]]:
 
     try:
         yield submit
-        pool.shutdown()  # a killed process would leave its locks behind
+        pool.shutdown()
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def _start_worker() -> None:
+    import multiprocessing
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        # Nothing is forked. Under any other method the lock that Pyomo makes on import has a name
+        # in the system, which a killed worker leaves behind to be reported as a leak.
+        multiprocessing.set_start_method("fork", force=True)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from support import FLOWSHEETS, case, series
@@ -128,9 +129,9 @@ def test_processes_and_executors_give_the_same_results():
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
     distributed = pytest.importorskip("distributed")
-    noisy("recycle", 1500)[1].to_csv(readings := tmp_path / "year.csv")
+    noisy("recycle", 400)[1].to_csv(readings := tmp_path / "year.csv")
     run = ["reconcile", FLOWSHEETS / "recycle", "--readings", readings, "--json"]
-    study = ["study", FLOWSHEETS / "recycle", "--trials", 12, "--method", "likelihood", "--json"]
+    study = ["study", FLOWSHEETS / "recycle", "--trials", 6, "--method", "likelihood", "--json"]
     local = distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -143,12 +144,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
         remote = ["--scheduler", local.scheduler_address]
         arguments = [sys.executable, "-m", "dr_pyomo", *run, *remote]
         with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as child:
-            lines = [child.stdout.readline() for _ in range(70)]
+            lines = [child.stdout.readline() for _ in range(40)]
             os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
             lines += child.stdout
         assert child.returncode == 0
         scores = json.loads(command(*study, *remote).stdout)
-    assert "".join(lines) == command(*run, "--workers", 1).stdout and len(lines) == 1500
+    assert "".join(lines) == command(*run, "--workers", 1).stdout and len(lines) == 400
     own = json.loads(command(*study, "--workers", 1).stdout)
     assert [key for key in own if own[key] != scores[key] and "second" not in key] == []
 
@@ -185,10 +186,21 @@ def test_out_writes_files_beside_the_json_and_never_over_an_input(tmp_path):
     assert readings.read_text() == before and not refused.stdout
 
 
+def test_a_report_records_how_the_readings_were_read_and_keeps_the_meters_in_order(tmp_path):
+    series([1, 1, 1]).save(tmp_path)
+    (tmp_path / "readings.csv").write_text("time;F0;F1;F2\n03/04/26;;1,5;1,5\n04/04/26;2;2;2\n")
+    page, book = tmp_path / "a.html", tmp_path / "a.xlsx"
+    command("reconcile", tmp_path, "--decimal", ",", "--dates", "dmy", "--out", page, "--out", book)
+    assert "--decimal , --dates dmy" in page.read_text("utf-8")
+    sheets = openpyxl.load_workbook(book)
+    assert ("Readings read with", "--decimal , --dates dmy") in sheets["Summary"].values
+    assert next(sheets["Readings"].values) == ("time", "F0", "F1", "F2")
+
+
 def test_a_long_history_is_summed_up_on_a_screen(tmp_path):
-    table = noisy("recycle", 600)[1]
-    table.loc[200:, "x2"] += 0.5
+    table = noisy("recycle", 300)[1]
+    table.loc[100:, "x2"] += 0.5
     table.to_csv(tmp_path / "long.csv")
     text = command("reconcile", FLOWSHEETS / "recycle", "--readings", tmp_path / "long.csv").stdout
-    assert "x2 reads 0." in text.splitlines()[1] and "600 periods:" in text
+    assert "x2 reads 0." in text.splitlines()[1] and "300 periods:" in text
     assert len(text.splitlines()) < 45

@@ -73,9 +73,10 @@ def test_bad_workers(workers):
 
 
 SCRIPT = """
-import os, time
+import multiprocessing, os, time
 from dr_pyomo.parallel import map_in_order
 def work(_, item):
+    os.lock = multiprocessing.Lock()  # as Pyomo does on import; it must not be reported as leaked
     time.sleep(600 if item else 0)
     return os.getpid()
 try:

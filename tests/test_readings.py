@@ -86,16 +86,16 @@ def test_options_and_evidence_settle_doubt(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('tag,value\na,"1,234"\n', "line 2.*--decimal"),
+        ('tag,value\na,"1,234"\n', ":2.*--decimal"),
         ("tag;value\na;1.234\nb;900\n", "--decimal"),
-        ("time,a\n03/04/26,1\n", "line 2.*--dates"),
-        ("tag,value\na,12.3.4\n\nb,1O0\nc,1_0\nd,inf", "(?s)line 2.*line 4.*line 5.*line 6"),
-        ("tag,value\na,1,5\n", "line 2: there are more cells"),
-        ("tag,value\nF1,1\nf 1,2\n", "line 3.*is 2, but 1.*line 2"),
+        ("time,a\n03/04/26,1\n", ":2.*--dates"),
+        ("tag,value\na,12.3.4\n\nb,1O0\nc,1_0\nd,inf", "(?s):2.*:4.*:5.*:6"),
+        ("tag,value\na,1,5\n", ":2: there are more cells"),
+        ("tag,value\nF1,1\nf 1,2\n", ":3.*is 2, but 1.*:2"),
         ("time,a\n2026-03-14 02:00,1\n2026-03-14 02:00,2\n", "same period"),
         ("time,a\n2026-03-14 02:00Z,1\n2026-03-14 03:00,2\n", "UTC offset"),
         ("time,a\n2026-02-30,1\n", "not a date"),
-        ('tag,value\n"a,1\nb,2\n', "line 2: a quote"),
+        ('tag,value\n"a,1\nb,2\n', ":2: a quote"),
         ("tag,value,sigma\na,1,-1\n", "negative"),
         ("tag,value,quality\na,1,0\nb,1,1\n", "Good or Bad"),
         ("time,tag,value,unit\n1,a,1,t/h\n2,a,1,kg/h\n", "one unit"),
@@ -141,7 +141,7 @@ def test_repeated_autumn_hour(read, step, zones, sigma):
 def test_footer_and_cut_row_are_reported(read):
     with pytest.warns(DataWarning) as caught:
         readings = read("time,a,b\n1,10,20\n2,1\nEnd of report\n")
-    assert ["line 3" in str(caught[1].message), "line 4" in str(caught[0].message)] == [True] * 2
+    assert [":3" in str(caught[1].message), ":4" in str(caught[0].message)] == [True] * 2
     same(readings.values, [[10, 20], [1, NAN]])
 
 
@@ -161,7 +161,7 @@ def test_accounting_negatives_and_sigmas_kept_as_typed(read):
 
 
 def test_stray_byte_in_utf8(read):
-    with pytest.raises(InputError, match="line 3.*UTF-8"):
+    with pytest.raises(InputError, match=":3.*UTF-8"):
         read("tag,value\näöüé,1\n".encode() + b"\xfc,2\n")
 
 

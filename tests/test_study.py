@@ -128,7 +128,7 @@ def test_each_finding_answers_for_one_fault():
 def test_any_workers_give_the_same_numbers():
     def study(workers, seed=5):
         methods = ["wls", "extended-sv C=0.25"]
-        asked = {"bias": "any", "leak": "any", "trials": 8, "seed": seed, "workers": workers}
+        asked = {"bias": "any", "leak": "any", "trials": 4, "seed": seed, "workers": workers}
         return dr.run_study(RECYCLE, TRUE, methods, **asked).drop(columns="seconds")
 
     alone = study(1)

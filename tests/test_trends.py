@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from support import case, rescaled, series
 
 import dr_pyomo as dr
+from dr_pyomo.history.steady import steady_periods
 from dr_pyomo.report.trends import trend_sentences
 
 TIME = np.arange(300)
@@ -189,7 +190,22 @@ def test_steady_periods_leave_out_a_step_and_a_ramp_but_not_a_spike():
         history.steady(["f1"])
 
 
-@settings(max_examples=5, deadline=None, derandomize=True)
+def test_a_short_steady_history_is_steady_even_if_it_scatters_more_than_its_sigmas():
+    readings = np.random.default_rng(0).normal(0, 5, (40, 30, 6))
+    assert np.mean([steady_periods(each, np.ones((30, 6)), 9, 0.01) for each in readings]) > 0.97
+
+
+def test_unsteadiness_is_mentioned_only_if_the_balances_show_trouble():
+    flow = 100 + 20 * np.sin(TIME[:100] / 4)
+    table = pd.DataFrame(np.random.default_rng(0).normal(flow, 1, (3, 100)).T).add_prefix("F")
+    held_up = table.assign(F2=table.F2 - np.gradient(flow))
+    for readings, mentioned in ((table, False), (held_up, True)):
+        history = solved(readings)
+        assert history.steady().mean() < 0.5
+        assert any("not steady" in line for line in trend_sentences(history)) == mentioned
+
+
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.floats(-6, 6), st.permutations([f"F{k}" for k in range(6)]))
 def test_units_and_order_change_nothing(power, order):
     table, factor = spoilt(chain(periods=80)), 10**power

@@ -23,7 +23,9 @@ def chosen_workers(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs Dask. Run: pip install "dr-pyomo[dask]"') from None
+        raise InputError(
+            '--scheduler needs Dask. Run pip install ".[dask]" in the checkout.'
+        ) from None
     try:
         client = distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -20,7 +20,7 @@ from dr_pyomo.cli.arguments import (
 )
 from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import NOT_SOLVED, command, complain
-from dr_pyomo.errors import InputError
+from dr_pyomo.errors import InputError, collected
 from dr_pyomo.report.screen import Screen
 
 if TYPE_CHECKING:
@@ -66,15 +66,14 @@ def reconcile(
         from dr_pyomo.history.batch import Batch
 
         options, problems = read_settings(settings or [])
+        spelling = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
         try:
-            plant, table = read_case(
-                case, readings, decimal=decimal, dates=dates, encoding=encoding, sheet=sheet
-            )
+            plant, table = read_case(case, readings, **spelling)
         except InputError as error:
             raise InputError(problems + error.problems) from None
         if table is None:
             problems.append(f"{case}: there are no readings. Name a file with --readings.")
-        save = _saver(outputs, case, readings, problems) if outputs else None
+        save = _saver(outputs, case, readings, spelling, problems) if outputs else None
         if problems or table is None:
             raise InputError(problems)
         batch = Batch(plant, table, method, solver, options)
@@ -158,20 +157,24 @@ def _explain(batch: "Batch", failure: str, time: "Time", position: int, count: i
         complain(["More periods were not solved. Each has its message in --json and --out."])
 
 
-def _saver(outputs: list[Path], case: Path, readings: Path | None, problems: list[str]) -> Save:
+def _saver(
+    outputs: list[Path],
+    case: Path,
+    readings: Path | None,
+    spelling: dict[str, str | None],
+    problems: list[str],
+) -> Save:
     """What writes the outputs. Whatever is wrong with their paths is added to `problems`."""
     from dr_pyomo.files.cases import locate
     from dr_pyomo.report import exports
 
     files = locate(case)
     inputs = [path for path in (files.plant, readings or files.readings) if path]
-    try:
+    with collected(problems):
         exports.check_targets(outputs, [*inputs, *files.files])
-    except InputError as error:
-        problems += error.problems
 
     def save(results: Sequence["Result"]) -> None:
         for path in outputs:
-            exports.save(results, path, inputs=inputs)
+            exports.save(results, path, inputs, **spelling)
 
     return save

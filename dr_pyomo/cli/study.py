@@ -18,7 +18,7 @@ from dr_pyomo.cli.arguments import (
 )
 from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import command
-from dr_pyomo.errors import InputError
+from dr_pyomo.errors import InputError, collected
 from dr_pyomo.report.screen import Screen
 
 
@@ -67,18 +67,20 @@ def study(
         from dr_pyomo.api import read_case
         from dr_pyomo.files.cases import locate
         from dr_pyomo.files.readings import read_readings
+        from dr_pyomo.plant.flowsheet import snapshot
+        from dr_pyomo.plant.variables import readable
         from dr_pyomo.report.study import show_study, study_lines
         from dr_pyomo.study.run import compare
 
         options, problems = read_settings(settings or [])
+        spelling = {"decimal": decimal, "dates": dates, "encoding": encoding}
+        with collected(problems):
+            plant, table = read_case(case, readings, sheet=sheet, **spelling)
         if problems:
             raise InputError(problems)
-        plant, table = read_case(
-            case, readings, decimal=decimal, dates=dates, encoding=encoding, sheet=sheet
-        )
         own = locate(case).plant.with_name("true.csv")
         truth = truth or (own if own.exists() else None)
-        true = truth and read_readings(truth, decimal=decimal, encoding=encoding)
+        true = truth and read_readings(truth, known=readable(snapshot(plant).contents), **spelling)
         faults = {"bias": bias, "leak": leak, "movement": movement}
         faults = faults if outliers or any(faults.values()) else {"bias": ["any"]}
         with chosen_workers(workers, scheduler) as pool:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dr_pyomo.errors import InputError, warn
-from dr_pyomo.files.layouts import Cells, Known, Table, fold, is_long, refuse, role
+from dr_pyomo.files.headings import Known, fold, is_long, role
+from dr_pyomo.files.layouts import Cells, Table
 from dr_pyomo.files.numbers import label, numeric
 from dr_pyomo.files.readings import read_readings
 from dr_pyomo.files.tables import table_readings
@@ -115,7 +116,8 @@ def _series(series: "pd.Series", known: Collection[str]) -> Readings:
 
 
 def _frame(frame: "pd.DataFrame", known: Collection[str]) -> Readings:
-    refuse(["The DataFrame has several levels of columns. Keep one."] * (frame.columns.nlevels > 1))
+    if frame.columns.nlevels > 1:
+        raise InputError("The DataFrame has several levels of columns. Keep one.")
     headings = [label(heading) for heading in frame.columns]
     columns = [_cells(column) for _, column in frame.items()]
     index, names = frame.index, Known(known)

@@ -38,7 +38,7 @@ class Grid:
     delimiter: str | None = None
 
     def place(self, line: int) -> str:
-        return f"{self.name}, {'line' if self.delimiter else 'row'} {line}"
+        return f"{self.name}:{line}" if self.delimiter else f"{self.name}, row {line}"
 
 
 def read_grids(path: str | PathLike[str], encoding: str | None = None) -> dict[str, Grid]:
@@ -97,7 +97,7 @@ def _legacy(data: bytes, name: str) -> str:
     if len(loose) - len(loose.encode("ascii", "ignore")) > 3 * loose.count("\ufffd"):
         line = loose.count("\n", 0, loose.index("\ufffd")) + 1
         raise InputError(
-            f"{name}, line {line}: a character is not UTF-8, as the rest of the file is. "
+            f"{name}:{line}: a character is not UTF-8, as the rest of the file is. "
             "Type it again, or give --encoding."
         )
     # Western text has its accents singly or in pairs; other scripts come in runs.
@@ -148,8 +148,8 @@ def _split(text: str, name: str) -> Grid:
     except csv.Error:
         line = starts[-1] if '"' in text else reader.line_num
         raise InputError(
-            f"{name}, line {line}: a cell is far too long. Look for a quote that is not closed."
+            f"{name}:{line}: a cell is far too long. Look for a quote that is not closed."
         ) from None
     if rows.pop() != ("end",):
-        raise InputError(f"{name}, line {starts[-2]}: a quote is not closed. Close or remove it.")
+        raise InputError(f"{name}:{starts[-2]}: a quote is not closed. Close or remove it.")
     return Grid(name, rows, starts[: len(rows)], delimiter)

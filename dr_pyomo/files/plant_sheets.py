@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple, get_args
 
-from dr_pyomo.errors import InputError, closest, listing, suggest, warn
+from dr_pyomo.errors import InputError, closest, listing, refuse, suggest, warn
 from dr_pyomo.files import yaml_text
 from dr_pyomo.files.grids import Grid
-from dr_pyomo.files.layouts import refuse, role
+from dr_pyomo.files.headings import role
 from dr_pyomo.files.numbers import Percent, blank
 from dr_pyomo.plant import values
 from dr_pyomo.plant.contents import SETTINGS, Contents

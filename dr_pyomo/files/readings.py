@@ -5,9 +5,10 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from dr_pyomo.errors import InputError, listing
+from dr_pyomo.errors import InputError, listing, refuse
 from dr_pyomo.files.grids import Grid, read_grids
-from dr_pyomo.files.layouts import Known, find_header, fold, is_long, refuse, table_in
+from dr_pyomo.files.headings import Known, fold, is_long
+from dr_pyomo.files.layouts import find_header, table_in
 from dr_pyomo.files.numbers import label, numeric
 from dr_pyomo.files.tables import table_readings
 from dr_pyomo.files.times import ORDERS

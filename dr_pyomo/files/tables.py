@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.errors import InputError, listing, warn
+from dr_pyomo.errors import InputError, listing, refuse, warn
 from dr_pyomo.files import numbers
+from dr_pyomo.files.columns import Block, arrange
 from dr_pyomo.files.grids import MAX_CELLS
-from dr_pyomo.files.layouts import Block, Cells, Known, Table, arrange, fold, refuse
+from dr_pyomo.files.headings import Known, fold
+from dr_pyomo.files.layouts import Cells, Table
 from dr_pyomo.files.periods import sort_periods
 from dr_pyomo.files.times import read_times
 from dr_pyomo.plant.readings import Readings, Time
@@ -156,7 +158,7 @@ class _Reader:
             if not np.array_equal(parts[:, later], parts[:, earlier], equal_nan=True):
                 here, there = parts[0, later], parts[0, earlier]
                 other = f"{there:.15g}" if here != there else "has another sigma"
-                where = self.table.place(earlier % height).rpartition(", ")[2]
+                where = self.table.place(earlier % height).rpartition(", ")[2]  # without the sheet
                 text = f"is {here:.15g}, but {other} for the same period at {where}. Keep one."
                 self.fault(later % height, tags[later], "value", text)
         return result.reshape(-1, count, width)

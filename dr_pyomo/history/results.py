@@ -6,10 +6,9 @@ from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
-
 from dr_pyomo.errors import InputError
 from dr_pyomo.history.batch import Batch
+from dr_pyomo.history.stacking import stacked
 from dr_pyomo.result import Result, values_of
 
 if TYPE_CHECKING:
@@ -45,17 +44,17 @@ class History(Sequence[Result]):
     @cached_property
     def values(self) -> "pd.DataFrame":
         """A column per variable. NaN where it is unobservable or the period was not solved."""
-        return self._across("variables", "value")
+        return self._frame("variables", "value")
 
     @cached_property
     def sds(self) -> "pd.DataFrame":
         """The standard deviations of `values`."""
-        return self._across("variables", "sd")
+        return self._frame("variables", "sd")
 
     @cached_property
     def adjustments(self) -> "pd.DataFrame":
         """A column per meter: reconciled minus reading."""
-        return self._across("meters", "adjustment")
+        return self._frame("meters", "adjustment")
 
     @cached_property
     def findings(self) -> "pd.DataFrame":
@@ -183,16 +182,8 @@ class History(Sequence[Result]):
 
         return pd.Index([result.time for result in self], name="time")
 
-    def _across(self, table: str, column: str) -> "pd.DataFrame":
+    def _frame(self, table: str, column: str) -> "pd.DataFrame":
         import pandas as pd
 
-        tables = {k: getattr(values_of(r), table) for k, r in enumerate(self) if r.solved}
-        layouts = dict.fromkeys(tuple(each.index) for each in tables.values())
-        widest_first = sorted(layouts, key=len, reverse=True)
-        names = list(dict.fromkeys(name for layout in widest_first for name in layout))
-        position = {name: k for k, name in enumerate(names)}
-        places = {layout: np.array([position[n] for n in layout], int) for layout in layouts}
-        cells = np.full((len(self), len(names)), np.nan)
-        for period, each in tables.items():
-            cells[period, places[tuple(each.index)]] = each.columns[column]
-        return pd.DataFrame(cells, index=self._times(), columns=names)
+        names, (figures,) = stacked(self, table, column)
+        return pd.DataFrame(figures, index=self._times(), columns=names)

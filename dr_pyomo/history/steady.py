@@ -2,11 +2,13 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from dr_pyomo.arrays import Bools, Floats
 
 _SPIKE = 4.0  # sds
+_UNDERSTATED = 1.3  # times the sigma, beyond which the noise rests on its estimate alone
+_EFFICIENCY = 0.3  # that estimate's degrees of freedom per sample
 
 
 def steady_periods(readings: Floats, sigmas: Floats, window: int, alpha: float) -> Bools:
@@ -18,12 +20,15 @@ def steady_periods(readings: Floats, sigmas: Floats, window: int, alpha: float) 
     count, meters = readings.shape
     window = min(window, count)
     moving, judged = np.zeros((2, count - window + 1), bool)
-    limits = chdtri(np.maximum(np.arange(window), 1), alpha / 2 / max(meters, 1))
+    chance = alpha / 2 / max(meters, 1)
     for series, sigma in zip(readings.T, sigmas.T, strict=True):
         if (read := np.flatnonzero(np.isfinite(series))).size < 3:
             continue
         noise, level = np.full(count, np.inf), np.zeros(count)
-        noise[read] = np.maximum(sigma[read], _noise(series[read]))
+        estimate = _noise(series[read])
+        noise[read] = np.maximum(sigma[read], estimate)
+        estimated = estimate > _UNDERSTATED * np.median(sigma[read])
+        limits = _limits(window, chance, len(read) if estimated else None)
         level[read] = _without_spikes(series[read], noise[read])
         weights, values = (sliding_window_view(each, window) for each in (noise**-2, level))
         enough = (sizes := np.count_nonzero(weights, axis=1)) >= 3
@@ -36,6 +41,14 @@ def steady_periods(readings: Floats, sigmas: Floats, window: int, alpha: float) 
         moving[enough] |= (trend > limits[1]) | (scatter > limits[sizes[enough] - 1])
         judged |= enough
     return (judged & ~moving)[np.clip(np.arange(count) - window // 2, 0, count - window)]
+
+
+def _limits(window: int, chance: float, samples: int | None) -> Floats:
+    """Of χ², by degrees of freedom; wider if the noise was estimated, from so many samples."""
+    dofs = np.maximum(np.arange(window), 1)
+    if samples is None:
+        return chdtri(dofs, chance)
+    return dofs * fdtri(dofs, max(_EFFICIENCY * samples, 3.0), 1 - chance)
 
 
 def _noise(series: Floats) -> float:

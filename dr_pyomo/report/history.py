@@ -1,18 +1,16 @@
 """What `reconcile` shows a person for a history."""
 
-from collections import Counter
-
 from dr_pyomo.history.results import History
 from dr_pyomo.report import sentences
+from dr_pyomo.report.outcomes import Outcome, census, common_notes, outcome, period_noun
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
-from dr_pyomo.report.sheets import outcome
 from dr_pyomo.report.trends import trend_sentences
 from dr_pyomo.result import Result
 
-_MOST_PERIODS = 12
+_MOST_PERIODS, _LATEST = 12, 3  # of more than the first, only the second are shown
 _MOST_NOTES = 5
-_QUIET = ("with no fault found", "unchecked")
+_QUIET = (Outcome.SOUND, Outcome.UNCHECKED)
 
 
 def show_history(screen: Screen, history: History) -> None:
@@ -22,25 +20,27 @@ def show_history(screen: Screen, history: History) -> None:
         for sentence in across:
             screen.line(f"  {sentence}")
         screen.line()
-    noun = "window" if history._batch.dynamic else "period"
-    outcomes = [outcome(result) for result in history]
-    troubled = [k for k, word in enumerate(outcomes) if word not in _QUIET]
-    most = 1 if history._batch.dynamic else _MOST_PERIODS  # windows overlap, and repeat each other
+    noun, notes = period_noun(history), common_notes(history)
+    _show_troubled(screen, history, noun)
+    for note, count in notes[:_MOST_NOTES]:
+        screen.line(f"Note, in {counted(count, noun)}: {note}", "yellow")
+    if rest := notes[_MOST_NOTES:]:
+        screen.line(f"And {counted(len(rest), 'other note')}.", "yellow")
+    screen.line(f"{counted(len(history), noun)}: {census(history)}.", "bold")
+    screen.line(f"Add --json or --out FILE for every {noun}'s values.")
+
+
+def _show_troubled(screen: Screen, history: History, noun: str) -> None:
+    troubled = [k for k, result in enumerate(history) if outcome(result) not in _QUIET]
+    # Windows overlap, and repeat each other.
+    most, latest = (1, 1) if noun == "window" else (_MOST_PERIODS, _LATEST)
     if len(troubled) > most:
-        most = min(most, _MOST_PERIODS // 4)
-        last = "last" if most == 1 else f"last {most}"
+        last = "last" if latest == 1 else f"last {latest}"
         screen.line(f"The {last} of the {len(troubled)} {noun}s that need attention:")
         screen.line()
-    for period in troubled[-most:]:
+        troubled = troubled[-latest:]
+    for period in troubled:
         _show_period(screen, history[period], period + 1)
-    notes = Counter(note for result in history for note in result.notes)
-    for note, count in notes.most_common(_MOST_NOTES):
-        screen.line(f"Note, in {counted(count, noun)}: {note}", "yellow")
-    if len(notes) > _MOST_NOTES:
-        screen.line(f"And {counted(len(notes) - _MOST_NOTES, 'other note')}.", "yellow")
-    counts = ", ".join(f"{count} {word}" for word, count in Counter(outcomes).most_common())
-    screen.line(f"{counted(len(history), noun)}: {counts}.", "bold")
-    screen.line(f"Add --json or --out FILE for every {noun}'s values.")
 
 
 def _show_period(screen: Screen, result: Result, position: int) -> None:

@@ -16,9 +16,8 @@ def result_html(result: Result) -> str:
 
 
 def history_html(history: Sequence[Result]) -> str:
-    return str(
-        fill("notebook.html", body=body(history, NOTEBOOK) if len(history) else "No periods.")
-    )
+    shown = body(history, NOTEBOOK) if len(history) else "No periods."
+    return str(fill("notebook.html", body=shown))
 
 
 def plant_html(flowsheet: Flowsheet) -> str:

@@ -4,6 +4,9 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path, PurePath
+from shlex import quote
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +15,20 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.result import Origin, Result
 
 
+class Inputs(NamedTuple):
+    """The files that results came from, and options such as `decimal` that they were read by."""
+
+    files: Sequence[str | PathLike[str]] = ()
+    spelling: Mapping[str, str | None] = MappingProxyType({})
+
+
 def plant_of(results: Sequence[Result]) -> Contents:
     """The plant that was reconciled, or an empty one if the results do not say."""
     origin = _origin(results)
     return origin.plant if origin else Contents()
 
 
-def record(results: Sequence[Result], inputs: Sequence[str | PathLike[str]]) -> dict[str, str]:
+def record(results: Sequence[Result], inputs: Inputs) -> dict[str, str]:
     """Labelled lines. Files appear by name alone, since a report travels beyond its machine."""
     origin = _origin(results)
     lines = {
@@ -27,12 +37,14 @@ def record(results: Sequence[Result], inputs: Sequence[str | PathLike[str]]) -> 
         "Solver": ", ".join(dict.fromkeys(r.solver for r in results if r.solver)) or "none",
         "Options": (_setting(origin.options) or "none") if origin else "not recorded",
     }
-    for path in map(Path, inputs):
+    if flags := [f"--{key} {quote(text)}" for key, text in inputs.spelling.items() if text]:
+        lines["Readings read with"] = " ".join(flags)
+    for path in dict.fromkeys(map(Path, inputs.files)):  # a workbook may hold plant and readings
         label = f"SHA-256 of {path.name}"
         while label in lines:
             label += " (another)"
         lines[label] = _digest(path)
-    return lines if inputs else lines | {"Inputs": "given from Python, so no file is hashed"}
+    return lines if inputs.files else lines | {"Inputs": "given from Python, so no file is hashed"}
 
 
 def _origin(results: Sequence[Result]) -> Origin | None:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats
+from dr_pyomo.history.stacking import stacked
 from dr_pyomo.report import sentences
+from dr_pyomo.report.outcomes import Outcome, outcome
+from dr_pyomo.report.relevance import ambiguous
 from dr_pyomo.result import Finding, Result, Table, Values, values_of
 
 Cell = str | float | datetime | None
@@ -38,16 +40,12 @@ def cells(column: Any) -> list[Any]:
     return list(array.tolist())
 
 
-def ambiguous(table: Table) -> Any:
-    return np.asarray(table.columns.get("ambiguous", np.zeros(len(table.index))), bool)
-
-
 def variable_rows(values: Values) -> Iterator[tuple[Any, ...]]:
     """Name, value, sd, the 95% interval's two ends, class, and whether it is ambiguous."""
     table = values.variables
     value, sd = (np.asarray(table.columns[key], float) for key in ("value", "sd"))
     columns = [value, sd, value - Z95 * sd, value + Z95 * sd, table.columns["class"]]
-    return zip(table.index, *map(cells, [*columns, ambiguous(table)]), strict=True)
+    return zip(table.index, *map(cells, [*columns, ambiguous(values)]), strict=True)
 
 
 def meters_by_variable(values: Values) -> dict[str, list[tuple[Any, ...]]]:
@@ -85,22 +83,9 @@ def _ledger_rows(result: Result) -> Iterator[list[Cell]]:
             ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
             figures = [f.size, f.sd, *ends, f.kind, bool(f.alternatives)]
             yield [f"{f.kind} {' -> '.join(f.where)}", *figures, *[None] * 5, sentences.describe(f)]
-    unsound = outcome(result) in ("unchecked", "failing the global test")
+    unsound = outcome(result) in (Outcome.UNCHECKED, Outcome.FAILING)
     if cautions := [*(sentences.verdict(result) if unsound else []), *result.notes]:
         yield [*[None] * 12, " ".join(cautions)]
-
-
-def outcome(result: Result) -> str:
-    """How a period went, in the few words of a table cell."""
-    if not result.solved:
-        return "not solved"
-    if values_of(result).findings:
-        return "with findings"
-    if result.global_test is None or result.global_test.dof == 0:
-        return "unchecked"
-    if not result.global_test.passed:
-        return "failing the global test"
-    return "with no fault found" if result.status == "optimal" else "not proven best"
 
 
 def period_sheets(result: Result) -> list[Sheet]:
@@ -135,23 +120,8 @@ def history_sheets(results: Sequence[Result]) -> list[Sheet]:
     ]
 
 
-def across(results: Sequence[Result], table: str, *columns: str) -> tuple[list[str], Floats]:
-    """Every name in a table, and its figures by (column, period, name); NaN where absent."""
-    tables = {k: getattr(values_of(r), table) for k, r in enumerate(results) if r.solved}
-    orders = {tuple(each.index): None for each in tables.values()}
-    names = list(dict.fromkeys(name for order in orders for name in order))
-    place = {name: k for k, name in enumerate(names)}
-    places = {order: np.array([place[name] for name in order], int) for order in orders}
-    figures = np.full((len(columns), len(results), len(names)), np.nan)
-    for period, each in tables.items():
-        at = places[tuple(each.index)]
-        for layer, column in zip(figures, columns, strict=True):
-            layer[period, at] = each.columns.get(column, np.nan)
-    return names, figures
-
-
 def _wide(name: str, results: Sequence[Result], table: str, column: str) -> Sheet:
-    names, (figures, doubts) = across(results, table, column, "ambiguous")
+    names, (figures, doubts) = stacked(results, table, column, "ambiguous")
 
     def rows() -> Iterator[list[Cell]]:
         for period, result in enumerate(results):

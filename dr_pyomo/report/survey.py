@@ -11,9 +11,10 @@ from dr_pyomo.methods.survey import POWER, Survey
 from dr_pyomo.plant.flowsheet import Flowsheet
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.problem import Fault
+from dr_pyomo.report.relevance import most_relevant
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted, fault_name, number
-from dr_pyomo.report.terminal import MOST_ROWS, cell, choose
+from dr_pyomo.report.terminal import MOST_ROWS, cell
 from dr_pyomo.result import Table
 
 _CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
@@ -61,7 +62,7 @@ def _show_meters(screen: Screen, survey: Survey) -> None:
     tags, columns = survey._meters
     checked = np.flatnonzero(np.isin(columns["status"], ["checked", "trusted"]))
     sigma, detectable = (np.asarray(columns[key], float) for key in ("sigma", "detectable"))
-    shown = checked[choose(len(checked), [np.nan_to_num(detectable[checked] / sigma[checked])])]
+    shown = checked[most_relevant([detectable[checked] / sigma[checked]], MOST_ROWS, MOST_ROWS)]
     rows = [
         [
             tags[at],

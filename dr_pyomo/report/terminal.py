@@ -2,12 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-import numpy as np
-
-from dr_pyomo.arrays import Floats
 from dr_pyomo.report import sentences
+from dr_pyomo.report.relevance import ambiguous, most_relevant, variable_keys
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted, number
 from dr_pyomo.result import Result, Values, values_of
@@ -42,11 +40,11 @@ def _show_variables(screen: Screen, values: Values) -> None:
     meters_on = defaultdict(list)
     for row, name in enumerate(meters.columns["measures"]):
         meters_on[name].append(row)
-    shown = choose(len(names), _relevance(values))
+    shown = most_relevant(variable_keys(values), MOST_ROWS, MOST_ROWS)
     rows = [row for at in shown for row in _rows(values, at, meters_on[names[at]])]
     header = ["variable", "value", "sd", "class", "meter", "reading", "adjustment", "test"]
     screen.table(header, rows, words={"variable", "class", "meter"})
-    if _ambiguous(values)[shown].any():
+    if ambiguous(values)[shown].any():
         screen.line("* The value depends on which explanation is true.")
     if hidden := list(values.variables.columns["class"]).count("unobservable"):
         screen.line(f"The readings leave {counted(hidden, 'variable')} unobservable: no value.")
@@ -55,29 +53,6 @@ def _show_variables(screen: Screen, values: Values) -> None:
             f"These are the {len(shown)} most relevant of {len(names)} variables. "
             "Add --json for all of them."
         )
-
-
-def choose(count: int, keys: Sequence[Floats]) -> list[int]:
-    """Every row in order or, of too many, those with the largest keys, the first key deciding."""
-    if count <= MOST_ROWS:
-        return list(range(count))
-    return np.lexsort([-key for key in reversed(keys)])[:MOST_ROWS].tolist()
-
-
-def _relevance(values: Values) -> list[Floats]:
-    """Sort keys: variables with an accused meter, then ambiguous ones, then the largest tests."""
-    row_of = {name: row for row, name in enumerate(values.variables.index)}
-    rows = np.array([row_of[name] for name in values.meters.columns["measures"]], dtype=int)
-    biased = {finding.where[0] for finding in values.findings if finding.kind == "bias"}
-    accused, tests = np.zeros((2, len(row_of)))
-    np.maximum.at(accused, rows, [tag in biased for tag in values.meters.index])
-    np.fmax.at(tests, rows, np.abs(values.meters.columns["test"]))
-    return [accused, _ambiguous(values), tests]
-
-
-def _ambiguous(values: Values) -> Floats:
-    unmarked = np.zeros(len(values.variables.index))
-    return np.asarray(values.variables.columns.get("ambiguous", unmarked), dtype=float)
 
 
 def _rows(values: Values, at: int, meters: list[int]) -> Iterator[list[str]]:

@@ -3,6 +3,9 @@
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
+from scipy.special import bdtrc
+
+from dr_pyomo.analysis.statistics import ALPHA
 from dr_pyomo.errors import listing
 from dr_pyomo.history.pool import FEWEST, checked
 from dr_pyomo.report.sentences import counted, describe, number, period_name
@@ -39,7 +42,7 @@ def trend_sentences(history: "History") -> list[str]:
     if rest := trends.recurring[_MOST_RECURRING:]:
         often = counted(len(rest[0].periods), "period")
         lines.append(f"{counted(len(rest), 'other finding')} came back, in at most {often} each.")
-    return lines + _sigmas(trends.sigmas) + _limits(history)
+    return lines + _sigmas(trends.sigmas) + _limits(history) + _unsteadiness(history)
 
 
 def _lasting(history: "History", each: "Persistent") -> str:
@@ -112,13 +115,25 @@ def _limits(history: "History") -> list[str]:
         )
     if len(trends.persistent) >= MOST:
         lines.append("There are too many lasting faults to find them all: check the flowsheet.")
-    moving = (~trends.steady(None))[trends.pool.periods].sum() if trends.pool else 0
-    if moving > len(history) / 10:
-        lines.append(
-            f"The plant was not steady in {moving} of {len(history)} periods. Balances hold "
-            "there only if every change of holdup is in the flowsheet."
-        )
     return lines
+
+
+def _unsteadiness(history: "History") -> list[str]:
+    """Readings may move as they like while the balances close, so then nothing is said."""
+    trends = history._trends
+    if trends.pool is None:
+        return []
+    moving = trends.pool.periods[~trends.steady(None)[trends.pool.periods]]
+    tests = [history[period].global_test for period in moving.tolist()]
+    failures = sum(not test.passed for test in tests if test)
+    beyond_chance = failures > 0 and bdtrc(failures - 1, len(moving), ALPHA) < 0.01
+    trouble = beyond_chance or trends.persistent or trends.recurring
+    if not trouble or len(moving) <= len(history) / 10:
+        return []
+    return [
+        f"The plant was not steady in {len(moving)} of {len(history)} periods. Balances hold "
+        "there only if every change of holdup is in the flowsheet."
+    ]
 
 
 def _name(history: "History", period: int) -> str:

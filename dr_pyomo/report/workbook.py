@@ -1,11 +1,9 @@
 """Results as an Excel workbook."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from itertools import chain, count, islice
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +12,10 @@ from xlsxwriter.exceptions import FileCreateError
 
 from dr_pyomo.history.results import History
 from dr_pyomo.report import sentences
-from dr_pyomo.report.provenance import plant_of, record
+from dr_pyomo.report.outcomes import census
+from dr_pyomo.report.provenance import Inputs, plant_of, record
 from dr_pyomo.report.screen import printable
-from dr_pyomo.report.sheets import Cell, Doubtful, Sheet, history_sheets, outcome, period_sheets
+from dr_pyomo.report.sheets import Cell, Doubtful, Sheet, history_sheets, period_sheets
 from dr_pyomo.report.trends import trend_sentences
 from dr_pyomo.result import Result
 
@@ -31,9 +30,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 _WIDTHS = {"time": 25, "sentence": 120, "remark": 120, "outcome": 22, "variable": 22, "meter": 22}
 
 
-def write_workbook(
-    results: Sequence[Result], path: Path, inputs: Sequence[str | PathLike[str]]
-) -> None:
+def write_workbook(results: Sequence[Result], path: Path, inputs: Inputs) -> None:
     sheets = history_sheets(results) if len(results) > 1 else period_sheets(results[0])
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True, "use_zip64": True}) as book:
@@ -50,8 +47,7 @@ def _summary(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     yield "Plant", plant.name or "unnamed"
     yield "Unit of flows", plant.unit or "not stated"
     if len(results) > 1:
-        outcomes = Counter(map(outcome, results)).most_common()
-        yield "Periods", f"{len(results)}: {', '.join(f'{n} {name}' for name, n in outcomes)}"
+        yield "Periods", f"{len(results)}: {census(results)}"
         if isinstance(results, History):
             yield from (("Across periods", sentence) for sentence in trend_sentences(results))
     else:

@@ -35,9 +35,8 @@ def score(result: Result, draw: Draw, shown: int, signatures: Signatures, second
     variables, sigmas = period.variables[period.adjustable], period.sigmas[period.adjustable]
     true = draw.x[variables]
     before, after = period.readings[period.adjustable] - true, misses[variables]
-    size = np.where(
-        np.abs(true) > 1e-3 * sigmas, np.abs(true), np.inf
-    )  # zero has no relative error
+    # A true value of zero has no relative error.
+    size = np.where(np.abs(true) > 1e-3 * sigmas, np.abs(true), np.inf)
     named = count_named(draw.faults, values.findings)
     found = [Fault(finding.kind, finding.where) for finding in values.findings]
     return Score(

@@ -1,12 +1,11 @@
 """Monte Carlo comparison of methods on the same draws."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from dr_pyomo.errors import InputError, warn
+from dr_pyomo.errors import InputError, collected, warn
 from dr_pyomo.methods import DEFAULT, prepare
 from dr_pyomo.methods.options import at_least
 from dr_pyomo.parallel import map_in_order
@@ -75,9 +74,9 @@ def compare(
             counts[name] = at_least(least)(value)
         except ValueError as error:
             problems.append(f"{name} {error}")
-    with _collected(problems):
+    with collected(problems):
         entrants = read_entrants(_or_usual(methods, plant), options)
-    with _collected(problems):
+    with collected(problems):
         known = known_truth(plant, truth, readings)
         nodes = known.compiled()[0].nodes
         plan = read_plan(faults, outliers, _fallible(known), nodes, plant.streams)
@@ -105,9 +104,9 @@ class _Study:
         self._drawer, self._methods = Drawer(truth, plan, seed), []
         problems: list[str] = []
         for entrant in entrants.values():
-            with _collected(problems):
+            with collected(problems):
                 self._methods.append(prepare(truth.plant, truth.readings, *entrant)[0])
-        with _collected(problems):
+        with collected(problems):
             self._drawer(0)
         if problems:
             raise InputError(dict.fromkeys(problems))
@@ -143,11 +142,3 @@ def _refuse_lost_meters(plan: Plan, truth: Truth) -> None:
     biased = [fault.where[0] for fault in plan.faults if fault.kind == "bias" and fault.where]
     if gone := [tag for tag in biased if tag not in truth.readings.tags]:
         raise InputError(f'The bias "{tag}" is on a lost stream. Choose another.' for tag in gone)
-
-
-@contextmanager
-def _collected(problems: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        problems += error.problems

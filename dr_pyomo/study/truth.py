@@ -13,7 +13,7 @@ from dr_pyomo.files.frames import as_readings
 from dr_pyomo.methods.fitting import Fitter
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
 from dr_pyomo.plant.readings import Readings
-from dr_pyomo.plant.variables import measurable
+from dr_pyomo.plant.variables import measurable, readable
 from dr_pyomo.problem.period import Period, periods_of
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.problem.scaling import variable_scales
@@ -72,7 +72,7 @@ class Balancer:
 def known_truth(plant: Flowsheet, truth: Any, readings: Any) -> Truth:
     """The given values, or else the first period of `readings` reconciled by least squares."""
     contents = snapshot(plant).contents
-    known = dict.fromkeys(contents.meters) | measurable(contents)
+    known = readable(contents)
     given = None if truth is None else as_readings(truth, known=known)
     if given is not None and given.units:  # true values are of variables, whatever meters read in
         bare = {

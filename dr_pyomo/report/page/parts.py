@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.report import sentences
 from dr_pyomo.report.page.drawing import draw
 from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.scenes import Scene, Site
+from dr_pyomo.report.relevance import most_relevant
 from dr_pyomo.result import Finding
 
 
@@ -22,9 +23,12 @@ class Room(NamedTuple):
     drawings: int
     charts: int
 
+    def choose(self, keys: Sequence[Floats | Bools]) -> list[int]:
+        """The rows of a table to show. One of over 100 starts with the most relevant."""
+        return most_relevant(keys, self.rows, in_order=100)
+
 
 PAGE, NOTEBOOK = Room(2000, 40, 60), Room(60, 3, 4)
-IN_ORDER = 100  # a longer table starts with its most relevant rows
 
 
 class Entry(NamedTuple):
@@ -61,14 +65,6 @@ def amount(value: float | None, scale: float | None = None, style: str = "") -> 
 
 def largest(*values: float | None) -> float:
     return max((abs(v) for v in values if v is not None and math.isfinite(v)), default=0.0)
-
-
-def most_relevant(keys: Sequence[Floats], room: int) -> list[int]:
-    """Every row in order or, of too many, those with the largest keys, the first key deciding."""
-    if len(keys[0]) <= min(room, IN_ORDER):
-        return list(range(len(keys[0])))
-    ranked = np.lexsort([-np.nan_to_num(np.asarray(key, float)) for key in reversed(keys)])
-    return list(ranked[:room].tolist())
 
 
 def pictures(
@@ -115,7 +111,7 @@ def balance_grid(
     left = np.where(np.abs(after - found) > 1e-6 * np.abs(found), after - found, 0.0)
     full = largest(*before.tolist(), *left.tolist()) or 1.0
     rows = []
-    for at in most_relevant([found != 0, *extra.values(), np.abs(before)], room.rows):
+    for at in room.choose([found != 0, *extra.values(), np.abs(before)]):
         scale = largest(before[at], found[at], left[at])
         scale = 100 * scale if scale > 1e-9 * full else 1000  # two digits of a small imbalance
         first, last = (

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.report import sentences, sheets
+from dr_pyomo.report import relevance, sentences, sheets
+from dr_pyomo.report.outcomes import Outcome, outcome
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.markup import MISSING, figure
 from dr_pyomo.report.page.parts import Entry, Grid, Picture, Room, Tile, amount
@@ -32,7 +33,7 @@ def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
         "when": None if result.time is None else sentences.period_name(result.time, 1),
         "result": result,
         "verdict": sentences.verdict(result),
-        "tone": tone(sheets.outcome(result)),
+        "tone": tone(outcome(result)),
         "status": sentences.describe_status(result),
         "test": test and sentences.describe_test(test),
         "findings": [],
@@ -55,9 +56,9 @@ def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
     }
 
 
-def tone(outcome: str) -> str:
+def tone(outcome: Outcome) -> str:
     """Only readings that were checked and passed may look reassuring."""
-    tones = {"with no fault found": "good", "not solved": "bad", "with findings": "bad"}
+    tones = {Outcome.SOUND: "good", Outcome.UNSOLVED: "bad", Outcome.FINDINGS: "bad"}
     return tones.get(outcome, "doubt")
 
 
@@ -70,7 +71,7 @@ def _tiles(result: Result, values: Values) -> Iterator[Tile]:
     else:
         yield Tile("None", "global test of the raw readings", "doubt")
     total = sentences.counted(len(values.variables.index), "value")
-    doubtful = int(sheets.ambiguous(values.variables).sum())
+    doubtful = int(relevance.ambiguous(values).sum())
     hidden = list(values.variables.columns["class"]).count("unobservable")
     yield Tile(str(doubtful), f"of {total} ambiguous", "doubt" if doubtful else "")
     yield Tile(str(hidden), f"of {total} unobservable", "doubt" if hidden else "")
@@ -91,14 +92,11 @@ def _pictures(values: Values, plant: Contents, room: Room) -> list[Picture]:
 
 def _variables(values: Values, room: Room) -> Grid:
     variables, meters = list(sheets.variable_rows(values)), sheets.meters_by_variable(values)
-    biased = {finding.where[0] for finding in values.findings if finding.kind == "bias"}
-    own = [meters.get(name, []) for name in values.variables.index]
-    keys = [
-        np.array([any(meter[0] in biased for meter in each) for each in own]),
-        sheets.ambiguous(values.variables),
-        np.array([parts.largest(*(meter[-1] for meter in each)) for each in own]),
+    names, biased = values.variables.index, relevance.accused(values)
+    rows = [
+        _row(variables[at], meters.get(names[at], []), biased)
+        for at in room.choose(relevance.variable_keys(values))
     ]
-    rows = [_row(variables[at], own[at], biased) for at in parts.most_relevant(keys, room.rows)]
     return Grid(_HEADER, {"Variable", "Class", "Meter"}, rows, len(variables))
 
 

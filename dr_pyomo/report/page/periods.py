@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.history.stacking import stacked
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import sentences, sheets
+from dr_pyomo.report.outcomes import Outcome, common_notes, outcome, period_noun
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.parts import Entry, Grid, Room, Tile, amount
 from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
 from dr_pyomo.report.page.tally import OFTEN, fault_grid, summary, tally
-from dr_pyomo.report.page.timelines import OUTCOMES, Timelines, time_labels
+from dr_pyomo.report.page.timelines import COLOURS, Timelines, time_labels
 from dr_pyomo.result import Result, values_of
 
 
 def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict[str, Any]:
-    times, outcomes = time_labels(results), [sheets.outcome(result) for result in results]
-    names, (values, sds, doubts) = sheets.across(results, "variables", "value", "sd", "ambiguous")
+    times, outcomes = time_labels(results), [outcome(result) for result in results]
+    names, (values, sds, doubts) = stacked(results, "variables", "value", "sd", "ambiguous")
     faults = tally(results)
     marked = {number: f.finding for number, f in enumerate(faults, 1) if f.marked}
     figures = {
@@ -31,16 +33,16 @@ def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict
         )
     }
     timelines, counts = Timelines(results, times), Counter(outcomes)
-    noun = "window" if any("window" in result.details for result in results) else "period"
+    noun = period_noun(results)
     return {
         "when": f"{times[0]} to {times[-1]}",
         "tiles": list(_tiles(counts, noun)),
         "noun": noun,
         "counts": [
-            (name, counts[name], colour) for name, colour in OUTCOMES.items() if counts[name]
+            (name, counts[name], colour) for name, colour in COLOURS.items() if counts[name]
         ],
         "trends": summary(results, faults, times, noun),
-        "notes": Counter(note for result in results for note in result.notes).most_common(),
+        "notes": common_notes(results),
         "unproven": sum(result.status == "feasible" for result in results),
         "faults": fault_grid(faults, times, room, marked=True),
         "rare": fault_grid(faults, times, room, marked=False),
@@ -60,15 +62,15 @@ def _mean(figures: Floats) -> Floats:
     return np.asarray(np.nansum(figures, axis=0) / np.where(known, known, np.nan))
 
 
-def _tiles(counts: Counter[str], noun: str) -> Iterator[Tile]:
+def _tiles(counts: Counter[Outcome], noun: str) -> Iterator[Tile]:
     yield Tile(str(counts.total()), f"{noun}s")
-    for outcome in reversed(OUTCOMES):
-        if counts[outcome]:
-            yield Tile(str(counts[outcome]), outcome, tone(outcome))
+    for each in reversed(Outcome):
+        if counts[each]:
+            yield Tile(str(counts[each]), each, tone(each))
 
 
 def _balances(results: Sequence[Result], room: Room) -> Grid:
-    nodes, (before, after) = sheets.across(results, "nodes", "before", "after")
+    nodes, (before, after) = stacked(results, "nodes", "before", "after")
     solved = [values_of(result) for result in results if result.solved]
     found = parts.unrecorded(nodes, [f for values in solved for f in values.findings])
     spread = {"RMS before": np.sqrt(_mean(before**2))}
@@ -79,7 +81,7 @@ def _balances(results: Sequence[Result], room: Room) -> Grid:
 def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room: Room) -> Grid:
     means, known, doubtful = _mean(values), np.isfinite(values).sum(axis=0), doubts.sum(axis=0)
     lows, highs, rows = np.fmin.reduce(values), np.fmax.reduce(values), []
-    for at in parts.most_relevant([doubtful, np.abs(means)], room.rows):
+    for at in room.choose([doubtful, np.abs(means)]):
         last, sd, scale = values[-1, at], sds[-1, at], parts.largest(lows[at], highs[at])
         low, high = sheets.cells([last - sheets.Z95 * sd, last + sheets.Z95 * sd])
         often = doubtful[at] >= OFTEN * len(values)
@@ -102,11 +104,11 @@ def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room:
 
 
 def _attention(
-    results: Sequence[Result], outcomes: list[str], times: list[str], room: Room
+    results: Sequence[Result], outcomes: list[Outcome], times: list[str], room: Room
 ) -> Grid:
     """Of too many, the unsolved are kept first, then those with findings, then the latest."""
-    order = list(OUTCOMES)
-    wanted = [k for k, outcome in enumerate(outcomes) if outcome != "with no fault found"]
+    order = list(Outcome)
+    wanted = [k for k, each in enumerate(outcomes) if each != Outcome.SOUND]
     kept = sorted(wanted, key=lambda k: (order.index(outcomes[k]), -k))[: room.rows // 10]
     rows = []
     for at in sorted(kept):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache
-from os import PathLike
 from typing import Any
 
 import jinja2
@@ -11,11 +10,11 @@ from markupsafe import Markup
 from dr_pyomo.report.page.markup import text
 from dr_pyomo.report.page.parts import PAGE, Room
 from dr_pyomo.report.page.period import period_view
-from dr_pyomo.report.provenance import plant_of, record
+from dr_pyomo.report.provenance import Inputs, plant_of, record
 from dr_pyomo.result import Result
 
 
-def page(results: Sequence[Result], inputs: Sequence[str | PathLike[str]] = ()) -> str:
+def page(results: Sequence[Result], inputs: Inputs) -> str:
     """One file that needs no other."""
     return fill(
         "page.html",

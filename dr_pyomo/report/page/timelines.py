@@ -8,7 +8,9 @@ import numpy as np
 from markupsafe import Markup
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.report import sentences, sheets
+from dr_pyomo.history.stacking import stacked
+from dr_pyomo.report import sentences
+from dr_pyomo.report.outcomes import Outcome
 from dr_pyomo.report.page.charts import Series, line_chart, strip
 from dr_pyomo.report.page.markup import AMBER, BLUE, INK, RED
 from dr_pyomo.report.page.parts import Picture, Room
@@ -16,13 +18,13 @@ from dr_pyomo.report.page.tally import Tally
 from dr_pyomo.result import Result, values_of
 
 WIDE = 1070
-OUTCOMES = {  # the gravest first
-    "not solved": INK,
-    "with findings": RED,
-    "failing the global test": AMBER,
-    "not proven best": "#8fb0d6",
-    "unchecked": "#aab3bf",
-    "with no fault found": "#a9d3b5",
+COLOURS = {
+    Outcome.UNSOLVED: INK,
+    Outcome.FINDINGS: RED,
+    Outcome.FAILING: AMBER,
+    Outcome.UNPROVEN: "#8fb0d6",
+    Outcome.UNCHECKED: "#aab3bf",
+    Outcome.SOUND: "#a9d3b5",
 }
 
 
@@ -47,7 +49,7 @@ def time_labels(results: Sequence[Result]) -> list[str]:
 class Timelines:
     def __init__(self, results: Sequence[Result], times: Sequence[str]) -> None:
         self._results, self._times = results, times
-        self._tags, (self._readings, self._adjustments, sigmas, outliers) = sheets.across(
+        self._tags, (self._readings, self._adjustments, sigmas, outliers) = stacked(
             results, "meters", "reading", "adjustment", "sigma", "outlier"
         )
         self._strain = np.nansum((self._adjustments / np.where(sigmas > 0, sigmas, np.nan)) ** 2, 0)
@@ -57,9 +59,9 @@ class Timelines:
             if len(self.measures) < len(self._tags):
                 self.measures.update(zip(meters.index, meters.columns["measures"], strict=True))
 
-    def outcomes(self, outcomes: Sequence[str]) -> Markup:
-        kinds = [list(OUTCOMES).index(outcome) for outcome in outcomes]
-        return strip(kinds, list(OUTCOMES.values()), self._times, WIDE)
+    def outcomes(self, outcomes: Sequence[Outcome]) -> Markup:
+        kinds = [list(COLOURS).index(outcome) for outcome in outcomes]
+        return strip(kinds, list(COLOURS.values()), self._times, WIDE)
 
     def global_test(self) -> Markup | None:
         """The statistic over its limit, which the degrees of freedom may change."""

@@ -1,0 +1,45 @@
+"""How each period went, in the few words that the terminal, the page and the workbook share."""
+
+from collections import Counter
+from collections.abc import Sequence
+from enum import StrEnum
+
+from dr_pyomo.result import Result, values_of
+
+
+class Outcome(StrEnum):
+    """The gravest first."""
+
+    UNSOLVED = "not solved"
+    FINDINGS = "with findings"
+    FAILING = "failing the global test"
+    UNPROVEN = "not proven best"
+    UNCHECKED = "unchecked"
+    SOUND = "with no fault found"
+
+
+def outcome(result: Result) -> Outcome:
+    if not result.solved:
+        return Outcome.UNSOLVED
+    if values_of(result).findings:
+        return Outcome.FINDINGS
+    if result.global_test is None or result.global_test.dof == 0:
+        return Outcome.UNCHECKED
+    if not result.global_test.passed:
+        return Outcome.FAILING
+    return Outcome.SOUND if result.status == "optimal" else Outcome.UNPROVEN
+
+
+def census(results: Sequence[Result]) -> str:
+    """The commonest first: "95 with no fault found, 5 with findings"."""
+    counts = Counter(map(outcome, results)).most_common()
+    return ", ".join(f"{count} {words}" for words, count in counts)
+
+
+def common_notes(results: Sequence[Result]) -> list[tuple[str, int]]:
+    """Each note and how many periods have it, the commonest first."""
+    return Counter(note for result in results for note in result.notes).most_common()
+
+
+def period_noun(results: Sequence[Result]) -> str:
+    return "window" if any("window" in result.details for result in results) else "period"
