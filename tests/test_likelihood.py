@@ -230,3 +230,30 @@ def test_the_solver_that_a_result_names_can_be_asked_for():
     plant, table = case("recycle")
     first = dr.reconcile(plant, table, "wls")
     assert dr.reconcile(plant, table, "wls", solver=first.solver).to_dict() == first.to_dict()
+
+
+def test_a_reversed_stream_is_pointed_out():
+    plant = dr.Flowsheet()
+    plant.add_unit("U")
+    for name in "abc":
+        plant.add_stream(name, source="U", sigma=1)
+    with pytest.warns(dr.DataWarning, match="no inflow at U"):
+        result = dr.reconcile(plant, {"a": 100, "b": 60, "c": 40})
+    assert any("nothing confirms them" in note for note in result.notes)
+
+
+def test_a_tube_leak_is_found_without_being_listed():
+    plant = dr.Flowsheet()
+    plant.add_exchanger("E", hot=["h1", "h2"], cold=["c1", "c2"])
+    readings = {}
+    # One unit of the cold side leaves at 60 and joins the hot: 10·150 + 1·60 − 20·40 = 11·T.
+    for name, flow, temperature in [
+        ("h1", 10, 150),
+        ("h2", 11, 760 / 11),
+        ("c1", 20, 20),
+        ("c2", 19, 60),
+    ]:
+        plant.add_stream(name, *((None, "E") if name[1] == "1" else ("E", None)), cp=1)
+        readings |= {name: (flow, 0.02), f"{name}.T": (temperature, 0.1)}
+    result = dr.reconcile(plant, readings)
+    assert found(result) == {("movement", "E.cold", "E.hot"): pytest.approx(1, abs=1e-4)}

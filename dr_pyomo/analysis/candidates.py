@@ -44,7 +44,7 @@ def candidates(
     if problems:
         raise InputError(problems)
     if routes is None and not problem.mass_only:
-        routes = problem.stream_routes  # what a movement carries depends on where it starts
+        routes = problem.likely_routes  # what a movement carries depends on where it starts
     return Candidates(
         biases="bias" in faults,
         trusted=frozenset([*trusted, *(tag for tag, meter in meters.items() if meter.trusted)]),

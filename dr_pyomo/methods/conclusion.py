@@ -73,6 +73,11 @@ def conclude(
     exactly_off = bool(balanced.conflicts.any())
     passed = not exactly_off and (not raw.dof or balanced.chi2 <= limit)
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced)]
+    if len(findings) > raw.dof + len(balanced.conflicts) or len(findings) >= max(raw.dof, 3):
+        notes.append(
+            "There are as many findings as checks, so nothing confirms them. First make sure of "
+            "the flowsheet, its equations and the units."
+        )
     if exactly_off:
         notes.append("Exact values do not balance, so the global test fails whatever its figure.")
     return Result(

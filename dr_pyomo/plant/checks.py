@@ -85,6 +85,9 @@ def _how_to_bring(plant: Contents, name: str) -> str | None:
         return f"Add {part} to the components of stream {owner}."
     if owner in plant.nodes and part in NODE_TYPES[plant.nodes[owner].type] and part in _HEATS:
         return f'Give node {owner} "{part}: {values.UNKNOWN}".'
+    for tank in (name, owner):
+        if tank in plant.nodes and plant.nodes[tank].type == "tank":
+            return f"A tank has {tank}.closing and {tank}.opening for its stock, and {tank}.change."
     return None
 
 

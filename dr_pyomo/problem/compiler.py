@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from dr_pyomo.arrays import Entries, entries
-from dr_pyomo.errors import InputError
+from dr_pyomo.errors import InputError, listing, warn
 from dr_pyomo.plant import values
 from dr_pyomo.plant.checks import check
 from dr_pyomo.plant.contents import Contents
@@ -86,7 +86,7 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     derived = [name for name in defined if name not in metered]
     formulas = [Term(k, 1.0, meaning(name)) for k, name in enumerate(derived)]
     linear = _mass_balances(plant, nodes, index, shape)
-    return Problem(
+    problem = Problem(
         plant=plant,
         names=names,
         kinds=[*[MATERIAL] * flows, *(quantity.kind for quantity in quantities)],
@@ -105,6 +105,8 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
         derived_names=derived,
         derived=Terms(formulas, (len(derived), len(names))),
     )
+    _warn_of_dead_ends(problem)
+    return problem
 
 
 def _gauged(plant: Contents, named: Collection[str]) -> list[Stock]:
@@ -115,6 +117,19 @@ def _gauged(plant: Contents, named: Collection[str]) -> list[Stock]:
         wanted |= {(tank, c) for tank, assayed in wanted if assayed for c in plant.components}
     wanted |= {(tank, None) for tank, _ in wanted}
     return [stock for stock in dict.fromkeys(known.values()) if stock in wanted]
+
+
+def _warn_of_dead_ends(problem: Problem) -> None:
+    """A unit with streams on one side only can balance only if they all stop."""
+    count = len(problem.nodes)
+    rows, columns, signs, _ = problem.linear.where(problem.linear.rows < count)
+    either = problem.lower[columns] < 0  # a flow that may reverse
+    either |= columns >= len(problem.plant.streams)  # a tank's change
+    fed, drained = (np.bincount(rows, (way * signs > 0) | either, count) > 0 for way in (1, -1))
+    for what, lacking in {"inflow": drained & ~fed, "outflow": fed & ~drained}.items():
+        if lacking.any():
+            nodes = listing([problem.nodes[k] for k in np.flatnonzero(lacking)])
+            warn(f"There is no {what} at {nodes}. Is a stream missing, or the wrong way round?")
 
 
 def _quantities(plant: Contents, gauged: list[Stock]) -> list[Quantity]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.balances import Place
 from dr_pyomo.problem.cargo import Cargo
 from dr_pyomo.problem.terms import Terms
+
+_FEW_NODES = 12
 
 
 class Fault(NamedTuple):
@@ -75,9 +78,13 @@ class Problem:
         return stream_ends(self.plant)
 
     @cached_property
-    def stream_routes(self) -> tuple[tuple[str, str], ...]:
-        """Each pair of nodes that a stream joins, both ways round."""
+    def likely_routes(self) -> tuple[tuple[str, str], ...]:
+        """Every pair of a few nodes. Of many, those that a stream or an exchanger's wall joins."""
+        if len(self.nodes) <= _FEW_NODES:
+            return tuple(permutations(self.nodes, 2))
         pairs = [(a, b) for a, b in self.ends.values() if a is not None and b is not None]
+        exchangers = [name for name, node in self.plant.nodes.items() if node.type == "exchanger"]
+        pairs += [(f"{name}.hot", f"{name}.cold") for name in exchangers]
         return tuple(dict.fromkeys(route for a, b in pairs for route in ((a, b), (b, a))))
 
     @property
