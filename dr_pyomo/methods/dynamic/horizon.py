@@ -94,7 +94,7 @@ def _shortlist(ranked: list[Ranked], length: int) -> list[Spans]:
     chosen: list[Ranked] = []
     larger: list[Ranked] = []
     for entry in ranked:
-        if entry.cost > ranked[0].cost + 1.5 * RIVAL or len(chosen) == _MOST_SETS:
+        if entry.cost > ranked[0].cost + 2.5 * RIVAL or len(chosen) == _MOST_SETS:
             break
         if not any(set(c.spans) < set(entry.spans) and c.cost + 2 < entry.cost for c in chosen):
             chosen.append(entry)

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dr_pyomo.analysis.candidates import FALSE_ALARM
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, suggest
 from dr_pyomo.methods.dynamic.conclusion import conclude, window_details
@@ -31,7 +30,7 @@ class BiasOptions(WindowOptions):
 
 @dataclass(frozen=True)
 class HorizonOptions(BiasOptions):
-    false_alarm: float = option(FALSE_ALARM, between(0, 1))
+    false_alarm: float = option(0.003, between(0, 1))  # low, as every sample brings a new test
 
 
 class WindowMethod:
