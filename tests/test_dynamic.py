@@ -1,6 +1,7 @@
 """Dynamic plants, as a user meets them."""
 
 import gc
+import io
 import json
 import tracemalloc
 
@@ -13,6 +14,8 @@ from support import FLOWSHEETS, case, expected, found
 
 import dr_pyomo as dr
 from benchmarks.dynamic_plants import accused, stirred_tanks, tank_cascade
+from dr_pyomo.report.screen import Screen
+from dr_pyomo.report.windows import show_windows
 
 TIMES = np.arange(30.0)
 METHODS = ("moving-horizon", "invariant", "welsch")
@@ -298,3 +301,24 @@ def test_a_window_too_short_to_show_a_pair_of_biases_says_so():
     assert "cB1 with cB2" in " ".join(one_window(truth.plant, table[:30]).notes)
     result = one_window(truth.plant, table[:60])
     assert accused(result) == {"cB1", "cB2"} and not result.notes
+
+
+def test_a_meter_that_does_not_fit_fails_the_global_test():
+    plant = plant_of(["der(x) = 5 - x", "der(y) = 5 - y"], {"x": 0.1, "y": 0.1})
+    result = one_window(
+        plant, {"x": 5 + noise(0.1), "y": 5 + 2 * (TIMES > 16) + noise(0.1)}, "welsch"
+    )
+    assert not result.global_test.passed and "Many readings of y" in result.notes[0]
+
+
+def test_accusing_most_meters_casts_doubt_on_the_equations():
+    plant = plant_of([f"der({x}) = 4 - {x}" for x in "abc"], dict.fromkeys("abc", 0.1))
+    result = one_window(plant, dict.fromkeys("abc", 5 + noise(0.1)))
+    assert len(accused(result)) == 3 and "time unit" in result.notes[0]
+
+
+def test_the_terminal_shows_the_last_values_and_the_outliers(shipped):
+    text = io.StringIO()
+    show_windows(Screen(text), shipped[2])
+    assert "Values at the last sample solved" in text.getvalue()
+    assert "Outliers, left out: cA1" in text.getvalue() and "redundant" in text.getvalue()

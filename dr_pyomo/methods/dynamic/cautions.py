@@ -9,7 +9,6 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import listing
 from dr_pyomo.methods.dynamic.estimate import Estimate
 
-_MISFIT = 0.3  # the share of a meter's readings beyond which they are not just outliers
 # Sigmas. Where a bias's sd would be more than this, even one of 5 sigma may be missed.
 _WEAK, _WEAK_IN_A_PAIR = 1.5, 1.0
 
@@ -33,11 +32,16 @@ def _misfits(estimate: Estimate) -> Iterator[str]:
     window = estimate.shooting.window
     tags, meters = window.dynamics.tags, window.observed[1]
     counts = np.bincount(meters, minlength=len(tags))
-    dropped = np.bincount(meters, 1 - estimate.weights, len(tags))
-    if misfits := [tags[k] for k in np.flatnonzero(dropped > np.maximum(_MISFIT * counts, 3))]:
+    if misfits := [tags[k] for k in np.flatnonzero(estimate.misfits)]:
         yield (
             f"Many readings of {listing(misfits)} do not fit the trajectory. A meter may be "
             "drifting or stuck, or a sigma or an equation wrong: do not rely on these values."
+        )
+    accused = {span.meter for span in estimate.fit.spans}
+    if len(accused) > max(np.count_nonzero(counts) / 2, 2):
+        yield (
+            "Most meters are accused. It is likelier that an equation or a constant is wrong, or "
+            "that the times are not in the plant's time unit: do not rely on these values."
         )
     if frozen := [
         tags[k] for k, n in enumerate(counts) if n >= 10 and not np.ptp(window.series(k))

@@ -23,7 +23,7 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Resul
     """Values, sds, classes and meters describe the last sample; tests the whole window.
 
     The global test leaves out the outliers and any bias that has ended, so that it speaks of the
-    faults that there are now.
+    faults that there are now. It keeps every reading of a meter that does not fit.
     """
     window, fit, weights = estimate.shooting.window, estimate.fit, estimate.weights
     if weights.sum() < min(len(weights) / 2, len(weights) - 3):
@@ -38,11 +38,12 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Resul
     spreads = sds(design, weights, np.vstack([*gradients, of_biases]))
     at_start, at_end, of_sizes = np.split(spreads, [len(shown), 2 * len(shown)])
 
+    kept = np.where(estimate.misfits[linear.meters], 1.0, weights)
     tested = linear.design([span for span in fit.spans if span.end < len(window)])
-    plain = Normal(tested, weights)
-    statistic = float(weights @ (linear.residuals - tested @ plain.fit(linear.residuals)) ** 2)
-    leverage = weights * plain.variances(tested)
-    dof = round(weights.sum() - leverage.sum())
+    plain = Normal(tested, kept)
+    statistic = float(kept @ (linear.residuals - tested @ plain.fit(linear.residuals)) ** 2)
+    leverage = kept * plain.variances(tested)
+    dof = round(kept.sum() - leverage.sum())
     limit = chi2_limit(dof, ALPHA)
     whole = [Span(meter, 0, len(window)) for meter in range(len(window.dynamics.tags))]
     information, scores, sizes = quadratic(linear, weights, whole)

@@ -11,6 +11,8 @@ from dr_pyomo.analysis.window_fit import OUTLIER
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.methods.dynamic.shooting import Fit, Shooting
 
+_MISFIT = 0.3  # the share of a meter's readings beyond which they are not just outliers
+
 
 class Rival(NamedTuple):
     fit: Fit
@@ -44,3 +46,11 @@ class Estimate:
     def weights(self) -> Floats:
         """1 for each reading, or value put in a spike's place, that the fit rests on."""
         return (np.abs(self.fit.left()) <= OUTLIER).astype(float)
+
+    @cached_property
+    def misfits(self) -> Bools:
+        """The meters of which too many readings are far from the trajectory."""
+        window = self.shooting.window
+        meters, count = window.observed[1], len(window.dynamics.tags)
+        dropped = np.bincount(meters, 1 - self.weights, count)
+        return dropped > np.maximum(_MISFIT * np.bincount(meters, minlength=count), 3)

@@ -191,7 +191,7 @@ class Invariant(WindowMethod):
         if held := [dynamics.names[k] for k in dynamics.free]:
             notes.append(f"The readings of {listing(held)} drive the plant and are not adjusted.")
         if self.options.max_biases is None and 2 * len(sizes) > len(self._judged):
-            notes.append("Most meters are accused, as nothing limits their number. Set max_biases.")
+            notes.append("Nothing limits how many meters are accused. Set max_biases.")
         estimate = Estimate(
             shooting, fit, max(best, 0.0), self.suspects(window), notes=notes, flagged=flagged
         )
