@@ -68,6 +68,60 @@ def test_date_spellings(read, text):
     assert read(f"When,a\n{text},1\n").times == (SIX,)
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "dates"),
+    [
+        ("20251201", "20260101", None),
+        ("01122025", "01012026", "dmy"),
+        ("202512", "202601", None),
+        ("202512010000", "20260101000000", None),
+        ("Dec-25", "Jan-26", None),
+        ("December 2025", "January 2026", None),
+        ("12/2025", "1/2026", None),
+    ],
+)
+def test_months_and_dates_without_marks(read, first, second, dates):
+    times = read(f"date,a\n{first},1\n{second},2\n", dates=dates).times
+    assert times == (datetime(2025, 12, 1), datetime(2026, 1, 1))
+
+
+@pytest.mark.parametrize("first", [20260131, 1767225600, 46082, 100001])
+def test_numbers_stay_numbers_unless_all_are_dates(read, first):
+    assert read(f"time,a\n{first},1\n{first + 1},2\n").times == (first, first + 1)
+
+
+def test_one_round_of_readings_stamped_moments_apart_is_pointed_out(read):
+    def rounds(*clocks):
+        rows = (f"2026-01-0{d} {clock},F{k},1" for d in (1, 2) for k, clock in enumerate(clocks))
+        return read("\n".join(["time,tag,value", *rows]))
+
+    with pytest.warns(DataWarning, match="06:00:00 and 2026-01-01 06:00:01.*round the times"):
+        rounds("06:00:00", "06:00:01")
+    assert len(rounds("06:00", "14:00")) == 4
+
+
+def test_the_largest_float_is_a_mark_for_no_reading(read):
+    for reading in (
+        lambda: read("tag,value\na,-3.4028235E+38\nb,1e20\n"),
+        lambda: as_readings({"a": -3.4028235e38, "b": 1e20}),
+    ):
+        with pytest.warns(DataWarning, match=r'of a left unmeasured: "-3.4e\+38"'):
+            same(reading().values, [[NAN, 1e20]])
+
+
+def test_lists_are_columns_and_only_tuples_are_pairs():
+    table = as_readings({"a": [100, 101], "b": np.array([90, 91])})
+    same(table.values, [[100, 90], [101, 91]])
+    assert table.sigmas is None
+    assert as_readings({"time": [5, 6], "a": [1, 2]}).times == (5, 6)
+    same(as_readings({"a": (100, 2), "b": (90, 3)}).sigmas, [[2, 3]])
+    for other in (90, (90, 3), [1, 2, 3]):
+        with pytest.raises(InputError, match='not for "b".*tuple'):
+            as_readings({"a": [100, 2], "b": other})
+    with pytest.raises(InputError, match="flat lists"):
+        as_readings({"a": np.ones((2, 2))})
+
+
 def test_wide_with_title_units_and_a_stray_column(read):
     text = "Plant:,North,,,\nDate,Time,f 1,F2,Note\n,,t/h,kg/h,\n2026-03-14,06:00,1,2,pump 3 off\n"
     readings = read(text, known=["F1", "F2"])
@@ -101,6 +155,8 @@ def test_options_and_evidence_settle_doubt(read):
         ("time,tag,value,unit\n1,a,1,t/h\n2,a,1,kg/h\n", "one unit"),
         ("tag,value\n", "no readings"),
         ("a,1\nb,2\n", "no row of headings"),
+        ("tag,2026-01-01,2026-01-02\na,1,2\nb,3,4\n", ":1: the times run across.*Transpose"),
+        ("day,a\nJan-31,1\nFeb-01,2\n", "not a date"),
     ],
 )
 def test_refusals(read, text, message):
@@ -274,7 +330,7 @@ def test_mapping_with_sigmas():
 
 
 @pytest.mark.parametrize(
-    "data", [{"a": np.inf}, {"a": True}, {"a": [1, 2, 3]}, pd.DataFrame({"a": [1, np.inf]}), 5]
+    "data", [{"a": np.inf}, {"a": True}, {"a": (1, 2, 3)}, pd.DataFrame({"a": [1, np.inf]}), 5]
 )
 def test_bad_python_input(data):
     with pytest.raises(InputError):

@@ -21,6 +21,9 @@ def fault(kind, where, size, **more):
     ("finding", "sentence"),
     [
         (fault("bias", "F4", 811.2000001, sd=1.5512), "F4 reads 811.2 t high (sd 1.55 t)."),
+        (fault("bias", "A", 93.06371, sd=13.21), "A reads 93.06 t high (sd 13.2 t)."),
+        (fault("leak", "N", 3629.56, sd=10), "N loses 3629.56 t (sd 10 t)."),
+        (fault("leak", "N", 0.0123456, sd=0.002), "N loses 0.01235 t (sd 0.002 t)."),
         (fault("bias", "F16", -892.6), "F16 reads 892.6 t low."),
         (fault("movement", "T5 J", 3629.5599), "3629.56 t moved from T5 to J unrecorded."),
         (fault("movement", "A B", -2), "2 t moved from B to A unrecorded."),
@@ -83,6 +86,15 @@ def test_close_and_unlisted_alternatives_are_not_called_equivalent():
 def test_rarer_faults_and_sets_of_faults_stay_out_of_the_headline(other, ending):
     finding = fault("bias", "A", 4, alternatives=(other,))
     assert describe(finding) == f"A reads 4 t high. Instead of the bias in {ending}"
+
+
+def test_a_pair_is_named_once_and_to_the_findings_own_digits():
+    b, c = fault("bias", "B", 88.33912), fault("bias", "C", 93.37814)
+    others = (b._replace(beside=c), c._replace(beside=b))
+    assert reservations(fault("bias", "A", 92.6007, sd=12.8, alternatives=others)) == [
+        "Instead of the bias in A, it may be that B reads 88.34 t high and C reads 93.38 t high "
+        "(about as likely)."
+    ]
 
 
 def test_every_alternative_is_either_named_or_counted():

@@ -42,7 +42,8 @@ def arrange(table: Table, known: Known) -> tuple[Cells | None, list[Block]]:
     leading = [cell for cell in table.columns[0][:20] if isinstance(cell, str)]
     if not long and any(cell in known and not numeric(cell) for cell in leading):
         raise InputError(
-            f"{table.source} has tags in its first column. Name its columns tag and value."
+            f"{table.source} has tags in its first column. Name its columns tag and value or, if "
+            "its columns are periods, transpose it."
         )
     roles = [None if not long and name in known else role(name) for name in table.headings]
     clocks = [k for k, name in enumerate(roles) if name == "time"]

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dr_pyomo.errors import InputError, warn
+from dr_pyomo.errors import InputError, listing, warn
 from dr_pyomo.files.headings import Known, fold, is_long, role
 from dr_pyomo.files.layouts import Cells, Table
-from dr_pyomo.files.numbers import label, numeric
+from dr_pyomo.files.numbers import SENTINEL, label, numeric
 from dr_pyomo.files.readings import read_readings
 from dr_pyomo.files.tables import table_readings
 from dr_pyomo.files.times import dated
@@ -30,7 +30,7 @@ def as_readings(data: object, *, known: Collection[str] = ()) -> Readings:
     if isinstance(data, str | PathLike):
         return read_readings(data, known=known)
     if isinstance(data, Mapping):
-        return _plain(data) or _pairs(list(data), list(data.values()), known)
+        return _plain(data) or _mapping(data, known)
     import pandas as pd
 
     if isinstance(data, pd.Series):
@@ -57,18 +57,39 @@ def _plain(data: Mapping[Any, Any]) -> Readings | None:
     if set(map(type, tags)) != {str} or not set(map(type, data.values())) <= {float, np.float64}:
         return None
     values = np.fromiter(data.values(), float, len(tags))
-    if np.isinf(values).any() or "" in data or tuple(map(str.strip, tags)) != tags:
+    if (np.abs(values) >= SENTINEL).any() or "" in data or tuple(map(str.strip, tags)) != tags:
         return None
     return Readings(tags, (None,), values[None, :])
+
+
+def _mapping(data: Mapping[Any, Any], known: Collection[str]) -> Readings:
+    """A tuple is a value and its sigma. Lists and arrays are the columns of a table."""
+    lengths = {tag: len(item) for tag, item in data.items() if _is_column(item)}
+    if not lengths:
+        return _pairs(list(data), list(data.values()), known)
+    first, length = next(iter(lengths.items()))
+    if odd := [f'"{tag}"' for tag in data if lengths.get(tag) != length]:
+        raise InputError(
+            f'The readings have a list of {length} for "{first}", but not for {listing(odd)}. '
+            "Give every tag a list with a value per period, or write (value, sigma) as a tuple."
+        )
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(dict(data))
+    except ValueError as error:
+        raise InputError(f"The readings are not a table ({error}). Give flat lists.") from None
+    return _frame(frame, known)
+
+
+def _is_column(item: object) -> bool:
+    return isinstance(item, list | range) or getattr(item, "ndim", 0) > 0
 
 
 def _pairs(tags: list[Any], items: list[Any], known: Collection[str]) -> Readings:
     if not tags:
         return Readings((), (None,), np.empty((1, 0)))
-    pairs = [
-        item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
-        for item in items
-    ]
+    pairs = [item if isinstance(item, tuple) and len(item) == 2 else (item, None) for item in items]
     columns: list[Cells] = [tags, *([_cell(pair[k]) for pair in pairs] for k in (0, 1))]
     table = Table("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
     # The keys of a mapping are exact: `t` and `T` are two tags.

@@ -12,6 +12,8 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.plant import values
 
+SENTINEL = 1e30  # from here up, a number is a historian's mark for no reading, such as 3.4e38
+
 
 class Percent(float):
     """A fraction that a spreadsheet shows as a percentage."""
@@ -143,6 +145,8 @@ def read_numbers(cells: Sequence[Any], decimal: str) -> Column:
             column.values[row] = values.number(other if number is None else number)
         except ValueError as error:
             column.faults[row] = str(error)
+    for row in np.flatnonzero(np.abs(column.values) >= SENTINEL).tolist():
+        column.words[row], column.values[row] = f"{column.values[row]:.3g}", math.nan
     return column
 
 

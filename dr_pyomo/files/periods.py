@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dr_pyomo.arrays import Ints
+from dr_pyomo.arrays import Bools, Ints
 from dr_pyomo.errors import warn
 from dr_pyomo.plant.readings import Time
 
 _HOUR = timedelta(hours=1)
+_MOMENTS = timedelta(minutes=10)
 
 
 def _clocks_go_back(moment: Time) -> bool:
@@ -43,6 +44,26 @@ def sort_periods(
     if (steps > 0).any() and (steps < 0).any():
         warn(f"{source}: the rows are not in order of time, and were sorted.")
     return distinct, period
+
+
+def caution_staggered(times: Sequence[Any], read: Bools, source: str) -> None:
+    """Warn if one round of readings was stamped moments apart, and so fell into several periods.
+
+    `read` says which of the plant's tags each period has.
+    """
+    if len(times) < 2 or not isinstance(times[0], datetime):
+        return
+    some = read.sum(axis=1) > 0
+    apart = np.flatnonzero(some[:-1] & some[1:] & ~(read[:-1] & read[1:]).any(axis=1))
+    rounds = read.sum(axis=0).max(initial=0)
+    near = _MOMENTS if rounds < 2 else min(_MOMENTS, (times[-1] - times[0]) / int(rounds - 1) / 10)
+    for k in apart.tolist():
+        if timedelta(0) < times[k + 1] - times[k] <= near:
+            warn(
+                f"{source}: {times[k]} and {times[k + 1]} have different tags, and are two periods "
+                "that are not balanced together. If they are one, round the times to agree."
+            )
+            return
 
 
 def _unfold(

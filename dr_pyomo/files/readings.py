@@ -11,7 +11,7 @@ from dr_pyomo.files.headings import Known, fold, is_long
 from dr_pyomo.files.layouts import find_header, table_in
 from dr_pyomo.files.numbers import label, numeric
 from dr_pyomo.files.tables import table_readings
-from dr_pyomo.files.times import ORDERS
+from dr_pyomo.files.times import ORDERS, dated
 from dr_pyomo.plant.readings import Readings
 
 
@@ -39,10 +39,19 @@ def read_readings(
     grid = _choose(read_grids(path, encoding), name, sheet, names)
     header = find_header(grid, names)
     if header is None:
-        raise InputError(
-            f"{grid.name} has no row of headings. Begin with tag,value or with time and the tags."
-        )
+        raise InputError(_headless(grid))
     return replace(table_readings(table_in(grid, header), names, decimal, dates), source=name)
+
+
+def _headless(grid: Grid) -> str:
+    """Dates along a row, with no number among them, are the headings of a table on its side."""
+    for row, line in zip(grid.rows[:20], grid.lines, strict=False):
+        if any(map(dated, row[1:50])) and not (dated(row[0]) or any(map(numeric, row[:50]))):
+            return (
+                f"{grid.place(line)}: the times run across the columns. Transpose the table, so "
+                "that it has a time column and then a column per tag."
+            )
+    return f"{grid.name} has no row of headings. Begin with tag,value or with time and the tags."
 
 
 def _choose(grids: dict[str, Grid], name: str, sheet: str | None, known: Known) -> Grid:

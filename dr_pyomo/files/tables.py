@@ -15,7 +15,7 @@ from dr_pyomo.files.columns import Block, arrange
 from dr_pyomo.files.grids import MAX_CELLS
 from dr_pyomo.files.headings import Known, fold
 from dr_pyomo.files.layouts import Cells, Table
-from dr_pyomo.files.periods import sort_periods
+from dr_pyomo.files.periods import caution_staggered, sort_periods
 from dr_pyomo.files.times import read_times
 from dr_pyomo.plant.readings import Readings, Time
 
@@ -244,6 +244,9 @@ def table_readings(
             f"{table.source}: {count:,} reading{'s' * (count > 1)} of "
             f"{listing(list(reader.affected))} left unmeasured: {words}."
         )
+    if len(times) > 1:
+        own = np.array([known.needs(tag) for tag in reader.tags], bool)
+        caution_staggered(times, ~np.isnan(spread[0]) & own, table.source)
     sigmas, percents = _part(spread, 1), _part(spread, 2)
     return Readings(
         tuple(reader.tags), tuple(times), spread[0], sigmas, percents, table.source, reader.units

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta, timezone
+from itertools import pairwise
 from typing import Any
 
 from dr_pyomo.files.numbers import blank, label, written
@@ -41,6 +42,8 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?|(?= ?[ap]))(?: ?([ap])\.?m\.?)?"
     r" ?([a-z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?"
 )
+_MONTH = re.compile(r"(?:([^\W\d]{3,10})[-/. ']{1,2}|(\d\d?)[-/](?=\d{4}))(\d{4}|\d\d)")
+_DIGITS = {"ymd": "%Y%m%d", "dmy": "%d%m%Y", "mdy": "%m%d%Y"}
 
 
 def _text(cell: str) -> str:
@@ -94,14 +97,53 @@ def _spelled(cell: str, orders: Sequence[str]) -> dict[str, datetime]:
     for order in [own] if own else orders:
         parts = dict(zip(order, (first, second, third), strict=True))
         with suppress(ValueError, KeyError, OverflowError):
-            year = int(parts["y"])
-            if len(parts["y"]) == 2:
-                year += 2000 if year < 69 else 1900
-            elif len(parts["y"]) != 4:
-                continue
-            month = _MONTHS.get(parts["m"]) or int(parts["m"])
-            found["" if own else order] = _on(datetime(year, month, int(parts["d"])), clock)
+            found["" if own else order] = _on(_day(parts["y"], parts["m"], parts["d"]), clock)
     return found
+
+
+def _day(year: str, month: str, day: str = "1") -> datetime:
+    if len(year) not in (2, 4):
+        raise ValueError
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    return datetime(century + int(year), _MONTHS.get(month) or int(month), int(day))
+
+
+def _months(cells: Sequence[Any]) -> list[Time] | None:
+    """A column of months, such as `Jan-26` or `03/2026`.
+
+    `Jan-26, Jan-27` may as well be days, so a two-digit year must step by less than a year.
+    """
+    months, short = [], False
+    for cell in cells:
+        if not (match := isinstance(cell, str) and _MONTH.fullmatch(_text(cell[:80]))):
+            return None
+        try:
+            months.append(_day(match[3], match[1] or match[2]))
+        except ValueError:
+            return None
+        short |= len(match[3]) == 2
+    if short and any(abs(b - a).days >= 365 for a, b in pairwise(months)):
+        return None
+    return list(months)
+
+
+def _run_together(times: list[Time], order: str) -> list[Time] | None:
+    """Dates written without marks, such as 20260301 or 202603010600, if every number is one."""
+    moments: list[Time] = []
+    for number in times:
+        if not isinstance(number, int | float) or number % 1 or not 1e5 < number < 1e14:
+            return None
+        text = str(int(number))
+        text = text.zfill(len(text) + len(text) % 2)  # as a number, 01032026 has lost its zero
+        form = (_DIGITS[order] + "%H%M%S")[: len(text) - 2]
+        try:
+            moment = datetime.strptime(text, form)
+        except ValueError:
+            return None
+        if not 1950 <= moment.year < 2100 or moment.strftime(form) != text:
+            return None
+        moments.append(moment)
+    return moments
 
 
 def _plain(cell: Any, decimal: str) -> Time:
@@ -135,6 +177,8 @@ def read_times(
 ) -> tuple[list[Time], dict[int, str]]:
     """The time in each cell, and by position what is wrong."""
     times = [_plain(cell, decimal) for cell in cells]
+    if whole := _months(cells) or _run_together(times, dates or "ymd"):
+        return whole, {}
     options = {
         k: _spelled(cell, [dates] if dates else ORDERS)
         for k, cell in enumerate(cells)

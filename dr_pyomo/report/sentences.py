@@ -1,5 +1,6 @@
 """Results in plain words. The text has no markup: each report escapes it in its own way."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
@@ -44,9 +45,9 @@ def fault_name(finding: Finding | Fault, article: str = "a") -> str:
     return f"{article} {finding.kind} {place}"
 
 
-def phrase(finding: Finding) -> str:
+def phrase(finding: Finding, digits: int = 6) -> str:
     """A fault with its size: "F4 reads 811.2 t high"."""
-    size, positive = _amount(abs(finding.size), finding.unit), finding.size >= 0
+    size, positive = _amount(abs(finding.size), finding.unit, digits), finding.size >= 0
     if finding.kind == "bias":
         return f"{finding.where[0]} reads {size} {'high' if positive else 'low'}"
     if finding.kind == "leak":
@@ -55,7 +56,7 @@ def phrase(finding: Finding) -> str:
     if finding.kind == "movement":
         source, target = finding.where if positive else finding.where[::-1]
         return f"{size} moved from {source} to {target} unrecorded"
-    return f"There is {fault_name(finding)} of {_amount(finding.size, finding.unit)}"
+    return f"There is {fault_name(finding)} of {_amount(finding.size, finding.unit, digits)}"
 
 
 def describe(finding: Finding) -> str:
@@ -65,7 +66,7 @@ def describe(finding: Finding) -> str:
 
 def headline(finding: Finding) -> str:
     """A finding and its sd, with the single faults that have as good a claim."""
-    text = phrase(finding)
+    text = phrase(finding, _digits(finding))
     if finding.sd is not None and np.isfinite(finding.sd):
         text += f" (sd {_amount(finding.sd, finding.unit, digits=3)})"
     if peers := _peers(finding):
@@ -79,13 +80,12 @@ def reservations(finding: Finding, most: int | None = None) -> list[str]:
     Only the `most` likeliest are named, and the rest are counted.
     """
     peers = _peers(finding)
-    others = [other for other in finding.alternatives if other not in peers]
-    others.sort(key=lambda other: -other.likelihood)
+    others = _distinct([other for other in finding.alternatives if other not in peers])
     groups = defaultdict(list)
     for other in others[:most]:
         ousted = [finding, *other.resizes, *filter(None, [other.replaces])]
         subject = listing(sorted(fault_name(fault, "the") for fault in ousted), len(ousted))
-        groups[subject, _standing(finding, other)].append(_explanation(other))
+        groups[subject, _standing(finding, other)].append(_explanation(other, _digits(finding)))
     sentences = [
         f"Instead of {subject}, it may be that {'; or '.join(options)}{standing}."
         for (subject, standing), options in groups.items()
@@ -189,6 +189,15 @@ def _peers(finding: Finding) -> list[Finding]:
     ][:_MOST_PEERS]
 
 
+def _distinct(others: list[Finding]) -> list[Finding]:
+    """The likeliest first. A beside B is the same explanation as B beside A."""
+    kept: dict[object, Finding] = {}
+    for other in sorted(others, key=lambda other: -other.likelihood):
+        named = frozenset((part.kind, part.where) for part in (other, other.beside) if part)
+        kept.setdefault((named, other.replaces and other.replaces[:2]), other)
+    return list(kept.values())
+
+
 def _is_set(other: Finding) -> bool:
     return bool(other.beside or other.replaces or other.resizes)
 
@@ -211,8 +220,8 @@ def _standing(finding: Finding, other: Finding) -> str:
     return ": the balances cannot tell them apart"
 
 
-def _explanation(other: Finding) -> str:
-    parts = [phrase(part) for part in (other, other.beside, *other.resizes) if part]
+def _explanation(other: Finding, digits: int) -> str:
+    parts = [phrase(part, digits) for part in (other, other.beside, *other.resizes) if part]
     text = listing(parts, len(parts))
     if other.equivalent:
         return text
@@ -222,15 +231,25 @@ def _explanation(other: Finding) -> str:
 
 def _equals(finding: Finding, others: list[Finding]) -> str:
     """The alternatives in turn. Those that differ only in place are cut short, and come first."""
+    digits = _digits(finding)
     twins = [
         other
         for other in others
         if other.kind == finding.kind != "movement"
-        and phrase(other._replace(where=finding.where)) == phrase(finding)
+        and phrase(other._replace(where=finding.where), digits) == phrase(finding, digits)
     ]
     places = [twin.where[0] for twin in twins]
     short = [f"{listing(places, len(places), 'or')} does"] if twins else []
-    return ", or ".join(short + [phrase(other) for other in others if other not in twins])
+    return ", or ".join(short + [phrase(other, digits) for other in others if other not in twins])
+
+
+def _digits(finding: Finding) -> int:
+    """For its size and those of its alternatives: two decimals, or down to the sd's third digit."""
+    size, sd = abs(finding.size), finding.sd or 0.0
+    if not (0 < size < math.inf and 0 < sd < math.inf):
+        return 6
+    decimals = max(2, 2 - math.floor(math.log10(sd)))
+    return min(max(math.floor(math.log10(size)) + 1 + decimals, 3), 6)
 
 
 def _amount(value: float, unit: str | None, digits: int = 6) -> str:

@@ -32,10 +32,10 @@ def show_result(screen: Screen, result: Result) -> None:
         screen.line(sentences.describe_test(result.global_test))
     if result.solved:
         screen.line()
-        _show_variables(screen, values_of(result))
+        show_variables(screen, values_of(result))
 
 
-def _show_variables(screen: Screen, values: Values) -> None:
+def show_variables(screen: Screen, values: Values) -> None:
     names, meters = values.variables.index, values.meters
     meters_on = defaultdict(list)
     for row, name in enumerate(meters.columns["measures"]):

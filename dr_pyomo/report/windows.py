@@ -8,7 +8,7 @@ from typing import Any
 from dr_pyomo.errors import listing
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import period_name
-from dr_pyomo.report.terminal import _show_variables
+from dr_pyomo.report.terminal import show_variables
 from dr_pyomo.result import Result, values_of
 
 _MOST_TIMES = 3  # of more outliers than this, only the last is named
@@ -19,7 +19,7 @@ def show_windows(screen: Screen, results: Sequence[Result]) -> None:
     if not (solved := [result for result in results if result.solved]):
         return
     screen.line(f"Values at the last sample solved: {period_name(solved[-1].time, 0)}", "bold")
-    _show_variables(screen, values_of(solved[-1]))
+    show_variables(screen, values_of(solved[-1]))
     screen.line()
     if outliers := _outliers(solved):
         parts = [f"{tag} {_when(times)}" for tag, times in sorted(outliers.items())]
