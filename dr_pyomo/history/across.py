@@ -14,8 +14,8 @@ from dr_pyomo.history.pool import Pool, pool_of
 from dr_pyomo.history.search import Search
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
-from dr_pyomo.history.stocks import gauged
 from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.stocks import gauged
 from dr_pyomo.result import Result
 
 # Of a single period's sd. Below it, the curvature of nonlinear balances could pass for a fault.
@@ -60,9 +60,9 @@ class Across:
             return []
         pool, problem = self._search.pool, self._batch.method.problem
         correlated = {tag for pair in problem.plant.correlations for tag in pair[:2]}
-        model, twins = self._search.model, self._carried(pool.tags)
+        model = self._search.model
         cleaned = leaving_free(pool, model.residuals, model.cleaned.habitual)  # not noise
-        return estimate_sigmas(pool, cleaned, correlated, twins, self._false_alarm)
+        return estimate_sigmas(pool, cleaned, correlated, self._false_alarm)
 
     def steady(self, tags: Collection[str] | None, window: int = 9) -> Bools:
         if self._batch.dynamic:
@@ -110,14 +110,3 @@ class Across:
         search = Search(self.pool, self._false_alarm, floor)
         search.run()
         return search
-
-    def _carried(self, tags: Sequence[str]) -> dict[str, str]:
-        """For each stock that is carried from a neighbouring period, the gauge that read it."""
-        problem, twins = self._batch.method.problem, {}
-        for pair in gauged(problem):
-            for end, other in (pair, pair[::-1]):
-                name = problem.names[end]
-                gauges = [tag for tag in tags if self._variables[tag] == other]
-                if name in tags and name not in problem.plant.meters and len(gauges) == 1:
-                    twins[name] = gauges[0]
-        return {name: gauge for name, gauge in twins.items() if gauge not in twins}

@@ -3,17 +3,21 @@
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from dr_pyomo import methods
 from dr_pyomo.errors import DataWarning, InputError
-from dr_pyomo.history.stocks import caution, with_stocks
+from dr_pyomo.history.gauges import with_mirrors, with_reference
+from dr_pyomo.history.neighbours import Solved, settled
+from dr_pyomo.history.stocks import Follower, caution, with_breaks
 from dr_pyomo.methods.method import Method
 from dr_pyomo.parallel import map_in_order
 from dr_pyomo.plant.flowsheet import Flowsheet
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.stocks import gauged, with_stocks
 from dr_pyomo.result import Result
 
 T = TypeVar("T")
@@ -52,10 +56,33 @@ class Batch:
     def map(
         self, finish: Callable[[Result], T], workers: Workers = None
     ) -> Generator[T, None, None]:
-        """`finish(result)` for each period in order, worked out where the period was solved."""
+        """`finish(result)` for each period in order. It is worked out where the period was
+        solved, unless stocks join the periods."""
         if self.dynamic:
             windows = methods.run(self.plant, self.readings, *self._choice)
             return map_in_order(_apply, finish, windows, workers=1, label="Windows")
+        if len(self.readings) > 1 and gauged(self.method.problem):
+            return self._joined(finish, self._apart(_detached, workers))
+        return self._apart(finish, workers)
+
+    def follower(self) -> Follower:
+        method = self.method
+        return Follower(method.problem, self.readings.times, method.candidates.false_alarm)
+
+    def _joined(
+        self, finish: Callable[[Result], T], results: Generator[Result, None, None]
+    ) -> Generator[T, None, None]:
+        """What stocks add, with no more than three periods at hand."""
+        method = self.method
+        with closing(results):
+            solved = (
+                Solved(period, with_reference(method, period, result))
+                for result, period in zip(results, self.periods(), strict=True)
+            )
+            whole = (with_mirrors(method, *each) for each in settled(method, solved))
+            yield from map(finish, with_breaks(self.follower(), whole))
+
+    def _apart(self, finish: Callable[[Result], T], workers: Workers) -> Generator[T, None, None]:
         recipe = (self.plant, self.readings[:1], *self._choice)
         job = _Job(recipe, self.method, finish, alone=len(self.readings) == 1)
         total = len(self.readings)

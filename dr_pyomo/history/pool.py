@@ -18,12 +18,12 @@ from dr_pyomo.analysis.candidates import Candidates, candidates
 from dr_pyomo.analysis.system import System
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.history.stocks import elapsed, gauged
 from dr_pyomo.methods.fitting import Fitter
 from dr_pyomo.methods.method import Method
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.stocks import carried_tags, elapsed, gauge_of, gauged
 from dr_pyomo.result import Result, values_of
 from dr_pyomo.solvers.session import Limits
 
@@ -47,6 +47,7 @@ class Pool:
     faults: tuple[Fault, ...]
     allowed: Bools  # which faults may be named
     units: tuple[str | None, ...]
+    offsets: dict[int, list[int]]  # gauges whose columns include those of their carried readings
 
     @cached_property
     def information(self) -> Floats:
@@ -99,20 +100,33 @@ def pool_of(method: Method, periods: Sequence[Period], results: Sequence[Result]
     ]
     if len(rows) < FEWEST:
         return None
-    # A stock's gauge is in two periods with opposite signs, so its offset does not add up.
-    gauges = {variable for pair in gauged(problem) for variable in pair}
-    suspect = [allowed.may_be_biased(t) and variables[t] not in gauges for t in tags]
+    errors, designs, groups = whitener.arrays()
+    # A gauge's offset is in both ends of its stock and cancels, unless another gauge shows it.
+    ends = {variable for pair in gauged(problem) for variable in pair}
+    offsets = _offsets(position, variables, ends)
+    for gauge, carried in offsets.items():
+        both = designs[:, :, [gauge, *carried]]
+        whole = both.sum(axis=2)
+        shows = (whole**2).sum(axis=1) > 1e-12 * (both**2).sum(axis=(1, 2))
+        designs[:, :, gauge] = whole * shows[:, None]
+    suspect = [
+        allowed.may_be_biased(tag) and (variables[tag] not in ends or k in offsets)
+        for k, tag in enumerate(tags)
+    ]
     used = np.array(chosen)[rows]
     return Pool(
         used,
         _clock([period.time for period in periods])[used],
-        *whitener.arrays(),
+        errors,
+        designs,
+        groups,
         tags,
         sigmas[rows, :-1],
         values[rows, :-1],
         (*(Fault("bias", (tag,)) for tag in tags), *flows),
         np.array(suspect + [True] * len(flows), bool),
         (*(problem.unit_of(variables[tag]) for tag in tags), *[problem.plant.unit] * len(flows)),
+        offsets,
     )
 
 
@@ -181,6 +195,19 @@ class _Whitener:
             sums = system.identities.dense()
             possible &= (np.abs(sums @ dense) <= 1e-7 * np.abs(sums) @ np.abs(dense)).all(axis=0)
         return dense[system.kept] * possible
+
+
+def _offsets(
+    position: dict[str, int], variables: dict[str, int], ends: set[int]
+) -> dict[int, list[int]]:
+    """The gauges that share a stock with another, each with its carried readings."""
+    gauges = [tag for tag in variables if variables[tag] in ends and gauge_of(tag) == tag]
+    counts = Counter(variables[tag] for tag in gauges)
+    return {
+        position[tag]: [position[each] for each in carried_tags(tag) if each in position]
+        for tag in gauges
+        if counts[variables[tag]] > 1 and tag in position
+    }
 
 
 def _fallible(period: Period) -> list[str]:

@@ -15,6 +15,7 @@ from scipy.special import chdtri, gammainc, ndtri
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.history.outliers import Cleaned, ratio, standardised
 from dr_pyomo.history.pool import Pool
+from dr_pyomo.problem.stocks import gauge_of
 
 FEWEST = 30  # periods
 _ALPHA = 0.002  # the share of sound periods that is set aside, by each of two tests
@@ -35,10 +36,13 @@ class Sigma(NamedTuple):
 
 
 def estimate_sigmas(
-    pool: Pool, cleaned: Cleaned, fixed: Collection[str], twins: dict[str, str], false_alarm: float
+    pool: Pool, cleaned: Cleaned, fixed: Collection[str], false_alarm: float
 ) -> list[Sigma]:
-    """`fixed` meters keep their stated sigmas. Each key of `twins` is its value's instrument."""
+    """`fixed` meters keep their stated sigmas."""
     residuals = cleaned.residuals
+    # A lone gauge's carried reading is its twin. Those of several gauges are fitted by themselves.
+    apart = {pool.tags[k] for carried in pool.offsets.values() for k in carried}
+    twins = {t: gauge_of(t) for t in pool.tags if t != gauge_of(t) in pool.tags and t not in apart}
     tags = [tag for tag in pool.tags if tag not in twins]
     rows = np.flatnonzero((residuals**2).sum(axis=1) > 1e-12)  # no meter reads without noise
     rows = rows[:: 1 + len(rows) * max(len(pool.tags), residuals.shape[1]) ** 2 // _MOST_ENTRIES]
@@ -48,7 +52,10 @@ def estimate_sigmas(
     thetas, sds = np.full((2, len(tags)), np.nan)
     confused: list[Ints] = [meters[:0]] * len(tags)
     if len(rows) >= FEWEST and tags:
-        columns = pool.designs[pool.groups[rows], :, : len(pool.tags)] * pool.sigmas[rows, None, :]
+        columns = pool.designs[pool.groups[rows], :, : len(pool.tags)]
+        for gauge, carried in pool.offsets.items():
+            columns[:, :, gauge] -= columns[:, :, carried].sum(axis=2)
+        columns *= pool.sigmas[rows, None, :]
         for periods, axes in cleaned.freed:
             _, here, there = np.intersect1d(rows, periods, return_indices=True)
             columns[here] -= axes[there, :, None] * (axes[there, None, :] @ columns[here])
@@ -57,12 +64,13 @@ def estimate_sigmas(
             one, other = columns[:, :, position[tag]], columns[:, :, position[twin]]
             longer = ratio((other**2).sum(axis=1), (one**2).sum(axis=1))
             one *= np.sqrt(1 + longer)[:, None]
-        columns = columns[:, :, meters] * [tag not in fixed for tag in tags]
+        columns = columns[:, :, meters] * [gauge_of(tag) not in fixed for tag in tags]
         thetas, sds, confused = _components(columns, residuals[rows])
     limit = -ndtri(false_alarm / 2 / max(np.isfinite(sds).sum(), 1))
     return [
         _sigma(tag, stated[k], thetas[k], sds[k], limit, [tags[j] for j in confused[k]])
         for k, tag in enumerate(tags)
+        if tag == gauge_of(tag)
     ]
 
 

@@ -1,51 +1,89 @@
-"""A tank's stock at the end of one period is its stock at the start of the next."""
+"""Following each tank's stock from period to period, through those in which it was not read."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
-from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.analysis.statistics import shared_limit
 from dr_pyomo.errors import warn
 from dr_pyomo.plant.readings import Time
-from dr_pyomo.plant.variables import stocks
-from dr_pyomo.problem.period import Period
+from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.stocks import consecutive, gauge_of, gauged
+from dr_pyomo.result import Finding, Result, values_of
 
-_GAP = 1.5  # of the usual step; months of 28 and 31 days still follow each other
+
+class Break(NamedTuple):
+    """A stock that does not follow from the one before. The leak is negative for a gain."""
+
+    finding: Finding
+    first: int
+    last: int
 
 
-def with_stocks(
-    problem: Problem, periods: Iterable[Period], times: Sequence[Time]
-) -> Iterator[Period]:
-    """The periods, each with the stocks that it lacks and that a neighbour has read.
+class Follower:
+    """Is given every period's result in turn.
 
-    It is the reading that is carried, not the reconciled value, so periods stay independent work
-    and a gauge's constant offset cancels.
+    Two periods that share a reading need no more checking. Without one, each estimates the stock
+    from its own flows, and a loss in either shows only as a difference between the estimates.
     """
-    ends = gauged(problem)
-    if not ends or len(times) < 2:
-        yield from periods
-        return
-    follows = [*consecutive(times).tolist(), False]
-    before, backwards = None, [(closing, opening) for opening, closing in ends]
-    for k, (period, after) in enumerate(pairwise(chain(periods, [None]))):
-        assert period is not None
-        filled = _borrow(problem, period, before, ends) if before and follows[k] else period
-        yield _borrow(problem, filled, after, backwards) if after and follows[k + 1] else filled
-        before = period
+
+    def __init__(self, problem: Problem, times: Sequence[Time], false_alarm: float) -> None:
+        self._problem, self._follows, self._at = problem, consecutive(times), -1
+        self._ends = [pair for pair in gauged(problem) if problem.kinds[pair[0]] == MATERIAL]
+        self._tanks = [problem.names[end].removesuffix(".closing") for _, end in self._ends]
+        self._limit = shared_limit(false_alarm, len(self._ends))
+        self._held: dict[str, tuple[float, float, int]] = {}  # stock, variance, and since when
+        self._shared: set[int] = set()
+
+    def breaks(self, result: Result) -> list[Break]:
+        self._at += 1
+        if not (result.solved and self._follows[self._at]):
+            self._held = {}
+        if not result.solved:
+            return []
+        values, names, found = values_of(result), self._problem.names, []
+        value, variance = values.variables.columns["value"], values.variables.columns["sd"] ** 2
+        known = np.isfinite(value + variance)
+        meters = list(zip(values.meters.index, values.meters.columns["measures"], strict=True))
+        carried = {name for tag, name in meters if gauge_of(tag) != tag}
+        for tank, (opening, closing) in zip(self._tanks, self._ends, strict=True):
+            held, change = self._held.pop(tank, None), self._problem.index[f"{tank}.change"]
+            shared = names[opening] in carried or closing in self._shared
+            if held and known[opening] and not shared:
+                loss, spread = held[0] - value[opening], held[1] + variance[opening]
+                if loss**2 > self._limit * spread + (1e-9 * held[0]) ** 2:
+                    unit = self._problem.unit_of(opening)
+                    leak = Finding("leak", (tank,), float(loss), float(np.sqrt(spread)), unit)
+                    found.append(Break(leak, held[2], self._at))
+            if known[closing]:
+                self._held[tank] = value[closing], variance[closing], self._at
+            elif held and known[change]:
+                self._held[tank] = held[0] + value[change], held[1] + variance[change], held[2]
+        self._shared = {closing for _, closing in self._ends if names[closing] in carried}
+        return found
 
 
-def gauged(problem: Problem) -> list[tuple[int, int]]:
-    """The opening and closing variable of each stock, and of each fraction of one."""
-    ends = defaultdict(list)
-    for name, stock in stocks(problem.plant).items():
-        if name in problem.index:
-            ends[stock].append(problem.index[name])
-    return [(pair[0], pair[1]) for pair in ends.values() if len(pair) == 2]
+def with_breaks(follower: Follower, results: Iterable[Result]) -> Iterator[Result]:
+    """The results, with a note on the period that ends each break."""
+    for result in results:
+        notes = [_note(each) for each in follower.breaks(result)]
+        yield replace(result, notes=(*result.notes, *notes)) if notes else result
+
+
+def _note(each: Break) -> str:
+    leak, count = each.finding, each.last - each.first
+    size, sd = (
+        f"{float(f'{abs(x or 0):.{digits}g}'):.12g} {leak.unit or ''}".rstrip()
+        for x, digits in ((leak.size, 4), (leak.sd, 3))
+    )
+    earlier = "the one" if count == 1 else f"the {count}"
+    return (
+        f"{leak.where[0]} opens with {size} {'less' if leak.size > 0 else 'more'} (sd {sd}) than "
+        f"was left in it. A stock or a flow is wrong in this period or {earlier} before."
+    )
 
 
 def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> None:
@@ -65,44 +103,3 @@ def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> Non
             f"The flows are in {problem.plant.unit}, but a tank's change is closing minus opening "
             "stock. That balances only if each flow equals the amount moved in one period."
         )
-
-
-def elapsed(times: Sequence[Time]) -> Floats:
-    """Seconds, or the file's own numbers, since the first period; positions if there are none."""
-    if None in times:
-        return np.arange(len(times), dtype=float)
-    moments = np.array([_seconds(t) if isinstance(t, datetime) else t for t in times], float)
-    return moments - moments[:1]
-
-
-def _seconds(time: datetime) -> float:
-    # Subtracting two times of one zone would go by the wall clock, and miss the repeated hour.
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
-
-
-def consecutive(times: Sequence[Time]) -> Bools:
-    """Per period, whether it begins where the one before it ended."""
-    steps = np.diff(elapsed(times))
-    forward = steps[steps > 0]
-    usual = np.quantile(forward, 0.25, method="lower") if len(forward) else 0.0
-    return np.append(False, (steps >= 0) & (steps <= _GAP * usual))
-
-
-def _borrow(
-    problem: Problem, period: Period, neighbour: Period, pairs: list[tuple[int, int]]
-) -> Period:
-    """`period` with each missing first variable from the neighbour's best meter on the second."""
-    own = set(period.variables.tolist())
-    order = np.argsort(-neighbour.sigmas, kind="stable")
-    best = dict(zip(neighbour.variables[order].tolist(), order.tolist(), strict=True))
-    taken = {want: best[have] for want, have in pairs if want not in own and have in best}
-    if not taken:
-        return period
-    meters = list(taken.values())
-    return replace(
-        period,
-        tags=(*period.tags, *(problem.names[variable] for variable in taken)),
-        variables=np.append(period.variables, list(taken)),
-        readings=np.append(period.readings, neighbour.readings[meters]),
-        sigmas=np.append(period.sigmas, neighbour.sigmas[meters]),
-    )

@@ -16,6 +16,7 @@ from dr_pyomo.methods.failures import LIMIT_ADVICE, linear_conflict
 from dr_pyomo.plant.values import Amount
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.stocks import carried_tags
 
 _ROUNDING, _NEAR = 1e-9, 1e-3  # in sigmas: what does not break a limit, and what is at one
 
@@ -24,7 +25,8 @@ Hold = Callable[[Period, Solution], Solution]
 
 def stated_limits(problem: Problem) -> dict[str, Amount]:
     meters = problem.plant.meters.items()
-    return {tag: meter.limit for tag, meter in meters if meter.limit is not None}
+    own = {tag: meter.limit for tag, meter in meters if meter.limit is not None}
+    return own | {carried: limit for tag, limit in own.items() for carried in carried_tags(tag)}
 
 
 def within_limits(

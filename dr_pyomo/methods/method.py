@@ -1,5 +1,6 @@
 """What every steady method is: prepared once for a Problem, then called for each period."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ from dr_pyomo.methods.limits import Hold, stated_limits, within_limits
 from dr_pyomo.methods.options import Options
 from dr_pyomo.methods.population import require_searchable, search_named
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.result import Origin, Result
 from dr_pyomo.solvers.session import Limits, installed
 
@@ -60,6 +61,18 @@ class Method:
 
     def __call__(self, period: Period, model: Any = None) -> Result:
         return replace(self._result(period, model), _origin=self.origin)
+
+    def again(self, period: Period, faults: Sequence[Fault], old: Result) -> Result:
+        """Least squares with other faults, chosen on evidence from outside the period. If those
+        cannot be fitted, `old` stands."""
+        try:
+            fit = self.fitter.fit(period, faults)
+            found = Solution(fit.x, old.objective or 0.0, fit.solver, tuple(faults), old.status)
+            found = self._limited(period, found._replace(gap=old.gap), partial(Method.hold, self))
+            new = conclude(self.name, self.fitter, period, found, self.candidates)
+        except NotSolvedError:
+            return old
+        return replace(new, _origin=old._origin)
 
     def _result(self, period: Period, model: Any) -> Result:
         try:

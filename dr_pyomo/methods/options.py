@@ -10,6 +10,7 @@ from dr_pyomo.analysis.candidates import FALSE_ALARM, KINDS, Candidates, candida
 from dr_pyomo.errors import InputError, listing, suggest
 from dr_pyomo.plant import values
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.stocks import carried_tags
 
 T = TypeVar("T", bound="Options")
 
@@ -80,9 +81,10 @@ class FaultOptions(Options):
     false_alarm: float = option(FALSE_ALARM, between(0, 1))
 
     def candidates(self, problem: Problem) -> Candidates:
-        return candidates(
+        allowed = candidates(
             problem, self.faults, self.leaks, self.routes, self.trusted, self.false_alarm
         )
+        return allowed._replace(trusted=allowed.trusted.union(*map(carried_tags, allowed.trusted)))
 
 
 def read_options(kind: type[T], given: Mapping[str, object], method: str) -> T:

@@ -19,7 +19,8 @@ from dr_pyomo.methods.starts import first_guess
 from dr_pyomo.plant.flowsheet import Flowsheet
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.stocks import gauge_of, with_stocks
 from dr_pyomo.result import Table
 
 if TYPE_CHECKING:
@@ -133,6 +134,7 @@ def survey(plant: Flowsheet, readings: Readings | None) -> Survey:
     methods.prepare(plant, table, None, None, {})
     likelihood, periods = methods.prepare(plant, table, "likelihood", None, {})
     problem, allowed = likelihood.problem, likelihood.candidates._replace(biases=True)
+    periods = with_stocks(problem, periods, table.times)
     basis = _Basis(likelihood.fitter, max(periods, key=lambda period: len(period.tags)))
     if readings is None:
         basis.unread()
@@ -189,10 +191,17 @@ def _meters(basis: _Basis, signatures: Signatures) -> Table:
         "status": status,
         "sigma": np.where(basis.unsized, np.nan, sigmas),
         "detectable": detectable,
-        "confused_with": [faults for faults, _ in confused],
+        "confused_with": [list(filter(_declared, faults)) for faults, _ in confused],
         "more": [more for _, more in confused],
     }
-    return Table(period.tags, columns)
+    own = [k for k, tag in enumerate(period.tags) if gauge_of(tag) == tag]
+    rows = {key: [column[k] for k in own] for key, column in columns.items()}
+    return Table([period.tags[k] for k in own], rows)
+
+
+def _declared(fault: Fault) -> bool:
+    """A carried reading is no meter of the user's."""
+    return gauge_of(fault.where[0]) == fault.where[0]
 
 
 def _detectable(signatures: Signatures) -> Floats:

@@ -1,0 +1,113 @@
+"""A stock reading serves two periods, so each has something to say of the other's findings."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+from dr_pyomo.analysis.signatures import RIVAL
+from dr_pyomo.history.gauges import agree
+from dr_pyomo.methods.method import Method
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault
+from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags, gauge_of
+from dr_pyomo.result import Finding, Result, values_of
+
+
+class Solved(NamedTuple):
+    period: Period
+    result: Result
+
+
+class _Witness(NamedTuple):
+    """A neighbouring period, and the tag that a reading has there."""
+
+    solved: Solved
+    tag: str
+    side: str
+
+
+def settled(method: Method, stream: Iterable[Solved]) -> Iterator[Solved]:
+    """Each period with its ties settled by the two beside it, as those were first solved."""
+    before = here = None
+    for after in chain(stream, [None]):
+        if here is not None:
+            yield here._replace(result=_settle(method, before, here, after))
+        before, here = here, after
+
+
+def choices(finding: Finding) -> list[Finding]:
+    """The finding, and the single faults that could stand in its place."""
+    others = [
+        other._replace(sd=finding.sd and finding.sd * abs(other.size / (finding.size or 1)))
+        for other in finding.alternatives
+        if not (other.beside or other.replaces) and (other.kind == "bias" or other.size > 0)
+    ]
+    return [finding, *others]
+
+
+def _settle(method: Method, before: Solved | None, here: Solved, after: Solved | None) -> Result:
+    if not (here.result.solved and (findings := values_of(here.result).findings)):
+        return here.result
+    faults, notes = [Fault(f.kind, f.where) for f in findings], []
+    for k, finding in enumerate(findings):
+        options = [o for o in choices(finding) if o is finding or o[:2] not in faults]
+        witnesses = [_witness(option, before, here, after) for option in options]
+        votes = [_vote(o, w) if w else 0 for o, w in zip(options, witnesses, strict=True)]
+        best = max(range(len(options)), key=lambda j: (votes[j], j == 0, options[j].likelihood))
+        faults[k] = Fault(*options[best][:2])
+        if votes[best] > 0 and (witness := witnesses[best]):
+            notes.append(
+                f"One reading of {gauge_of(witness.tag)} would explain this period and the one "
+                f"{witness.side}. So would an amount booked in the wrong one of the two."
+            )
+        elif best and (witness := witnesses[0]):
+            notes.append(
+                f"The period {witness.side} bears out the reading of {gauge_of(witness.tag)}, so "
+                "that is not the first suspect here."
+            )
+    result = here.result
+    if faults != [f[:2] for f in findings]:
+        result = method.again(here.period, faults, result)
+        if result is here.result:
+            return result
+    return replace(result, notes=(*result.notes, *notes))
+
+
+def _witness(
+    option: Finding, before: Solved | None, here: Solved, after: Solved | None
+) -> _Witness | None:
+    """The other period that uses the reading which `option` accuses."""
+    tag = option.where[0]
+    if option.kind != "bias" or _has_offset(here, gauge_of(tag)):
+        return None
+    for other, side, mine, theirs in (
+        (before, "before", BEFORE, AFTER),
+        (after, "after", AFTER, BEFORE),
+    ):
+        there = gauge_of(tag) if tag.endswith(mine) else tag + theirs
+        if other and other.result.solved and there in other.period.index:
+            return None if _has_offset(other, gauge_of(tag)) else _Witness(other, there, side)
+    return None
+
+
+def _has_offset(solved: Solved, gauge: str) -> bool:
+    """Whether both of a gauge's readings are accused, as when it differs from another gauge."""
+    accused = {f.where[0] for f in values_of(solved.result).findings if f.kind == "bias"}
+    return gauge in accused and not accused.isdisjoint(carried_tags(gauge))
+
+
+def _vote(option: Finding, witness: _Witness) -> int:
+    """1 if the neighbour shows the same error in that reading, −1 if it shows none, or else 0."""
+    (period, result), tag = witness.solved, witness.tag
+    values = values_of(result)
+    if same := [o for f in values.findings for o in choices(f) if o[:2] == ("bias", (tag,))]:
+        return int(any(agree(option, other) for other in same))
+    meter = period.index[tag]
+    sigma, sd = period.sigmas[meter], values.variables.columns["sd"][period.variables[meter]]
+    if not sd < (1 - 1e-6) * sigma:  # nothing checks it there
+        return 0
+    share = 1 - (sd / sigma) ** 2  # of an error, that is adjusted away
+    error = -values.meters.columns["adjustment"][meter] / share
+    gain = (error**2 - (error - option.size) ** 2) / (sigma**2 / share + (option.sd or 0) ** 2)
+    return int(gain > RIVAL) - int(gain < -RIVAL)

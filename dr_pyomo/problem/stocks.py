@@ -1,0 +1,107 @@
+"""A tank's stock at the end of one period is its stock at the start of the next."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from itertools import chain, pairwise
+
+import numpy as np
+
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.plant.readings import Time
+from dr_pyomo.plant.variables import stocks
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
+
+# What a gauge's tag ends with in the period that its reading is carried to.
+BEFORE, AFTER = " (period before)", " (period after)"
+_GAP = 1.5  # of the usual step; months of 28 and 31 days still follow each other
+
+
+def gauge_of(tag: str) -> str:
+    """The meter that made a reading, whether carried or not."""
+    return tag.removesuffix(BEFORE).removesuffix(AFTER)
+
+
+def carried_tags(gauge: str) -> tuple[str, str]:
+    return gauge + BEFORE, gauge + AFTER
+
+
+def with_stocks(
+    problem: Problem, periods: Iterable[Period], times: Sequence[Time]
+) -> Iterator[Period]:
+    """The periods, each with the stocks that it lacks and that a neighbour has read.
+
+    It is the reading that is carried, not the reconciled value, so periods stay independent work
+    and a gauge's constant offset cancels.
+    """
+    ends = gauged(problem)
+    if not ends or len(times) < 2:
+        yield from periods
+        return
+    follows = [*consecutive(times).tolist(), False]
+    before, backwards = None, [(closing, opening) for opening, closing in ends]
+    for k, (period, after) in enumerate(pairwise(chain(periods, [None]))):
+        assert period is not None
+        filled = _borrow(period, before, ends, BEFORE) if before and follows[k] else period
+        yield _borrow(filled, after, backwards, AFTER) if after and follows[k + 1] else filled
+        before = period
+
+
+def gauged(problem: Problem) -> list[tuple[int, int]]:
+    """The opening and closing variable of each stock, and of each fraction of one."""
+    ends = defaultdict(list)
+    for name, stock in stocks(problem.plant).items():
+        if name in problem.index:
+            ends[stock].append(problem.index[name])
+    return [(pair[0], pair[1]) for pair in ends.values() if len(pair) == 2]
+
+
+def elapsed(times: Sequence[Time]) -> Floats:
+    """Seconds, or the file's own numbers, since the first period; positions if there are none."""
+    if None in times:
+        return np.arange(len(times), dtype=float)
+    moments = np.array([_seconds(t) if isinstance(t, datetime) else t for t in times], float)
+    return moments - moments[:1]
+
+
+def _seconds(time: datetime) -> float:
+    # Subtracting two times of one zone would go by the wall clock, and miss the repeated hour.
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
+
+
+def consecutive(times: Sequence[Time]) -> Bools:
+    """Per period, whether it begins where the one before it ended."""
+    steps = np.diff(elapsed(times))
+    forward = steps[steps > 0]
+    usual = np.quantile(forward, 0.25, method="lower") if len(forward) else 0.0
+    return np.append(False, (steps >= 0) & (steps <= _GAP * usual))
+
+
+def _borrow(period: Period, neighbour: Period, pairs: list[tuple[int, int]], ending: str) -> Period:
+    """`period` with each missing first variable from the neighbour's meters on the second.
+
+    Gauges that were read in both periods are preferred, since only their offsets cancel.
+    """
+    own, meters_on = set(period.variables.tolist()), defaultdict(list)
+    for meter, variable in enumerate(neighbour.variables.tolist()):
+        meters_on[variable].append(meter)
+    taken: dict[int, int] = {}
+    for want, have in pairs:
+        if want not in own:
+            common = [meter for meter in meters_on[have] if neighbour.tags[meter] in period.index]
+            taken |= dict.fromkeys(common or meters_on[have], want)
+    if not taken:
+        return period
+    meters = list(taken)
+    tags = [neighbour.tags[meter] for meter in meters]
+    alike = [(a + ending, b + ending, r) for a, b, r in neighbour.correlated if {a, b} <= {*tags}]
+    return replace(
+        period,
+        tags=(*period.tags, *(tag + ending for tag in tags)),
+        variables=np.append(period.variables, list(taken.values())),
+        readings=np.append(period.readings, neighbour.readings[meters]),
+        sigmas=np.append(period.sigmas, neighbour.sigmas[meters]),
+        correlated=(*period.correlated, *alike),
+    )
