@@ -1,5 +1,6 @@
 """Each route to Ipopt and other solvers by name: answers, silence, Ctrl-C and threads."""
 
+import gc
 import signal
 import subprocess
 import sys
@@ -51,6 +52,15 @@ def test_least_squares_by_any_solver(solver, unit, capfd):
     assert list(result.variables["value"] / unit) == approx([101, 101], abs=2e-3)
     assert result.objective == approx(5, abs=1e-4)
     assert capfd.readouterr().out == ""
+
+
+def test_a_row_may_be_deleted_between_solves_by_another_solver():
+    model = dr.build_model(series([1, 1]), {"F0": 100, "F1": 102}, "wls")
+    model.cap = pyo.Constraint([0], rule=lambda m, _: m.x["F0"] <= 100)
+    assert attach(need("scip"), model, Limits()).solve().objective == approx(4, abs=1e-3)
+    model.del_component("cap")
+    gc.collect()
+    assert attach("scip", model, Limits()).solve().objective == approx(2, abs=1e-3)
 
 
 def test_highs_does_not_pretend_to_solve_a_nonlinear_plant():

@@ -39,6 +39,8 @@ class External:
         with _LOCK, LoggingIntercept(module="pyomo", level=logging.CRITICAL):
             _scale_rows(self._model)
             scaled = scaling.create_using(self._model, rename=False)
+            for row in self._model.component_data_objects(pyo.Constraint, active=True):
+                del self._model.scaling_factor[row]  # else deleting a row spoils the next copy
             try:
                 results = self._solver.solve(scaled, load_solutions=False, **self._settings())
             except IncompatibleModelError:
