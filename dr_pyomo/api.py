@@ -1,11 +1,12 @@
 """The functions that `import dr_pyomo` offers."""
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dr_pyomo import methods
-from dr_pyomo.errors import InputError
+from dr_pyomo.errors import DataWarning, InputError, collected
 from dr_pyomo.files.frames import as_readings, to_frame
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
 from dr_pyomo.plant.readings import Readings
@@ -86,25 +87,24 @@ def build_model(
     """
     table, method = _one_period(plant, readings), method or plant.method or "wls"
     prepared, periods = methods.prepare(plant, table, method, None, options)
-    period = next(periods)
-    model = prepared.build(period)
+    model = prepared.build(next(periods))
     model._dr_pyomo = _Origin(plant.copy(), table, method, options)
     return model
 
 
 def solve(model: "ConcreteModel", *, solver: str | None = None) -> Result:
     """Solve a model from `build_model`, with whatever was added. The model is left as it was."""
-    import warnings
-
-    from dr_pyomo.errors import DataWarning
-    from dr_pyomo.methods.extended import with_model_readings
+    from dr_pyomo.methods.user_model import with_model_readings
 
     origin = getattr(model, "_dr_pyomo", None)
     if not isinstance(origin, _Origin):
         raise InputError("This model did not come from dr_pyomo.build_model. Build it there.")
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # given once already
-        prepared, periods = methods.prepare(*origin[:3], solver, origin.options)
-    return prepared(with_model_readings(next(periods), model), model.clone())
+        prepared, periods = methods.prepare(
+            origin.plant, origin.readings, origin.method, solver, origin.options
+        )
+    period = with_model_readings(prepared.problem, next(periods), model)
+    return prepared(period, model.clone())
 
 
 def read_case(
@@ -115,16 +115,13 @@ def read_case(
     from dr_pyomo.files.plants import read_plant
     from dr_pyomo.files.readings import read_readings
 
-    files, plant, table, problems = locate(case), Flowsheet(), None, []
-    try:
+    files, plant, table = locate(case), Flowsheet(), None
+    problems: list[str] = []
+    with collected(problems):
         plant = read_plant(files.plant)
-    except InputError as error:
-        problems += error.problems
-    try:
+    with collected(problems):
         if path := readings or files.readings:
             table = read_readings(path, known=_known(plant), **spelling)
-    except InputError as error:
-        problems += error.problems
     if problems:
         raise InputError(problems)
     return plant, table

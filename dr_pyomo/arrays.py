@@ -38,6 +38,14 @@ class Entries(NamedTuple):
         """Some of the entries, in the same shape."""
         return Entries(self.rows[keep], self.columns[keep], self.values[keep], self.shape)
 
+    def finite(self) -> "Entries":
+        """Without the entries that have no value, such as the slope of a root at 0."""
+        return self.where(np.isfinite(self.values))
+
+    def scaled(self, row_scale: Floats, column_scale: Floats) -> "Entries":
+        """With each column times its scale, and each row divided by its own."""
+        return self._replace(values=self.values * column_scale[self.columns] / row_scale[self.rows])
+
     def take_columns(self, chosen: Ints) -> "Entries":
         position = np.full(self.shape[1], -1)
         position[chosen] = np.arange(len(chosen))

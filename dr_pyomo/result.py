@@ -91,8 +91,8 @@ class Table(NamedTuple):
 class Values(NamedTuple):
     """The tables of a solved period. The package's reports read these; users get DataFrames."""
 
-    variables: Table  # value, sd, class
-    meters: Table  # reading, sigma, adjustment, test
+    variables: Table  # value, sd, class, ambiguous
+    meters: Table  # reading, sigma, adjustment, test, measures
     nodes: Table  # before, after, test
     findings: tuple[Finding, ...]
     point: Floats | None = None  # where a steady plant was linearised; empty if it is linear
@@ -134,12 +134,12 @@ class Result:
 
     @cached_property
     def variables(self) -> "pd.DataFrame":
-        """Per variable: `value`, `sd` and `class`."""
+        """Per variable: `value`, `sd`, `class` and `ambiguous`."""
         return values_of(self).variables.frame("variable")
 
     @cached_property
     def meters(self) -> "pd.DataFrame":
-        """Per meter that was read: `reading`, `sigma`, `adjustment` and `test`."""
+        """Per meter that was read: `reading`, `sigma`, `adjustment`, `test` and `measures`."""
         return values_of(self).meters.frame("meter")
 
     @cached_property

@@ -229,3 +229,36 @@ def test_when_every_stage_fails_the_equation_is_named(equation, status):
     result = dr.reconcile(plant, {"y": (2, 0.1), "a": (-2, 0)}, "welsch")
     assert result.status == status
     assert equation in result.message
+
+
+@pytest.mark.parametrize(
+    ("name", "constants", "message"),
+    [
+        ("cauchy", {"c": 0}, "cannot have c = 0"),
+        ("cauchy", {"c": "wide"}, "not a number"),
+        ("cauchy", {"efficiency": "high"}, "not a number"),
+        ("contaminated-normal", {"p": 2}, "cannot have p = 2"),
+        ("contaminated-normal", {"b": 0.5}, "nearer to b = 10"),
+    ],
+)
+def test_constants_that_give_no_loss_are_refused(name, constants, message):
+    with pytest.raises(dr.InputError, match=message):
+        dr.estimator(name, **constants)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_plant_of_100_meters_fits_as_well_as_if_the_biases_were_known(seed):
+    plant, true = series([None] * 34), {f"F{k}": 100.0 for k in range(34)}
+    for k in range(1, 34):
+        plant.add_stream(f"feed{k}", target=f"N{k}")
+        plant.add_stream(f"product{k}", source=f"N{k}")
+        true |= dict.fromkeys([f"feed{k}", f"product{k}"], 30.0)
+    rng, sigmas = np.random.default_rng(seed), 0.01 * np.array(list(true.values()))
+    errors, biased = rng.normal(size=100), rng.choice(100, 3, replace=False)
+    errors[biased] += rng.uniform(20, 30, 3)  # large enough to show on the small streams too
+    readings = {tag: (true[tag] + e * s, s) for tag, e, s in zip(true, errors, sigmas, strict=True)}
+
+    moves = null_space(incidence(plant) * sigmas)
+    step = np.linalg.lstsq(np.delete(moves, biased, 0), np.delete(errors, biased), rcond=None)[0]
+    known = dr.estimator("welsch").rho(moves @ step - errors).sum()
+    assert dr.reconcile(plant, readings, "welsch").objective <= known

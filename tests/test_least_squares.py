@@ -242,3 +242,14 @@ def test_a_changed_plant_is_compiled_again():
     assert wls(plant, readings).variables.value["F0"] == pytest.approx(2)
     plant.add_equation("F0 = 5")
     assert wls(plant, readings).variables.value["F0"] == pytest.approx(5)
+
+
+def test_a_result_shares_nothing_with_its_plant_or_with_other_results(tmp_path):
+    plant, readings = series([1, 1]), {"F0": 100, "F1": 102}
+    result = dr.reconcile(plant, readings)
+    result.details["booked"] = True
+    assert not dr.reconcile(plant, readings).details
+    plant.add_unit("afterwards")
+    plant.add_stream("later", "N1", "afterwards")
+    result.save(tmp_path / "page.html")
+    assert "afterwards" not in (tmp_path / "page.html").read_text(encoding="utf-8")

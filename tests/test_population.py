@@ -14,8 +14,9 @@ from dr_pyomo.api import _one_period
 from dr_pyomo.errors import InputError, NotSolvedError
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.freedom import Freedom
-from dr_pyomo.methods.population import POPULATION_SOLVERS, population_search, search_and_polish
+from dr_pyomo.methods.population import population_search, search_and_polish
 from dr_pyomo.solvers.population import differential_evolution, particle_swarm, state_transition
+from dr_pyomo.solvers.session import POPULATION_SOLVERS
 
 searches = pytest.mark.parametrize(
     "search", [particle_swarm, state_transition, differential_evolution]

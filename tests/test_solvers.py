@@ -178,3 +178,17 @@ def test_two_threads_get_their_own_answers(solver):
         for file, found in zip([*files] * 8, pool.map(solve, [*files] * 8), strict=True):
             known = expected("pai-fisher")[file][files[file]]["wls"]
             assert found.to_dict() == approx(known, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "given", "used"),
+    [("sv", "HiGHS", "highs"), ("sv", "direct", "highs"), ("wls", "Particle-Swarm", "pso")],
+)
+def test_a_solver_may_be_spelt_any_way_for_any_method(method, given, used):
+    assert dr.reconcile(series([1, 1]), {"F0": 1, "F1": 2}, method, solver=given).solver == used
+
+
+@pytest.mark.parametrize("given", ["IPOPT", "casadi", "direct"])
+def test_a_solver_may_be_spelt_any_way_for_a_model(given):
+    model = dr.build_model(series([1, 1]), {"F0": 1, "F1": 2})
+    assert dr.solve(model, solver=given).solver == "ipopt"

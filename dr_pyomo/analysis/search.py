@@ -152,7 +152,7 @@ def _reconsider(tableau: Tableau, released: list[int], atoms: Ints, lone: float 
     """Replace the released faults by the best set among some atoms, if that is better."""
     evidence, signatures = tableau.evidence, tableau.evidence.signatures
     atoms, last = np.append(atoms, signatures.empty), len(atoms)
-    singles = np.flatnonzero(np.isfinite(tableau.evidence.penalties[atoms]))
+    singles = np.flatnonzero(np.isfinite(evidence.penalties[atoms]))
     nodes = np.flatnonzero(signatures.at_node(atoms))
     ends = nodes if np.isfinite(lone) else nodes[:0]
     a, b = np.triu_indices(len(nodes) if signatures.paired else 0, 1)
@@ -160,7 +160,7 @@ def _reconsider(tableau: Tableau, released: list[int], atoms: Ints, lone: float 
     second = np.concatenate([np.full(len(singles) + len(ends), last), nodes[b]])
     penalties = np.concatenate(
         [
-            tableau.evidence.penalties[atoms[singles]],
+            evidence.penalties[atoms[singles]],
             np.full(len(ends), lone),
             np.full(len(a), signatures.pair_penalty),
         ]
@@ -201,20 +201,23 @@ def _join_ends(tableau: Tableau) -> None:
             _revisit(tableau, faults, lone, settled, merger.candidate)
     # An end still open: its other end may be too faint to have been chosen at all.
     for candidate in list(tableau.chosen):
-        if (
-            candidate in tableau.chosen
-            and not _holding(tableau)[k := tableau.chosen.index(candidate)]
-        ):
-            swap = next(Swaps(tableau).of(k, np.inf, lookalikes=False), None)
-            ends = (
-                tuple(atom for atom in swap.candidate if atom != signatures.empty) if swap else ()
-            )
-            _revisit(tableau, [candidate], np.inf, set(), ends)
+        if candidate in tableau.chosen:
+            _close_end(tableau, candidate)
     # With every fault in place, a movement may show that none of its ends showed alone.
     gains = tableau.gains(signatures.nodes)
     if len(suspects := np.flatnonzero(gains > signatures.pair_penalty / 4)):
         loudest = suspects[np.argsort(-gains[suspects])[:_POOL]]
         _reconsider(tableau, [], np.sort(signatures.nodes[loudest]))
+
+
+def _close_end(tableau: Tableau, candidate: Candidate) -> None:
+    """If a fault cannot hold as it is, search again around it and the best swap for it."""
+    k, empty = tableau.chosen.index(candidate), tableau.evidence.signatures.empty
+    if _holding(tableau)[k]:
+        return
+    swap = next(Swaps(tableau).of(k, np.inf, lookalikes=False), None)
+    ends = tuple(atom for atom in swap.candidate if atom != empty) if swap else ()
+    _revisit(tableau, [candidate], np.inf, set(), ends)
 
 
 def _holding(tableau: Tableau, lone: float = np.inf) -> Bools:

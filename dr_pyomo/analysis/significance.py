@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dr_pyomo.analysis.beam import SLACK
 from dr_pyomo.analysis.signatures import Evidence
 from dr_pyomo.analysis.tableau import Tableau
 from dr_pyomo.arrays import Floats
@@ -34,6 +35,6 @@ def serial_elimination(evidence: Evidence) -> tuple[Fault, ...]:
         if not excess[worst] > 0:
             return tuple(map(signatures.fault, sorted(tableau.chosen)))
         size, sd = tableau.scores[worst] / tableau.diagonal[worst], tableau.diagonal[worst] ** -0.5
-        if evidence.low[worst] - 3 * sd <= size <= evidence.high[worst] + 3 * sd:
+        if evidence.low[worst] - SLACK * sd <= size <= evidence.high[worst] + SLACK * sd:
             tableau.add((worst, signatures.empty))
         limits[worst] = np.inf  # one whose removal would take its variable out of bounds stays

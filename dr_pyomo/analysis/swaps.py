@@ -17,8 +17,6 @@ _ALL_PAIRS = 40  # nodes, up to which every movement is tried and not only those
 class Swap(NamedTuple):
     candidate: Candidate
     size: float
-    variance: float
-    misfit: float  # the rise in χ²
     cost: float  # the rise in χ² plus penalties
     others: Floats  # the sizes of the chosen faults after the swap
     equivalent: bool
@@ -79,15 +77,7 @@ class Swaps:
                 tableau.sizes - moved * tableau.sizes[k] - (shares - moved * share[j]) * sizes[j]
             )
             if self._can_hold(k, candidate, sizes[j], 1 / information[j], others):
-                yield Swap(
-                    candidate,
-                    sizes[j],
-                    1 / information[j],
-                    misfit[j],
-                    costs[j],
-                    others,
-                    bool(spanned[j]),
-                )
+                yield Swap(candidate, sizes[j], costs[j], others, bool(spanned[j]))
 
     def mergers(self, within: float) -> list[Merger]:
         """Cheapest first. The two faults are taken as independent, as they are when far apart."""

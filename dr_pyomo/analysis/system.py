@@ -45,9 +45,8 @@ class System:
         self.columns = self._by_meter(matrix)  # meters, then unmeasured variables
         known = np.append(self.sigmas, np.full(len(self.free), np.nan))
         self.row_scale, self._column_scale = scales(self.columns, known)
-        rows, columns, values, _ = self.columns
-        values = values * self._column_scale[columns] / self.row_scale[rows]
-        self.scaled = scaled = Entries(rows, columns, values, self.columns.shape).where(values != 0)
+        scaled = self.columns.scaled(self.row_scale, self._column_scale)
+        self.scaled = scaled = scaled.where(scaled.values != 0)
 
         implied = dependencies(scaled)
         self.implied: Ints = np.array(list(implied), np.intp)

@@ -1,6 +1,5 @@
 """From a method's solution to a Result: classes, sds, tests and findings."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +13,7 @@ from dr_pyomo.errors import listing
 from dr_pyomo.methods.fitting import Fitter
 from dr_pyomo.methods.rivals import plausible_rivals, with_alternatives
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Fault, Problem, biased_tags
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 from dr_pyomo.solvers.elimination import CANCELLED
 
@@ -42,7 +41,6 @@ class Solution(NamedTuple):
     status: str = "optimal"
     gap: float | None = None
     notes: tuple[str, ...] = ()
-    details: Mapping[str, Any] = {}
     pinned: Period | None = None  # with the bounds that reveal a fault, as exact values
     spread: Spread | None = None  # if the values do not scatter as least squares' would
 
@@ -89,7 +87,6 @@ def conclude(
         gap=solution.gap,
         global_test=GlobalTest(balanced.chi2, raw.dof, limit, passed),
         notes=tuple(notes),
-        details=solution.details,
         _values=Values(
             variables,
             _meters(problem, period, x, raw, balanced),
@@ -117,8 +114,7 @@ def _variables(problem: Problem, x: Floats, raw: System, given: Spread) -> Table
 
 def _derived(problem: Problem, x: Floats, raw: System, given: Spread) -> dict[str, Any]:
     """The definitions, with their sds by first-order propagation."""
-    slopes = problem.derived.jacobian(x)
-    slopes = slopes.where(np.isfinite(slopes.values))
+    slopes = problem.derived.jacobian(x).finite()
     lost, unsure = (
         np.abs(slopes.times(drift)) > CANCELLED * slopes.absolute().times(np.abs(drift))
         for drift in (raw.drift, given.drift)
@@ -186,7 +182,7 @@ def _bias_sd(period: Period, meter: int, solution: Solution, given: Spread) -> f
     variable, sigma = period.variables[meter], period.sigmas[meter]
     variance = sigma**2 + given.sds[variable] ** 2
     if (correlation := period.correlation()) is not None:
-        biased = [period.index[f.where[0]] for f in solution.faults if f.kind == "bias"]
+        biased = [period.index[tag] for tag in biased_tags(solution.faults)]
         shared = np.delete(correlation.take_rows(np.array([meter])).dense()[0], biased)
         unit = np.zeros((given.width, 1))
         unit[variable] = 1
@@ -202,10 +198,7 @@ def _bound_notes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -
     near = 1e-4 * raw.scale
     held = (np.minimum(x - problem.lower, problem.upper - x) < near) & (raw.drift == 0)
     pressed = np.flatnonzero(beyond & held & (np.abs(x - balanced.x) > near))
-    names = [
-        problem.names[k] if k < problem.shown else problem.names[k].split(" of ", 1)[-1]
-        for k in pressed
-    ]
+    names = [problem.bound_label(k) for k in pressed.tolist()]
     if not names:
         return []
     return [f"Held at a bound: {listing(names)}. The sds and tests take no account of bounds."]

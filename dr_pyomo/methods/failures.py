@@ -29,7 +29,7 @@ def require_consistent(problem: Problem, period: Period) -> None:
     if not wrong.any():
         return
     k = int(np.argmax(wrong))
-    tag, variable = period.tags[np.flatnonzero(period.exact)[k]], variables[k]
+    tag, variable = period.tags_where(period.exact)[k], variables[k]
     limits = f"{problem.lower[variable]:g} to {problem.upper[variable]:g}"
     against = f"its bounds, {limits}" if beyond[k] else f"another, {last[variable]:g}"
     rows = problem.linear.rows[problem.linear.columns == variable]
@@ -79,7 +79,7 @@ def exact_conflict(
         amount = abs(conflicts[k]) * system.row_scale[system.implied[k]]
         net = np.zeros(system.height)
         net[rows] = weights[: len(rows)] / system.row_scale[rows]
-        tags = [period.tags[m] for m in np.flatnonzero(_enters(problem, net)[period.variables])]
+        tags = period.tags_where(_enters(problem, net)[period.variables])
         exact = f"the exact values of {listing(tags)}" if tags else "the constants"
         clauses.append(f"at {_labels(problem, rows)}, {exact} are out by {amount:.6g}")
     return NotSolvedError(
@@ -110,9 +110,8 @@ def unsolved(
             "enter it, and give its variables a min, max or start that keeps it defined."
         )
     misfit = misfits(problem, period, x)
-    worst = np.argsort(-misfit)[
-        : np.count_nonzero(misfit > max(CLOSED, 1e-3 * misfit.max(initial=0)))
-    ]
+    broken = misfit > max(CLOSED, 1e-3 * misfit.max(initial=0))
+    worst = np.argsort(-misfit)[: np.count_nonzero(broken)]
     if len(worst):
         others = np.setdiff1d(np.array(list(against), np.intp), worst)
         beside = f" together with {_labels(problem, others)}" if len(others) else ""
@@ -133,8 +132,7 @@ def unsolved(
 def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
     """Each row's residual relative to its terms; infinite where it has no value."""
     with np.errstate(all="ignore"):
-        jacobian = problem.jacobian(x)
-        jacobian = jacobian.where(np.isfinite(jacobian.values))
+        jacobian = problem.jacobian(x).finite()
         size = jacobian.absolute().times(np.abs(x) + scales_at(problem, period, x))
         size += np.abs(problem.rhs)
         return np.nan_to_num(np.abs(problem.residual(x)) / np.maximum(size, 1e-300), nan=np.inf)
@@ -149,9 +147,8 @@ def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
     origin, (lower, upper) = period.place(problem.resting), period.bounds(problem)
     row_scale, scale = scales(matrix, variable_scales(matrix, period))
     fixed, divisor = scale == 0, np.where(scale > 0, scale, 1.0)
-    scaled = matrix.values * scale[matrix.columns] / row_scale[matrix.rows]
     weights = conflict(
-        matrix._replace(values=scaled),
+        matrix.scaled(row_scale, scale),
         np.where(straight, problem.rhs - matrix.times(origin), 0.0) / row_scale,
         np.where(fixed, 0.0, (lower - origin) / divisor),
         np.where(fixed, 0.0, (upper - origin) / divisor),
@@ -164,7 +161,7 @@ def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
     limited = np.where(rising, upper < problem.upper, lower > problem.lower) & ~fixed
     meters = np.isin(period.variables, involved[limited[involved]]) & np.isfinite(period.leeway)
     groups = {
-        "limits": [period.tags[meter] for meter in np.flatnonzero(meters)],
+        "limits": period.tags_where(meters),
         "exact values": [problem.names[k] for k in involved if fixed[k]],
         "bounds": [problem.names[k] for k in involved if not (fixed[k] or limited[k])],
     }

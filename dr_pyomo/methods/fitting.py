@@ -13,7 +13,7 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.failures import exact_conflict, linear_conflict
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Fault, Problem, biased_tags, flow_faults
 from dr_pyomo.problem.scaling import idle_flows
 from dr_pyomo.solvers.session import Limits
 
@@ -61,9 +61,9 @@ class Fitter:
         """The problem with the leaks and movements, and the period without the biased meters."""
         if not faults:
             return self.problem, period
-        flows = tuple(fault for fault in faults if fault.kind != "bias")
+        flows = flow_faults(faults)
         problem = self._problems.get(flows, lambda: self.problem.with_faults(flows))
-        return problem, period.without([f.where[0] for f in faults if f.kind == "bias"])
+        return problem, period.without(biased_tags(faults))
 
     def linear(
         self, problem: Problem, period: Period, x: Floats | None = None
@@ -78,6 +78,14 @@ class Fitter:
             (system, period.readings.tobytes()),
             lambda: system.solve(period.readings, problem.rhs, problem.resting),
         )
+
+    def checks(self, period: Period, x: Floats) -> int:
+        """How many checks the balances make on the readings, at `x`.
+
+        Where flows vanish, any assay or temperature balances. That is as good as setting those
+        meters aside, so a method must charge for each check that is lost.
+        """
+        return self.linear(self.problem, period, x[: len(self.problem.names)])[0].dof
 
     def evidence(self, period: Period, allowed: Candidates, x: Floats | None = None) -> Evidence:
         """What the raw readings say of each fault; a nonlinear problem is linearised at `x`."""
@@ -95,12 +103,12 @@ class Fitter:
         if problem.nonlinear:
             from dr_pyomo.methods.starts import from_starts
 
-            return from_starts(problem, period, start, lambda x: self._by_model(problem, period, x))
+            return from_starts(problem, period, start, lambda x: self.by_model(problem, period, x))
         system, balanced = self.linear(problem, period)
         if balanced.conflicts.any():
             raise exact_conflict(problem, period, system, balanced.conflicts)
         if self.solver:
-            return self._by_model(problem, period, period.place(balanced.x))
+            return self.by_model(problem, period, period.place(balanced.x))
         limited = period.bounded(problem)
         below, above = outside(limited, balanced.x, system)
         bounded: Balanced | None = balanced
@@ -109,7 +117,7 @@ class Fitter:
         if bounded is None:
             if error := linear_conflict(problem, period):
                 raise error
-            return self._by_model(problem, period, balanced.x)
+            return self.by_model(problem, period, balanced.x)
         return Fit(bounded.x.clip(limited.lower, limited.upper), bounded.chi2, "direct")
 
     def program(self, problem: Problem, period: Period, build: Callable[..., Any]) -> "Program":
@@ -121,7 +129,8 @@ class Fitter:
 
         return self._programs.get((problem, period.layout, build), make)
 
-    def _by_model(self, problem: Problem, period: Period, start: Floats) -> Fit:
+    def by_model(self, problem: Problem, period: Period, start: Floats) -> Fit:
+        """One solve of the Pyomo model, from `start`."""
         from dr_pyomo.models.least_squares import least_squares_model
 
         program = self.program(problem, period, least_squares_model)

@@ -5,8 +5,6 @@ puts it 3 sinh(u) sigmas from its reading: even steps among ordinary errors, and
 proportion among gross ones, so that the box can be very wide at little cost.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import linalg
 
@@ -14,12 +12,11 @@ from dr_pyomo.arrays import Bools, Entries, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.methods.failures import linear_conflict, unsolved
 from dr_pyomo.methods.starts import from_starts
+from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.session import Outcome
-
-Loss = Callable[[Floats], Floats]
 
 _KNEE = 3.0  # sigmas
 _AIM, _CLOSED = 1e-14, 1e-10  # of a row, relative to its terms: what is sought, and accepted
@@ -88,11 +85,10 @@ class Freedom:
         with np.errstate(all="ignore"):
             outside = self._dependent[self._beyond(x[None])[0] > 0]
             rows = np.flatnonzero(~(self._misfits(x[None])[1][0] <= _CLOSED))
-        names = [self.problem.names[k] for k in outside]
-        broken = [self.problem.labels[row] for row in rows] + [
-            f"the bounds of {name}" if k < self.problem.shown else name.split(" of ", 1)[-1]
-            for k, name in zip(outside, names, strict=True)
-        ]
+        broken = [self.problem.labels[row] for row in rows]
+        for k in outside.tolist():
+            label = self.problem.bound_label(k)
+            broken.append(f"the bounds of {label}" if k < self.problem.shown else label)
         return NotSolvedError(
             f"The search {solver} found no point that balances within the bounds. Its best breaks "
             f"{listing(broken) or 'a bound'}. Check the equations, bounds and exact values, raise "
@@ -145,8 +141,7 @@ class Freedom:
                 trial[:, self._dependent] -= moves * self._scale[self._dependent]
                 left, misfits = self._misfits(trial)
                 after = misfits.max(axis=1)
-                # Newton's first steps may overshoot and still converge.
-                kept = after < worst[active] * (np.inf if own and step < 3 else 1 if own else 0.2)
+                kept = after < worst[active] * _allowed_share(own, step)
                 active = active[kept]
                 x[active], residual[active], worst[active] = trial[kept], left[kept], after[kept]
                 active = active[worst[active] > _AIM]
@@ -171,10 +166,16 @@ class Freedom:
             return (np.linalg.pinv(stack) @ gaps[..., None])[..., 0]
 
 
+def _allowed_share(own_jacobian: bool, step: int) -> float:
+    """How much of its misfit a step may leave. Newton's first may overshoot and still converge."""
+    if not own_jacobian:
+        return 0.2
+    return np.inf if step < 3 else 1.0
+
+
 def _slopes(problem: Problem, period: Period, x: Floats) -> tuple[Entries, Floats, Floats]:
     """(Jacobian, row scales, variable scales), where a variable that cannot move has scale 0."""
-    jacobian = problem.jacobian(x)
-    jacobian = jacobian.where(np.isfinite(jacobian.values))
+    jacobian = problem.jacobian(x).finite()
     scale = np.where(problem.lower == problem.upper, 0.0, variable_scales(jacobian, period))
     return jacobian, *scales(jacobian, scale)
 

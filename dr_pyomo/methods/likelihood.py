@@ -4,7 +4,6 @@ The choice is made on linear balances without bounds. Where that is not the whol
 proposes sets of faults, and each is judged by the true fit.
 """
 
-from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from dr_pyomo.analysis.signatures import Evidence, Signatures
 from dr_pyomo.analysis.significance import serial_elimination
 from dr_pyomo.analysis.swaps import Swaps
 from dr_pyomo.analysis.tableau import Tableau
-from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.fitting import Fit
@@ -23,7 +22,7 @@ from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import FaultOptions
 from dr_pyomo.methods.starts import first_guess
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault
+from dr_pyomo.problem.problem import Fault, biased_tags
 
 _ROUNDS = 8
 _FEW_METERS = 12
@@ -64,7 +63,8 @@ class _Trials:
             if pinned is not None:  # of the sizes that fit alike, the one that the bound demands
                 held = self._fitter.fit(pinned, found.faults, start)
                 fit = held if held.chi2 < fit.chi2 + 1e-6 else fit
-            checks = self._checks(fit.x)
+            nonlinear = self._fitter.problem.nonlinear
+            checks = self._fitter.checks(self._period, fit.x) if nonlinear else 0
         except NotSolvedError as error:
             self.errors.append(error)
             return
@@ -72,14 +72,6 @@ class _Trials:
         rank = value - self._prices.prices["bias"] * checks
         if self.best is None or rank < self.best.rank - 1e-4:
             self.best = _Trial(value, found, fit, pinned, rank)
-
-    def _checks(self, x: Floats) -> int:
-        """Where flows vanish, any assay or temperature balances. That is as good as setting those
-        meters aside, and must cost as much."""
-        problem = self._fitter.problem
-        if not problem.nonlinear:
-            return 0
-        return self._fitter.linear(problem, self._period, x[: len(problem.names)])[0].dof
 
 
 class Likelihood(Method):
@@ -150,7 +142,7 @@ class Likelihood(Method):
         if best is None or len(best.found.faults) < 2 or not best.found.whole:
             return
         evidence = self.evidence(period, best.fit.x[: len(self.problem.names)])
-        accused = [fault.where[0] for fault in best.found.faults if fault.kind == "bias"]
+        accused = biased_tags(best.found.faults)
         for tag in period.tags if len(period.tags) <= _FEW_METERS else accused:
             if np.isfinite(evidence.penalties[period.index[tag]]):
                 trials.attempt(best.found._replace(faults=(Fault("bias", (tag,)),)), evidence)
@@ -187,28 +179,19 @@ class Likelihood(Method):
             beyond = np.abs(loose - edge) > noise
             if x is not None:
                 beyond &= np.abs(x[:count] - edge) < 1e-3 * scale
-                accused = np.array([period.index[f.where[0]] for f in faults if f.kind == "bias"])
-                pushed = np.abs(x[:count] - loose) > 2 * noise
-                if len(accused) and pushed[period.variables[accused]].any():
-                    spared = np.union1d(spared, accused[pushed[period.variables[accused]]])
+                accused = np.array([period.index[tag] for tag in biased_tags(faults)], np.intp)
+                pushed = (np.abs(x[:count] - loose) > 2 * noise)[period.variables[accused]]
+                if pushed.any():
+                    spared = np.union1d(spared, accused[pushed])
                     evidence = self.evidence(pinned, x).sparing(spared)
                     trials.attempt(self.choose(evidence, faults), evidence, x, best and best.pinned)
             if trials.best is best and beyond.any():
-                pinned = _pinned(pinned, np.flatnonzero(beyond), edge)
+                binding = np.flatnonzero(beyond)
+                pinned = pinned.plus([f"bound {k}" for k in binding], binding, edge[binding])
                 evidence = self.evidence(pinned, x)
                 trials.attempt(self.choose(evidence, faults), evidence, x, pinned)
             if trials.best is best:
                 return
-
-
-def _pinned(period: Period, variables: Ints, values: Floats) -> Period:
-    return replace(
-        period,
-        tags=(*period.tags, *(f"bound {k}" for k in variables)),
-        variables=np.append(period.variables, variables),
-        readings=np.append(period.readings, values[variables]),
-        sigmas=np.append(period.sigmas, np.zeros(len(variables))),
-    )
 
 
 class SerialElimination(Likelihood):

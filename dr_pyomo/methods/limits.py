@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.failures import LIMIT_ADVICE, linear_conflict
 from dr_pyomo.plant.values import Amount
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.problem import Problem, biased_tags, flow_faults
 from dr_pyomo.problem.stocks import carried_tags
 
 _ROUNDING, _NEAR = 1e-9, 1e-3  # in sigmas: what does not break a limit, and what is at one
@@ -38,25 +38,25 @@ def within_limits(
         for tag, reading in zip(period.tags, period.readings.tolist(), strict=True)
         if tag in stated
     }
-    biased = {fault.where[0] for fault in found.faults if fault.kind == "bias"}
+    biased = set(biased_tags(found.faults))
     limited = replace(period, limits={t: size for t, size in sizes.items() if t not in biased})
     notes = []
-    if broken := _tags(period, _excess(limited, found.x) > _ROUNDING):
+    if broken := period.tags_where(_excess(limited, found.x) > _ROUNDING):
         _require_room(problem, limited)
         try:
             found = hold(limited, found)
         except NotSolvedError as error:
             raise _explained(problem, limited, found, broken, error) from None
-        if still := _tags(period, _excess(limited, found.x) > _NEAR):
+        if still := period.tags_where(_excess(limited, found.x) > _NEAR):
             raise NotSolvedError(f"The solver's answer breaks the limits of {listing(still)}.")
         # A search may stop short of a limit that it could not cross.
-        held = _tags(period, _excess(limited, found.x) > -_NEAR) or broken
+        held = period.tags_where(_excess(limited, found.x) > -_NEAR) or broken
         notes.append(
             f"Held by the limit on its adjustment: {listing(held)}. "
             "The sds and tests take no account of limits."
         )
     lifted = replace(period, limits={t: size for t, size in sizes.items() if t in biased})
-    if beyond := _tags(period, _excess(lifted, found.x) > _ROUNDING):
+    if beyond := period.tags_where(_excess(lifted, found.x) > _ROUNDING):
         notes.append(f"Found biased, and so adjusted beyond its limit: {listing(beyond)}.")
     return found._replace(notes=(*found.notes, *notes))
 
@@ -65,10 +65,6 @@ def _excess(period: Period, x: Floats) -> Floats:
     """Per meter, by how many sigmas its adjustment exceeds its limit."""
     over = np.abs(x[period.variables] - period.readings) - period.leeway
     return np.where(period.exact, -np.inf, over / np.where(period.exact, 1.0, period.sigmas))
-
-
-def _tags(period: Period, chosen: Bools) -> list[str]:
-    return [period.tags[meter] for meter in np.flatnonzero(chosen)]
 
 
 def _require_room(problem: Problem, period: Period) -> None:
@@ -81,7 +77,7 @@ def _require_room(problem: Problem, period: Period) -> None:
     for variable in np.flatnonzero(lower > upper)[:8]:
         meters = (period.variables == variable) & (np.isfinite(period.leeway) | period.exact)
         readings = [
-            f"{tag} = {period.readings[period.index[tag]]:g}" for tag in _tags(period, meters)
+            f"{tag} = {period.readings[period.index[tag]]:g}" for tag in period.tags_where(meters)
         ]
         clauses.append(
             f"no value of {problem.names[variable]} from {problem.lower[variable]:g} to "
@@ -96,7 +92,7 @@ def _explained(
     problem: Problem, period: Period, free: Solution, broken: list[str], error: NotSolvedError
 ) -> NotSolvedError:
     """The rows and limits at odds, by the balances linearised at the answer without limits."""
-    faulty = problem.with_faults([fault for fault in free.faults if fault.kind != "bias"])
+    faulty = problem.with_faults(flow_faults(free.faults))
     conflict = linear_conflict(faulty.linearised(free.x), period) or NotSolvedError(
         f"No answer was found within the limits of {listing(broken)}. {error}", error.status
     )

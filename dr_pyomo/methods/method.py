@@ -25,14 +25,15 @@ class Method:
     Options: ClassVar[type[Options]] = Options
 
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
-        self.name, self.problem, self.solver, self.options = name, problem, solver, options
+        self.name, self.problem, self.options = name, problem, options
+        self.solver = installed(solver)  # None leaves the choice to the method
         self.limits = Limits(seconds=options.time_limit, iterations=options.max_iterations)
         self.origin = Origin(problem.plant, vars(options))
         self.candidates = options.candidates(problem)
         self.search = search_named(solver)  # None unless the solver is a population search
         if self.search:
             require_searchable(name, problem, self.search, options)
-        self.fitter = Fitter(problem, None if self.search else installed(solver), self.limits)
+        self.fitter = Fitter(problem, None if self.search else self.solver, self.limits)
         self._meter_limits = stated_limits(problem)
 
     def solve(self, period: Period) -> Solution:
@@ -60,7 +61,15 @@ class Method:
         raise NotImplementedError
 
     def __call__(self, period: Period, model: Any = None) -> Result:
-        return replace(self._result(period, model), _origin=self.origin)
+        try:
+            require_consistent(self.problem, period)
+            if model is None:
+                result = self._from_readings(period)
+            else:
+                result = self._from_model(period, model)
+        except NotSolvedError as error:
+            result = Result(error.status, self.name, self.solver, period.time, message=str(error))
+        return replace(result, _origin=self.origin)
 
     def again(self, period: Period, faults: Sequence[Fault], old: Result) -> Result:
         """Least squares with other faults, chosen on evidence from outside the period. If those
@@ -74,21 +83,19 @@ class Method:
             return old
         return replace(new, _origin=old._origin)
 
-    def _result(self, period: Period, model: Any) -> Result:
-        try:
-            require_consistent(self.problem, period)
-            if model is None:
-                solution = self._limited(period, self.solve(period), self.hold)
-                return conclude(self.name, self.fitter, period, solution, self.candidates)
-            from dr_pyomo.methods.extended import with_added_rows
+    def _from_readings(self, period: Period) -> Result:
+        solution = self._limited(period, self.solve(period), self.hold)
+        return conclude(self.name, self.fitter, period, solution, self.candidates)
 
-            hold = partial(self._hold_model, model)
-            solution = self._limited(period, self.solve_model(model, period), hold)
-            extended = with_added_rows(self.problem, period, model)
-            fitter = Fitter(extended, None, self.limits)
-            return conclude(self.name, fitter, period, solution, self.candidates)
-        except NotSolvedError as error:
-            return Result(error.status, self.name, self.solver, period.time, message=str(error))
+    def _from_model(self, period: Period, model: Any) -> Result:
+        from dr_pyomo.methods import user_model
+
+        inactive, hold = user_model.inactive_rows(model), partial(self._hold_model, model)
+        solution = self._limited(period, self.solve_model(model, period), hold)
+        problem = user_model.with_added_rows(self.problem, period, model)
+        problem, solution = user_model.with_rows_released(problem, solution, inactive)
+        fitter = Fitter(problem, None, self.limits)
+        return conclude(self.name, fitter, period, solution, self.candidates)
 
     def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
         if not self._meter_limits:

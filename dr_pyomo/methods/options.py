@@ -87,6 +87,21 @@ class FaultOptions(Options):
         return allowed._replace(trusted=allowed.trusted.union(*map(carried_tags, allowed.trusted)))
 
 
+@dataclass(frozen=True)
+class TuningOptions(Options):
+    """An estimator's constants. None leaves one at its default."""
+
+    efficiency: float | None = option(None, between(0, 1))
+    c: float | None = option(None, between(0))
+    a: float | None = option(None, between(0))
+    b: float | None = option(None, between(0))
+    p: float | None = option(None, between(0, 1))
+
+    def constants(self) -> dict[str, float]:
+        keys = ("efficiency", "c", "a", "b", "p")
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+
 def read_options(kind: type[T], given: Mapping[str, object], method: str) -> T:
     known = {entry.name: entry.metadata["convert"] for entry in fields(kind)}
     spelt = {name.lower(): name for name in known}

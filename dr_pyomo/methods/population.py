@@ -10,19 +10,18 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.options import Options, at_least, option
+from dr_pyomo.models.estimator import Loss
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.solvers.population import differential_evolution, particle_swarm, state_transition
+from dr_pyomo.solvers.session import usual_name
 
 if TYPE_CHECKING:
     from dr_pyomo.methods.method import Method
 
-Loss = Callable[[Floats], Floats]  # elementwise, of residuals in sigmas
 
-POPULATION_SOLVERS = ("pso", "sta", "de")
 _SEARCHES = {"pso": particle_swarm, "sta": state_transition, "de": differential_evolution}
-_LONG_NAMES = {"particle-swarm": "pso", "state-transition": "sta", "differential-evolution": "de"}
 _MOST_VARIABLES = 3000  # the degrees of freedom are found by dense factorisations
 
 
@@ -38,8 +37,8 @@ class SearchOptions(Options):
 
 def search_named(solver: str | None) -> str | None:
     """The short name of a population solver; None for any other solver."""
-    name = _LONG_NAMES.get(str(solver), solver)
-    return name if name in POPULATION_SOLVERS else None
+    name = usual_name(solver)
+    return name if name in _SEARCHES else None
 
 
 def require_searchable(method: str, problem: Problem, solver: str, options: Options) -> None:
@@ -73,7 +72,7 @@ def search_and_polish(
     start: Floats | None = None,
 ) -> Solution:
     """The method's search and then, if its options ask, `polish` from the best member."""
-    name = str(search_named(method.solver))
+    name = str(method.search)
     x, objective = population_search(method.problem, period, loss, name, method.options, start)
     found = Solution(x, objective, name, status="feasible")
     if not method.options.polish:
@@ -115,7 +114,7 @@ def population_search(
     if start is not None:
         starts = np.vstack([freedom.coordinates(np.atleast_2d(start)), starts])
     with np.errstate(all="ignore"):
-        best = _SEARCHES[str(search_named(solver))](
+        best = _SEARCHES[solver](
             evaluate,
             freedom.lower,
             freedom.upper,

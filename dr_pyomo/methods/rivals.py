@@ -73,7 +73,9 @@ def with_alternatives(
 
     def resized(finding: Finding, rival: Rival) -> Iterator[Finding]:
         """The other findings that the rival would change by more than their sd."""
-        for candidate, change in () if rival.finding.replaces else rival.changes:
+        if rival.finding.replaces:
+            return
+        for candidate, change in rival.changes:
             if (other := owners.get(candidate, finding)) is not finding:
                 step = change * (period.sigmas[candidate[0]] if other.kind == "bias" else 1.0)
                 if abs(step) > (other.sd or 0.0):

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.analysis.basins import MOST_METERS, basins
+from dr_pyomo.analysis.search import search
 from dr_pyomo.analysis.significance import significant_biases
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.method import Method
-from dr_pyomo.methods.options import FaultOptions, between, option
+from dr_pyomo.methods.options import FaultOptions, TuningOptions
 from dr_pyomo.methods.population import SearchOptions, require_model_solver, search_and_polish
 from dr_pyomo.methods.programs import Program, load_model
 from dr_pyomo.methods.starts import first_guess, from_starts
@@ -25,19 +26,12 @@ from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
 _RETRIES = 3  # other basins that Ipopt is sent into
+_MOST_DIAGNOSED = 500  # meters; beyond that, speed counts for more than a second try
 
 
 @dataclass(frozen=True)
-class EstimatorOptions(FaultOptions, SearchOptions):
-    efficiency: float | None = option(None, between(0, 1))
-    c: float | None = option(None, between(0))
-    a: float | None = option(None, between(0))
-    b: float | None = option(None, between(0))
-    p: float | None = option(None, between(0, 1))
-
-    def constants(self) -> dict[str, float]:
-        keys = ("efficiency", "c", "a", "b", "p")
-        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+class EstimatorOptions(TuningOptions, FaultOptions, SearchOptions):
+    pass
 
 
 class Robust(Method):
@@ -103,28 +97,41 @@ class Robust(Method):
     def _best(self, program: Program, period: Period) -> Solution:
         """Through the stages to a local optimum, then into any basin that promises better."""
         best = self._staged(program, period)
-        if self.estimator.convex or len(period.tags) > MOST_METERS:
+        if self.estimator.convex or len(period.tags) > _MOST_DIAGNOSED:
             return best
+        if len(period.tags) > MOST_METERS:
+            return self._from_diagnosis(program, period, best)
+        return self._from_basins(program, period, best)
+
+    def _from_diagnosis(self, program: Program, period: Period, best: Solution) -> Solution:
+        """Try least squares without the meters that the search for faults would accuse."""
+        with suppress(NotSolvedError):
+            evidence = self.fitter.evidence(period, self.candidates.biases_only(), best.x)
+            if faults := search(evidence).faults:
+                start = self.fitter.fit(period, faults, best.x).x
+                return _better(best, self._descend(program, period, start))
+        return best
+
+    def _from_basins(self, program: Program, period: Period, best: Solution) -> Solution:
         system, _ = self.fitter.linear(self.problem, period, best.x)
         if not 0 < system.dof < len(period.adjustable):
             return best
-        origin, sigmas = best.x, np.where(period.exact, 1.0, period.sigmas)
-        errors = (origin[period.variables] - period.readings) / sigmas
+        origin, errors = best.x, period.errors(best.x)
         found = basins(system, period, errors, self.estimator)
         for loss, moved in islice(found, _RETRIES):
             if loss > best.objective - 1e-6:
                 break
             change = (moved - errors) * period.sigmas
             step = system.solve(change, np.zeros(system.height), np.zeros(system.width)).x
-            try:
-                start = (origin + step).clip(self.problem.lower, self.problem.upper)
-                best = min(best, self._descend(program, period, start), key=lambda s: s.objective)
-            except NotSolvedError:
-                continue
+            start = (origin + step).clip(self.problem.lower, self.problem.upper)
+            with suppress(NotSolvedError):
+                best = _better(best, self._descend(program, period, start))
         return best
 
     def _with_findings(self, period: Period, solution: Solution) -> Solution:
-        sigmas = np.where(period.exact, np.inf, period.sigmas)
-        residuals = (solution.x[period.variables] - period.readings) / sigmas
         evidence = self.fitter.evidence(period, self.candidates.biases_only(), solution.x)
-        return solution._replace(faults=significant_biases(evidence, residuals))
+        return solution._replace(faults=significant_biases(evidence, period.errors(solution.x)))
+
+
+def _better(first: Solution, second: Solution) -> Solution:
+    return second if second.objective < first.objective else first

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -33,13 +32,7 @@ def _balanced_guess(problem: Problem, period: Period) -> Floats:
     if len(free) and straight.any():
         # A guess counts as a reading so poor that any balance overrules it.
         size = np.where(x[free] == 0, np.abs(period.readings).max(initial=1), np.abs(x[free]))
-        guessed = replace(
-            period,
-            tags=(*period.tags, *[""] * len(free)),
-            variables=np.append(period.variables, free),
-            readings=np.append(period.readings, x[free]),
-            sigmas=np.append(period.sigmas, 10 * size),
-        )
+        guessed = period.plus([""] * len(free), free, x[free], 10 * size)
         matrix = problem.linear.where(straight[problem.linear.rows])
         try:
             closed = System(matrix, guessed).solve(guessed.readings, problem.rhs * straight, x).x

@@ -23,12 +23,7 @@ class LeastSquares(Method):
         return self.solve(period) if self.search else super().hold(period, found)
 
     def _polish(self, period: Period, start: Floats) -> Solution:
-        from dr_pyomo.models.least_squares import least_squares_model
-
-        program = self.fitter.program(self.problem, period, least_squares_model)
-        program.load(period, start)
-        x, outcome = program.solve(period)
-        return Solution(x, outcome.objective, "ipopt", status=outcome.status)
+        return Solution(*self.fitter.by_model(self.problem, period, start))
 
     def build(self, period: Period) -> Any:
         from dr_pyomo.methods.programs import load_model

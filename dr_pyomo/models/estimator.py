@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, listing
+from dr_pyomo.plant import values
 
+Loss = Callable[[Floats], Floats]  # elementwise, of residuals in sigmas
 _STEP = 1e-5
 
 
@@ -74,8 +76,18 @@ class Estimator:
         if unknown := [key for key in constants if key not in self.constants]:
             has = f"It has {listing(list(self.constants))}." if self.constants else "It has none."
             raise InputError(f"The estimator {self.name} has no constant {listing(unknown)}. {has}")
+        constants = {key: self._number(key, value) for key, value in constants.items()}
         tuned = replace(self, _changed=tuple((dict(self._changed) | constants).items()))
-        return tuned if efficiency is None else tuned._with_efficiency(efficiency, constants)
+        if efficiency is None:
+            return tuned
+        return tuned._with_efficiency(self._number("efficiency", efficiency), constants)
+
+    def _number(self, key: str, value: object) -> float:
+        try:
+            number = values.number(value)
+        except ValueError as error:
+            raise InputError(f"The {key} of the estimator {self.name} {error}") from None
+        return value if type(value) is int else number
 
     def _with_efficiency(self, wanted: float, fixed: dict[str, float]) -> "Estimator":
         from scipy.optimize import brentq

@@ -112,7 +112,23 @@ def estimator(name: Any, *, efficiency: float | None = None, **constants: float)
     """A built-in estimator by name, or the user's own from its loss function."""
     if callable(name):
         name = Estimator(name)
-    if not isinstance(name, Estimator) and name not in ESTIMATORS:
+    if isinstance(name, Estimator):
+        return name.tuned(efficiency=efficiency, **constants)
+    if not isinstance(name, str) or name not in ESTIMATORS:
         fix = suggest(str(name), ESTIMATORS, f"They are {listing(list(ESTIMATORS), most=30)}.")
         raise InputError(f'There is no estimator "{name}". {fix}')
-    return ESTIMATORS.get(name, name).tuned(efficiency=efficiency, **constants)
+    changed = ESTIMATORS[name].tuned(**constants)
+    if constants and not _has_values(changed):
+        given, usual = (
+            listing([f"{key} = {each.constants[key]:g}" for key in constants])
+            for each in (changed, ESTIMATORS[name])
+        )
+        raise InputError(f"The estimator {name} cannot have {given}. Keep nearer to {usual}.")
+    return ESTIMATORS[name].tuned(efficiency=efficiency, **constants)
+
+
+def _has_values(built_in: Estimator) -> bool:
+    """Whether its constants are positive, and give a loss for small and large residuals alike."""
+    if min(built_in.constants.values()) <= 0:
+        return False
+    return bool(np.isfinite(built_in.rho([0, 1, 1e3, 1e6])).all())

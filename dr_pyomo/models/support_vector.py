@@ -7,7 +7,7 @@ import pyomo.core as pyo
 
 from dr_pyomo.models.balances import deviations, plant_model, variables_of
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Fault, Problem, biased_tags
 
 # A movement is two transfers. The thousandths settle ties in favour of the commoner fault.
 COSTS = {"bias": 1.0, "leak": 1.001, "transfer": 1.001, "movement": 2.002}
@@ -28,7 +28,7 @@ def support_vector_model(
     model.faults = pyo.Set(initialize=list(faults))
     model.present = pyo.Var(model.faults, within=pyo.Binary)
     model.big_m = pyo.Param(model.faults, mutable=True, initialize=lambda _, f: limits[faults[f]])
-    model.bias = pyo.Var([f.where[0] for f in limits if f.kind == "bias"], initialize=0.0)
+    model.bias = pyo.Var(biased_tags(limits), initialize=0.0)
     model.magnitude = pyo.Var(model.faults, within=pyo.NonNegativeReals)
     model.parsimony = pyo.Param(mutable=True, initialize=PARSIMONY)
     model.weight = pyo.Param(initialize=c)

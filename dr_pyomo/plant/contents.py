@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -102,6 +103,10 @@ class Contents:
     correlations: list[tuple[str, str, float]] = field(default_factory=list)
     lenient: bool = field(default=False, compare=False)
     _suggest: Suggester = field(default_factory=Suggester, compare=False, repr=False)
+
+    def copy(self) -> "Contents":
+        """Records never change, so the copy shares them."""
+        return Contents(**{key: copy(part) for key, part in vars(self).items()})
 
     def set(self, key: str, value: object) -> list[Flaw]:
         try:

@@ -1,6 +1,5 @@
 """The plant as its user describes it."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -16,7 +15,8 @@ if TYPE_CHECKING:
 
 
 class Snapshot(NamedTuple):
-    """A plant's contents, and a token that is another object whenever they have changed."""
+    """A plant's contents as they were, which later changes leave alone, and a token that is
+    another object whenever they have changed."""
 
     contents: Contents
     revision: object
@@ -35,6 +35,7 @@ class Flowsheet:
     """
 
     _graph: "nx.MultiDiGraph | None"
+    _snapshot: Snapshot | None
 
     def __init__(
         self,
@@ -291,7 +292,7 @@ class Flowsheet:
         write_plant(self, path)
 
     def copy(self) -> "Flowsheet":
-        return flowsheet_of(copy.deepcopy(self._contents))
+        return flowsheet_of(self._contents.copy())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Flowsheet) and self._contents == other._contents
@@ -308,12 +309,11 @@ class Flowsheet:
         return plant_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_graph": None}
+        return {**self.__dict__, "_graph": None, "_snapshot": None}
 
     def _accept(self, flaws: list[Flaw]) -> None:
         refuse(flaws)
-        self._graph = None
-        self._revision = object()
+        self._graph = self._snapshot = None
 
 
 def refuse(flaws: list[Flaw]) -> None:
@@ -334,4 +334,6 @@ def snapshot(plant: Flowsheet) -> Snapshot:
             f"The plant is a {type(plant).__name__}, not a Flowsheet. "
             "Build one, or read one with dr_pyomo.load."
         )
-    return Snapshot(plant._contents, plant._revision)
+    if plant._snapshot is None:
+        plant._snapshot = Snapshot(plant._contents.copy(), object())
+    return plant._snapshot

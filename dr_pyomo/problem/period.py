@@ -1,6 +1,6 @@
 """One period's readings, bound to a problem's variables."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -98,6 +98,9 @@ class Period:
         errors, precision = self.errors(x), self.correlation(-1)
         return float(errors @ (errors if precision is None else precision.times(errors)))
 
+    def tags_where(self, chosen: Bools) -> list[str]:
+        return [self.tags[meter] for meter in np.flatnonzero(chosen)]
+
     def only(self, meters: Ints) -> "Period":
         return replace(
             self,
@@ -105,6 +108,18 @@ class Period:
             variables=self.variables[meters],
             readings=self.readings[meters],
             sigmas=self.sigmas[meters],
+        )
+
+    def plus(
+        self, tags: Sequence[str], variables: Ints, readings: Floats, sigmas: Floats | None = None
+    ) -> "Period":
+        """With further readings, which are exact unless they have sigmas."""
+        return replace(
+            self,
+            tags=(*self.tags, *tags),
+            variables=np.append(self.variables, variables),
+            readings=np.append(self.readings, readings),
+            sigmas=np.append(self.sigmas, np.zeros(len(tags)) if sigmas is None else sigmas),
         )
 
     def without(self, tags: Collection[str]) -> "Period":

@@ -1,6 +1,6 @@
 """The compiled plant that every method works on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
@@ -30,6 +30,15 @@ class Fault(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.kind} {' -> '.join(self.where)}"
+
+
+def biased_tags(faults: Iterable[Fault]) -> list[str]:
+    return [fault.where[0] for fault in faults if fault.kind == "bias"]
+
+
+def flow_faults(faults: Iterable[Fault]) -> tuple[Fault, ...]:
+    """The leaks, movements and transfers: the faults whose sizes are variables."""
+    return tuple(fault for fault in faults if fault.kind != "bias")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +135,11 @@ class Problem:
 
     def unit_of(self, variable: int) -> str | None:
         return self.plant.unit if self.kinds[variable] == MATERIAL else None
+
+    def bound_label(self, variable: int) -> str:
+        """What a variable's bounds are called in messages: for a slack, its inequality."""
+        name = self.names[variable]
+        return name if variable < self.shown else name.split(" of ", 1)[-1]
 
     def fault_columns(self, faults: Sequence[Fault], x: Floats) -> Entries:
         """What a unit of each leak or movement adds to the rows, at `x`."""

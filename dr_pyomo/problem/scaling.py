@@ -58,4 +58,4 @@ def scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
         x = np.where(idle_flows(problem, period, x), 0.0, x)
     with np.errstate(all="ignore"):
         jacobian = problem.jacobian(x)
-    return variable_scales(jacobian.where(np.isfinite(jacobian.values)), period)
+    return variable_scales(jacobian.finite(), period)

@@ -16,7 +16,14 @@ from pyomo.core.expr import identify_variables
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
 from dr_pyomo.errors import InputError, suggest
-from dr_pyomo.solvers.session import EXECUTABLE, Limits, Outcome, ipopt_options, scales_of
+from dr_pyomo.solvers.session import (
+    EXECUTABLE,
+    POPULATION_SOLVERS,
+    Limits,
+    Outcome,
+    ipopt_options,
+    scales_of,
+)
 
 OURS = ("highs", "ipopt", "cyipopt", EXECUTABLE)
 _ADVICE = {
@@ -73,7 +80,7 @@ class External:
 
 def find_solver(name: str) -> Any:
     """Pyomo's solver object, or an InputError that says how to install it."""
-    known = [*OURS, *_ADVICE, *pyo.SolverFactory]
+    known = [*OURS, *POPULATION_SOLVERS, *_ADVICE, *pyo.SolverFactory]
     if name not in known and not shutil.which(name):  # Pyomo runs any AMPL solver on PATH
         fix = suggest(name, known, f"Use {', '.join(OURS)} or the name of a Pyomo solver.")
         raise InputError(f'There is no solver "{name}". {fix}')

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats
-from dr_pyomo.solvers.linear_form import Program, linear_form
+from dr_pyomo.solvers.linear_form import LinearProgram, linear_form
 from dr_pyomo.solvers.session import Limits, Outcome
 
 _STATUS = highspy.HighsModelStatus
@@ -56,7 +56,7 @@ class Highs:
 
 
 def solve_program(
-    program: Program, limits: Limits, start: Floats | None = None, nodes: int | None = None
+    program: LinearProgram, limits: Limits, start: Floats | None = None, nodes: int | None = None
 ) -> tuple[Outcome, Floats]:
     """`start` is NaN where unknown, and `nodes` limits the search tree."""
     return _solve(_loaded(program), program, limits, start, nodes)
@@ -71,7 +71,7 @@ def conflict(matrix: Entries, rhs: Floats, lower: Floats, upper: Floats) -> Floa
     )
     bounds = np.append(lower, np.zeros(2 * height)), np.append(upper, np.full(2 * height, np.inf))
     cost = np.append(np.zeros(width), np.ones(2 * height))
-    highs = _loaded(Program(matrix.beside(slack), (rhs, rhs), bounds, cost))
+    highs = _loaded(LinearProgram(matrix.beside(slack), (rhs, rhs), bounds, cost))
     _run(highs)
     if highs.getModelStatus() != _STATUS.kOptimal or highs.getObjectiveValue() < 1e-6:
         return None
@@ -80,7 +80,11 @@ def conflict(matrix: Entries, rhs: Floats, lower: Floats, upper: Floats) -> Floa
 
 
 def _solve(
-    highs: highspy.Highs, program: Program, limits: Limits, start: Floats | None, nodes: int | None
+    highs: highspy.Highs,
+    program: LinearProgram,
+    limits: Limits,
+    start: Floats | None,
+    nodes: int | None,
 ) -> tuple[Outcome, Floats]:
     options = {
         "mip_rel_gap": float(limits.gap),
@@ -111,7 +115,7 @@ def _solve(
     return Outcome("infeasible" if hopeless else "failed", message=message), x
 
 
-def _loaded(program: Program) -> highspy.Highs:
+def _loaded(program: LinearProgram) -> highspy.Highs:
     highs, lp = highspy.Highs(), highspy.HighsLp()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("threads", 1)
@@ -154,7 +158,9 @@ def _run(highs: highspy.Highs) -> None:
         done.wait(5)
 
 
-def _most_even(highs: highspy.Highs, program: Program, squared: Bools, offset: Floats) -> Floats:
+def _most_even(
+    highs: highspy.Highs, program: LinearProgram, squared: Bools, offset: Floats
+) -> Floats:
     """The point of the optimal face with the least Σ (x + offset)², or else the vertex."""
     solution = highs.getSolution()
     x, activity = np.array(solution.col_value), np.array(solution.row_value)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Entries, Floats, Ints
 from dr_pyomo.solvers.highs import solve_program
-from dr_pyomo.solvers.linear_form import Program, linear_form
+from dr_pyomo.solvers.linear_form import LinearProgram, linear_form
 from dr_pyomo.solvers.session import Limits, Outcome
 
 _NODES = 200  # of one piece's search tree
@@ -76,7 +76,7 @@ class Incumbent:
         below, above = (side[rows] - self._activity[rows] for side in program.row_bounds)
         low, high = (side[free] for side in program.bounds)
         high = np.minimum(high, (caps - self._form.origin[free]) / self.scale[free])
-        piece = Program(
+        piece = LinearProgram(
             matrix,
             (inside + np.minimum(below, 0), inside + np.maximum(above, 0)),
             (np.minimum(low, now), np.maximum(high, now)),

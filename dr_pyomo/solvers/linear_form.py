@@ -13,7 +13,7 @@ from dr_pyomo.errors import InputError, NotSolvedError
 from dr_pyomo.solvers.session import bounds_of, scales_of, store
 
 
-class Program(NamedTuple):
+class LinearProgram(NamedTuple):
     """min cost·x + constant, with row_bounds on matrix @ x and bounds on x."""
 
     matrix: Entries
@@ -28,7 +28,7 @@ class LinearForm(NamedTuple):
     """The program is in (variable − origin)/scale, and its rows are of order one."""
 
     variables: list[Any]
-    program: Program
+    program: LinearProgram
     origin: Floats
     scale: Floats
 
@@ -57,7 +57,7 @@ def linear_form(model: Any, linearise: bool = False) -> LinearForm:
     size = maxima(matrix.rows, np.abs(matrix.values) * ~integer[matrix.columns], count)
     size[size == 0] = 1.0
     low, high = bounds_of(variables)
-    program = Program(
+    program = LinearProgram(
         matrix._replace(values=matrix.values / size[matrix.rows]),
         (shifted[:-1, 0] / size, shifted[:-1, 1] / size),
         ((low - origin) / scale, (high - origin) / scale),

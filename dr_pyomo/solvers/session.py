@@ -10,7 +10,14 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError
 
 EXECUTABLE = "ipopt-executable"
-_ALIASES = {"bundled": "ipopt", "casadi": "ipopt"}
+POPULATION_SOLVERS = ("pso", "sta", "de")
+_ALIASES = {
+    "bundled": "ipopt",
+    "casadi": "ipopt",
+    "particle-swarm": "pso",
+    "state-transition": "sta",
+    "differential-evolution": "de",
+}
 
 
 class Outcome(NamedTuple):
@@ -40,12 +47,17 @@ class Session(Protocol):
         """Solve from the model's values, and leave the answer in them."""
 
 
+def usual_name(solver: str | None) -> str | None:
+    """None for no solver and for `direct`, which is what a method does unless told otherwise."""
+    name = str(solver).strip().lower()
+    return None if solver is None or name == "direct" else _ALIASES.get(name, name)
+
+
 def installed(solver: str | None) -> str | None:
     """A solver's usual name, or an InputError that says how to install it."""
-    name = str(solver).strip().lower()
-    if solver is None or name == "direct":  # which is what a method does unless told otherwise
+    name = usual_name(solver)
+    if name is None:
         return None
-    name = _ALIASES.get(name, name)
     if name == "cyipopt":
         try:
             import_module(name)
@@ -56,7 +68,7 @@ def installed(solver: str | None) -> str | None:
                 "install cyipopt; or conda install -c conda-forge cyipopt. The solver ipopt needs "
                 "neither."
             ) from None
-    elif name not in ("ipopt", "highs"):  # these two come with the package
+    elif name not in ("ipopt", "highs", *POPULATION_SOLVERS):  # these come with the package
         from dr_pyomo.solvers.external import find_solver
 
         find_solver(name)
@@ -64,7 +76,7 @@ def installed(solver: str | None) -> str | None:
 
 
 def attach(solver: str, model: Any, limits: Limits, integer: bool = False) -> Session:
-    solver = _ALIASES.get(solver, solver)
+    """`solver` is a usual name, as `installed` gives it."""
     if integer and solver in ("ipopt", "cyipopt", EXECUTABLE):
         raise InputError(f"The solver {solver} cannot take integer variables. Use highs or scip.")
     if solver == "highs" and integer:

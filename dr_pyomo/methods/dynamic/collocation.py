@@ -12,7 +12,7 @@ from dr_pyomo.methods.dynamic.estimate import Estimate
 from dr_pyomo.methods.dynamic.method import WindowMethod, WindowOptions
 from dr_pyomo.methods.dynamic.same_sign import rivals_of, with_biases
 from dr_pyomo.methods.dynamic.shooting import Fit, Point, Shooting
-from dr_pyomo.methods.options import between, option
+from dr_pyomo.methods.options import TuningOptions
 from dr_pyomo.methods.population import search_named
 from dr_pyomo.models.collocation import collocation_model, load_window, solution
 from dr_pyomo.models.estimator import Estimator
@@ -28,12 +28,8 @@ _AGREEMENT = 0.05  # of a state's noise, between collocation and the integrator
 
 
 @dataclass(frozen=True)
-class CollocationOptions(WindowOptions):
-    efficiency: float | None = option(None, between(0, 1))
-    c: float | None = option(None, between(0))
-    a: float | None = option(None, between(0))
-    b: float | None = option(None, between(0))
-    p: float | None = option(None, between(0, 1))
+class CollocationOptions(TuningOptions, WindowOptions):
+    pass
 
 
 class Collocation(WindowMethod):
@@ -41,9 +37,7 @@ class Collocation(WindowMethod):
     SOLVER = "ipopt"
 
     def __init__(self, name: Any, dynamics: Dynamics, solver: str | None, options: Any) -> None:
-        given = {key: getattr(options, key) for key in ("efficiency", "c", "a", "b", "p")}
-        constants = {key: value for key, value in given.items() if value is not None}
-        self.estimator = estimator(_SQUARES if name == "wls" else name, **constants)
+        self.estimator = estimator(_SQUARES if name == "wls" else name, **options.constants())
         super().__init__(self.estimator.name, dynamics, solver, options)
         self._elements = 1  # to each interval between samples
         self._built: tuple[tuple[int, int], Any, Session] | None = None

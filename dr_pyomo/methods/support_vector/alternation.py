@@ -52,8 +52,7 @@ def alternate(model: Any, choose: Step, settle: Step, checks: Callable[[], int])
     for _ in range(_ROUNDS):
         try:
             objective = _from_either(model, best, settle).objective
-            # Where flows vanish, any assay or temperature balances. That is as good as setting
-            # those meters aside, so each check that is lost costs as much as a bias.
+            # Each check that is lost, as when flows vanish, costs as much as a bias.
             trial = Point.of(model, objective, objective - checks())
         except NotSolvedError as error:
             errors.append(error)

@@ -23,7 +23,8 @@ from dr_pyomo.models.balances import values_of
 from dr_pyomo.models.support_vector import faults_of, paired, size_of, support_vector_model
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Fault, Problem, flow_faults
+from dr_pyomo.solvers.session import usual_name
 
 _GROWTHS = 3  # times that the big-Ms are raised tenfold before giving up on them
 _VANISHED = (
@@ -44,7 +45,7 @@ class SupportVector(Method):
     Options = SupportVectorOptions
 
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
-        super().__init__(name, problem, solver or "highs", options)
+        super().__init__(name, problem, usual_name(solver) or "highs", options)
         self.limits = self.limits._replace(gap=options.gap)
         kinds = tuple(kind for kind in options.faults if name == "extended-sv" or kind == "bias")
         self._scout = Likelihood(name, problem, None, replace(options, faults=kinds))
@@ -85,7 +86,7 @@ class SupportVector(Method):
             str(self.solver),
             self.limits,
             self.options.decompose,
-            lambda: self._checks(period, values_of(model)),
+            lambda: self.fitter.checks(period, values_of(model)),
         )
         for growth in range(_GROWTHS + 1):
             outcome = solve()
@@ -101,11 +102,12 @@ class SupportVector(Method):
         found, doubts = paired(found), []
         if capped:
             doubts.append(f"At its big-M limit, so perhaps larger: {listing([*map(str, capped)])}.")
-        unguarded = self.problem.nonlinear and self.solver != "highs"
-        if unguarded and self._checks(period, x) < self._checks(period, self._start(period)[0]):
-            doubts.append(_VANISHED)
+        if self.problem.nonlinear and self.solver != "highs":
+            at_start = self.fitter.checks(period, self._start(period)[0])
+            if self.fitter.checks(period, x) < at_start:
+                doubts.append(_VANISHED)
         return Solution(
-            np.append(x[: len(self.problem.names)], [found[f] for f in found if f.kind != "bias"]),
+            np.append(x[: len(self.problem.names)], [found[f] for f in flow_faults(found)]),
             outcome.objective + 0.0,
             solve.solvers,
             tuple(found),
@@ -117,7 +119,7 @@ class SupportVector(Method):
     def _model(
         self, period: Period, faults: Sequence[Fault], x: Floats, sizes: Mapping[Fault, float]
     ) -> Any:
-        flows = [fault for fault in faults if fault.kind != "bias"]
+        flows = flow_faults(faults)
         faulty, limits = self.fitter.given(period, flows)[0], big_ms(self.fitter, period, faults, x)
         with PauseGC():
             model = support_vector_model(faulty, period, limits, self.options.C, self.options.nu)
@@ -136,10 +138,6 @@ class SupportVector(Method):
                 if (present := model.present[str(fault)]).value is None:
                     present.value = int(fault in likely)
 
-    def _checks(self, period: Period, x: Floats) -> int:
-        """How many checks the balances make on the readings, at `x`."""
-        return self.fitter.linear(self.problem, period, x[: len(self.problem.names)])[0].dof
-
     def _start(self, period: Period) -> tuple[Floats, dict[Fault, float]]:
         return self._starts.get(period, lambda: self._diagnose(period))
 
@@ -154,13 +152,14 @@ class SupportVector(Method):
     def _unpacked(self, solution: Solution) -> tuple[Floats, dict[Fault, float]]:
         """The plant's values and the faults, with each movement also as its two transfers."""
         count = len(self.problem.names)
-        flows = [fault for fault in solution.faults if fault.kind != "bias"]
+        flows = flow_faults(solution.faults)
         sizes = dict.fromkeys(solution.faults, 0.0)
         for fault, size in zip(flows, solution.x[count:].tolist(), strict=True):
             sizes[fault] = size
-            for node, sign in zip(fault.where, (1, -1), strict=True) if fault.where[1:] else ():
-                end = Fault("transfer", (node,))
-                sizes[end] = sizes.get(end, 0.0) + sign * size
+            if fault.kind == "movement":
+                for node, sign in zip(fault.where, (1, -1), strict=True):
+                    end = Fault("transfer", (node,))
+                    sizes[end] = sizes.get(end, 0.0) + sign * size
         return solution.x[:count], sizes
 
 

@@ -75,7 +75,7 @@ class _Windows:
         self._indicators = np.bincount(self._owners, minlength=width).tolist()
         self._meters = np.bincount(self._measured, minlength=width).tolist()
         slopes = problem.jacobian(values_of(model))
-        self._slopes = slopes.where(np.isfinite(slopes.values) & (slopes.values != 0)).absolute()
+        self._slopes = slopes.where(slopes.values != 0).finite().absolute()
         self._in_row: list[list[int]] = [[] for _ in problem.rhs]
         self._rows_of: list[list[int]] = [[] for _ in range(width)]
         for row, variable in zip(*(part.tolist() for part in self._slopes[:2]), strict=True):

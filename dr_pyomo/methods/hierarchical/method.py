@@ -1,4 +1,4 @@
-"""`hierarchical`: one layer after another, repeated until the parameters settle (Luan et al.)."""
+"""The method: its options, its passes through the layers, and when they have settled."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,8 +12,8 @@ from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.failures import CLOSED, misfits
 from dr_pyomo.methods.fitting import Recent
-from dr_pyomo.methods.layered_spread import LayeredSpread, Response, reweighted, weights
-from dr_pyomo.methods.layers import Layers, Part
+from dr_pyomo.methods.hierarchical.layers import Layers, Part
+from dr_pyomo.methods.hierarchical.spread import LayeredSpread, Response, reweighted, weights
 from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import FaultOptions, at_least, between, option
 from dr_pyomo.methods.population import SearchOptions

@@ -12,7 +12,7 @@ import numpy as np
 
 from dr_pyomo.analysis.system import System
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.methods.layers import Layers, Part
+from dr_pyomo.methods.hierarchical.layers import Layers, Part
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.problem.period import Period
 

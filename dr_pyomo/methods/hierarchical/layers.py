@@ -25,14 +25,8 @@ class Part(NamedTuple):
 
     def period(self, whole: Period, x: Floats) -> Period:
         """The meters of the moved variables, and then the held ones as exact readings."""
-        own = whole.only(self.meters(whole))
-        return replace(
-            own,
-            tags=(*own.tags, *(f"{self.problem.names[k]} (held)" for k in self.held)),
-            variables=np.append(own.variables, self.held),
-            readings=np.append(own.readings, x[self.held]),
-            sigmas=np.append(own.sigmas, np.zeros(len(self.held))),
-        )
+        tags = [f"{self.problem.names[k]} (held)" for k in self.held]
+        return whole.only(self.meters(whole)).plus(tags, self.held, x[self.held])
 
     def meters(self, whole: Period) -> Ints:
         return np.flatnonzero(self.moved[whole.variables])
