@@ -101,6 +101,7 @@ class Contents:
     definitions: dict[str, str] = field(default_factory=dict)
     equations: list[Equation] = field(default_factory=list)
     correlations: list[tuple[str, str, float]] = field(default_factory=list)
+    period: float | None = None  # its length in the time of a rate; a history's times give it
     lenient: bool = field(default=False, compare=False)
     _suggest: Suggester = field(default_factory=Suggester, compare=False, repr=False)
 

@@ -77,6 +77,7 @@ _DOUBTFUL = {
 _OTHERS = {symbol for symbols in _DOUBTFUL.values() for symbol in symbols}
 _OTHERS |= {"nm", "sm", "barg", "psig", "scf", "scfm", "scfh", "mmscfd", "mlb", "mbbl", "stph"}
 _POWER = re.compile(r"(.*?[^\d^-])\^?(-?[1-4])")
+_SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86400.0, "week": 604800.0}
 _ZEROS = {"degree_Celsius", "degree_Fahrenheit"}  # scales that do not begin at nothing
 
 
@@ -109,6 +110,14 @@ def conversion(given: str, wanted: str) -> Conversion:
         return _by_pint(source, target, ratio)
     except (TypeError, ArithmeticError):  # pint's DimensionalityError is a TypeError
         raise ValueError(f"{opening}, which measures something else. Correct one.") from None
+
+
+def per_time(unit: str | None) -> tuple[str, float] | None:
+    """For a rate, the unit of its amount and the seconds in its time: t/h gives t and 3600."""
+    text = _SHORTHAND.get((unit or "").strip().lower(), unit or "")
+    match = re.fullmatch(r"(?i)\s*(.+?)\s*(?:/|\bper\b)\s*(\w+)\s*", text)
+    seconds = _SECONDS.get(_symbol(match[2])) if match else None
+    return (match[1], seconds) if match and seconds else None
 
 
 def is_unit(text: str) -> bool:

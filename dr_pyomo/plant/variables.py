@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import carried
+from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.values import UNKNOWN
 
 MATERIAL, TEMPERATURE, HEAT, EXTENT = "material", "temperature", "heat", "extent"
@@ -33,7 +34,7 @@ def implied(plant: Contents) -> Iterator[Quantity]:
             yield from (_fraction(plant, name, component) for component in carried(plant, name))
     for name, node in plant.nodes.items():
         if node.type == "tank":
-            room = node.max - node.min
+            room = (node.max - node.min) / (plant.period or 1.0)
             yield Quantity(f"{name}.change", MATERIAL, -room, room)
             yield from (Quantity(f"{name}.change.{c}", MATERIAL) for c in plant.components)
         if node.duty == UNKNOWN or node.type == "exchanger":
@@ -59,10 +60,17 @@ def stocks(plant: Contents) -> dict[str, tuple[str, str | None]]:
     }
 
 
+def stock_unit(plant: Contents) -> str | None:
+    """Where flows are rates over periods of a known length, stocks are amounts."""
+    rate = per_time(plant.unit) if plant.period else None
+    return rate[0] if rate else plant.unit
+
+
 def stock_quantities(plant: Contents, tank: str, component: str | None) -> list[Quantity]:
     node = plant.nodes[tank]
     if component is None:
-        return [Quantity(f"{tank}.{end}", MATERIAL, node.min, node.max) for end in ENDS]
+        limits = node.min, node.max, None
+        return [Quantity(f"{tank}.{end}", MATERIAL, *limits, stock_unit(plant)) for end in ENDS]
     return [_fraction(plant, f"{tank}.{end}", component) for end in ENDS]
 
 

@@ -54,15 +54,20 @@ def equipment_rows(plant: Contents) -> Iterator[Row]:
 
 
 def stock_rows(plant: Contents, gauged: Collection[Stock]) -> Iterator[Row]:
-    """change = closing − opening, of the whole and of each component that is assayed."""
+    """change = closing − opening, of the whole and of each component that is assayed. Where flows
+    are rates, the change is one too."""
+
+    def amount(change: str) -> Tree:
+        return ("*", plant.period, change) if plant.period else change
+
     for tank, component in gauged:
         opening, closing = (f"{tank}.{end}" for end in ENDS)
         if component is None:
-            tree = minus(f"{tank}.change", minus(closing, opening))
+            tree = minus(amount(f"{tank}.change"), minus(closing, opening))
             yield Row(f"the stock of {tank}", MASS, tree)
         elif component in _independent(plant, plant.components):
             first, last = (("*", stock, f"{stock}.{component}") for stock in (opening, closing))
-            tree = minus(f"{tank}.change.{component}", minus(last, first))
+            tree = minus(amount(f"{tank}.change.{component}"), minus(last, first))
             yield Row(f"the stock of {component} in {tank}", COMPONENT, tree)
         else:
             yield from (_sum_to_one(stock, plant.components) for stock in (opening, closing))

@@ -11,7 +11,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Entries, Floats, entries
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import stream_ends
-from dr_pyomo.plant.variables import MATERIAL
+from dr_pyomo.plant.variables import MATERIAL, stock_unit, stocks
 from dr_pyomo.problem.balances import Place
 from dr_pyomo.problem.cargo import Cargo
 from dr_pyomo.problem.terms import Terms
@@ -134,7 +134,10 @@ class Problem:
         return replace(self, linear=matrix, nonlinear=Terms([], matrix.shape), rhs=rhs)
 
     def unit_of(self, variable: int) -> str | None:
-        return self.plant.unit if self.kinds[variable] == MATERIAL else None
+        if self.kinds[variable] != MATERIAL:
+            return None
+        stock = self.plant.period and self.names[variable] in stocks(self.plant)
+        return stock_unit(self.plant) if stock else self.plant.unit
 
     def bound_label(self, variable: int) -> str:
         """What a variable's bounds are called in messages: for a slack, its inequality."""

@@ -11,11 +11,15 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.expressions import Tree, parse_expression
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.records import Meter
-from dr_pyomo.plant.units import SAME, Conversion, conversion
+from dr_pyomo.plant.units import SAME, Conversion, conversion, per_time
 from dr_pyomo.plant.values import Amount
 from dr_pyomo.plant.variables import MATERIAL, TEMPERATURE, implied, stock_quantities, stocks
 
 _NO_PERCENT = "a percentage of it would change with the scale. Give an absolute figure."
+_NO_PERIOD = (
+    '"{}" is an amount and the flows are in "{}", so the length of a period is needed. Give '
+    "several periods with their dates and times, or give the flows as amounts per period."
+)
 
 
 def with_converted_meters(plant: Contents) -> Contents:
@@ -146,7 +150,10 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
                 if (change := conversion(stated[tag], wanted)) != SAME:
                     changes[tag] = change
             except ValueError as error:
-                failures[str(error)].append(tag)
+                amount = name in stocks(plant) and per_time(wanted) and not per_time(stated[tag])
+                failures[_NO_PERIOD.format(stated[tag], wanted) if amount else str(error)].append(
+                    tag
+                )
     problems = [f"{source}{listing(tags)}: the unit {why}" for why, tags in failures.items()]
     for holder, units in undeclared.items():
         if len(units) > 1 and ("" in units or not all(_alike(u, min(units)) for u in units)):
