@@ -192,3 +192,8 @@ def test_a_solver_may_be_spelt_any_way_for_any_method(method, given, used):
 def test_a_solver_may_be_spelt_any_way_for_a_model(given):
     model = dr.build_model(series([1, 1]), {"F0": 1, "F1": 2})
     assert dr.solve(model, solver=given).solver == "ipopt"
+
+
+def test_a_solver_that_is_not_a_name_is_refused():
+    with pytest.raises(dr.InputError, match="Give one name"):
+        dr.reconcile(*case("recycle"), "wls", solver=["ipopt"])

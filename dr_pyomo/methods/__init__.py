@@ -74,6 +74,8 @@ def prepare(
 ) -> tuple[Method, Iterator[Period]]:
     problem, readings = compiled(plant, readings)
     name, kind, settings = chosen(plant, method, options)
+    if not isinstance(solver, str | None):
+        raise InputError(f'The solver is {solver!r}. Give one name, such as "ipopt".')
     prepared = _remembered(plant).get(
         (problem, name, solver, settings), lambda: kind(name, problem, solver, settings)
     )
