@@ -53,6 +53,9 @@ def reconcile(
         list[Path] | None,
         typer.Option("--out", metavar="FILE", help="Write xlsx, csv, json or html. Repeatable."),
     ] = None,
+    corrected: Annotated[
+        bool, typer.Option("--corrected", help="Take a history's lasting faults out of its values.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     decimal: Decimal = None,
@@ -78,10 +81,10 @@ def reconcile(
             raise InputError(problems)
         batch = Batch(plant, table, method, solver, options)
         with chosen_workers(workers, scheduler) as pool:
-            if as_json and not save:
+            if as_json and not (save or corrected):
                 solved = _stream(batch, pool, out)
             else:
-                solved = _collect(batch, pool, out, as_json, save)
+                solved = _collect(batch, pool, out, as_json, save, corrected)
         if not solved:
             raise typer.Exit(NOT_SOLVED)
 
@@ -116,11 +119,15 @@ def _stream(batch: "Batch", pool: Any, out: TextIO) -> bool:
     return not failures
 
 
-def _collect(batch: "Batch", pool: Any, out: TextIO, as_json: bool, save: Save | None) -> bool:
+def _collect(
+    batch: "Batch", pool: Any, out: TextIO, as_json: bool, save: Save | None, corrected: bool
+) -> bool:
     """Solve every period, and then save and show them. Says whether all were solved."""
     from dr_pyomo.history.results import History
 
     history, failures = History(batch.results(pool), batch), 0
+    if corrected:
+        history = history.corrected(workers=pool)
     for position, result in enumerate(history, 1):
         if failure := _failure(result):
             failures += 1

@@ -4,16 +4,21 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.special import bdtrc
 
+from dr_pyomo.analysis.statistics import ALPHA
 from dr_pyomo.arrays import Bools
 from dr_pyomo.errors import InputError, suggest
 from dr_pyomo.history.batch import Batch
+from dr_pyomo.history.corrected import Corrected
+from dr_pyomo.history.events import Event, unexplained
 from dr_pyomo.history.outliers import leaving_free
 from dr_pyomo.history.persistent import Persistent, Recurring, persistent, recurring
 from dr_pyomo.history.pool import Pool, pool_of
 from dr_pyomo.history.search import Search
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
+from dr_pyomo.history.stocks import Break, breaks_of
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import gauged
 from dr_pyomo.result import Result
@@ -27,6 +32,7 @@ class Across:
 
     def __init__(self, batch: Batch, results: Sequence[Result]) -> None:
         self._batch, self._results = batch, results
+        self.is_corrected = False
 
     @cached_property
     def pool(self) -> Pool | None:
@@ -35,7 +41,7 @@ class Across:
 
     @cached_property
     def persistent(self) -> list[Persistent]:
-        return persistent(self._search) if self._search else []
+        return persistent(self._search, len(self._results)) if self._search else []
 
     @cached_property
     def recurring(self) -> list[Recurring]:
@@ -43,7 +49,66 @@ class Across:
             return []
         problem = self._batch.method.problem
         candidates = len(self._batch.readings.tags) + len(problem.nodes) ** 2
-        return recurring(self._results, self.persistent, self._false_alarm, candidates)
+        loose = [(event.period, event.finding) for event in self.events]
+        return recurring(loose, len(self._results), self._false_alarm, candidates)
+
+    @cached_property
+    def events(self) -> list[Event]:
+        """The periods' findings that no lasting fault explains."""
+        return unexplained(self._results, self.persistent, self._search)
+
+    @cached_property
+    def isolated(self) -> list[Event]:
+        """Those that do not recur either."""
+        told = {
+            (period, finding[:2])
+            for each in self.recurring
+            for period, finding in zip(each.periods, each.members, strict=True)
+        }
+        return [event for event in self.events if (event.period, event.finding[:2]) not in told]
+
+    @cached_property
+    def breaks(self) -> list[Break]:
+        """Stocks that do not follow from the period before, even without the lasting faults."""
+        found = [each for at, result in enumerate(self._results) for each in breaks_of(result, at)]
+        return [each for each in found if self.is_corrected or self._remains(each)]
+
+    @cached_property
+    def correction(self) -> Corrected:
+        return Corrected(self._batch, self.persistent)
+
+    def after_correction(self, results: Sequence[Result]) -> "Across":
+        """The same lasting faults and sigmas, with the findings of the corrected results."""
+        other = Across(self._batch, results)
+        kept = ("pool", "_search", "persistent", "_periods")
+        vars(other).update({name: getattr(self, name) for name in kept}, is_corrected=True)
+        return other
+
+    def unsteady(self) -> int:
+        """How many periods were not steady, if it is there that the balances fail; else 0."""
+        if not self._search:
+            return 0
+        used, steady = self._search.pool.periods, self.steady(None)
+        moving, residuals = ~steady[used], self._search.model.residuals
+        limits = [test.limit for k in used.tolist() if (test := self._results[k].global_test)]
+        failing = (residuals**2).sum(axis=1) > limits
+        usual = max(ALPHA, failing[~moving].sum() / max((~moving).sum(), 1))
+        trouble = bdtrc(failing[moving].sum() - 1, moving.sum(), usual) < 0.01
+        spans = [np.flatnonzero(each.sizes) for each in self.persistent]
+        spans += [np.array(each.periods) for each in self.recurring]
+        trouble = trouble or any(2 * steady[span].sum() < len(span) for span in spans)
+        return int(moving.sum()) if trouble else 0
+
+    def _remains(self, found: Break) -> bool:
+        span = slice(found.first, found.last + 1)
+        if not any(each.sizes[span].any() for each in self.persistent):
+            return True
+        batch = self.correction
+        follow = batch.follower(batch.readings.times[span])
+        for at, period in enumerate(self._periods[span], found.first):
+            if not (result := follow(batch.method(batch.amended(at, period)))).solved:
+                return True
+        return any(each.finding.where == found.finding.where for each in breaks_of(result, at))
 
     @property
     def unsettled(self) -> bool:

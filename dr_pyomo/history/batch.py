@@ -1,23 +1,24 @@
 """One method over many periods: prepared once in each process, and never stopped by one period."""
 
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from dr_pyomo import methods
 from dr_pyomo.errors import DataWarning, InputError
 from dr_pyomo.history.gauges import with_mirrors, with_reference
 from dr_pyomo.history.neighbours import Solved, settled
-from dr_pyomo.history.stocks import Follower, caution, with_breaks
+from dr_pyomo.history.stocks import Follower, caution
 from dr_pyomo.methods.method import Method
 from dr_pyomo.parallel import map_in_order
 from dr_pyomo.plant.flowsheet import Flowsheet
-from dr_pyomo.plant.readings import Readings
+from dr_pyomo.plant.readings import Readings, Time
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.stocks import gauged, with_stocks
+from dr_pyomo.problem.stocks import gauged, with_period, with_stocks
 from dr_pyomo.result import Result
 
 T = TypeVar("T")
@@ -39,7 +40,8 @@ class Batch:
         self._choice = (method, solver, options)
         self.dynamic = methods.is_dynamic(plant)
         if not self.dynamic:
-            self.method = methods.prepare(plant, readings, *self._choice)[0]
+            self.plant = with_period(plant, readings)
+            self.method = methods.prepare(self.plant, readings, *self._choice)[0]
             caution(self.method.problem, readings.tags, readings.times)
 
     def periods(self) -> Iterator[Period]:
@@ -65,9 +67,13 @@ class Batch:
             return self._joined(finish, self._apart(_detached, workers))
         return self._apart(finish, workers)
 
-    def follower(self) -> Follower:
+    def maker(self) -> Callable[[], Method]:
+        """What a worker prepares the method with."""
+        return partial(_method, self.plant, self.readings[:1], *self._choice)
+
+    def follower(self, times: Sequence[Time]) -> Follower:
         method = self.method
-        return Follower(method.problem, self.readings.times, method.candidates.false_alarm)
+        return Follower(method.problem, times, method.candidates.false_alarm)
 
     def _joined(
         self, finish: Callable[[Result], T], results: Generator[Result, None, None]
@@ -80,11 +86,10 @@ class Batch:
                 for result, period in zip(results, self.periods(), strict=True)
             )
             whole = (with_mirrors(method, *each) for each in settled(method, solved))
-            yield from map(finish, with_breaks(self.follower(), whole))
+            yield from map(finish, map(self.follower(self.readings.times), whole))
 
     def _apart(self, finish: Callable[[Result], T], workers: Workers) -> Generator[T, None, None]:
-        recipe = (self.plant, self.readings[:1], *self._choice)
-        job = _Job(recipe, self.method, finish, alone=len(self.readings) == 1)
+        job = _Job(self.maker(), self.method, finish, alone=len(self.readings) == 1)
         total = len(self.readings)
         return map_in_order(
             _Job.solve,
@@ -101,16 +106,20 @@ class _Job:
     """What a worker needs. The prepared method does not travel: each worker makes its own."""
 
     def __init__(
-        self, recipe: tuple[Any, ...], method: Method, finish: Callable[[Result], Any], alone: bool
+        self,
+        make: Callable[[], Method],
+        method: Method,
+        finish: Callable[[Result], Any],
+        alone: bool,
     ) -> None:
-        self._recipe, self._finish, self._alone = recipe, finish, alone
+        self._make, self._finish, self._alone = make, finish, alone
         self._method: Method | None = method
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_method": None}
 
     def solve(self, period: Period) -> Any:
-        self._method = method = self._method or _prepare_again(*self._recipe)[0]
+        self._method = method = self._method or self._make()
         try:
             return self._finish(method(period))
         except Exception as error:
@@ -132,6 +141,10 @@ class _Job:
 def _prepare_again(*recipe: Any) -> tuple[Method, Iterator[Period]]:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # given once already
         return methods.prepare(*recipe)
+
+
+def _method(*recipe: Any) -> Method:
+    return _prepare_again(*recipe)[0]
 
 
 def _same(result: Result) -> Result:

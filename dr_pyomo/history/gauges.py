@@ -116,7 +116,7 @@ def with_doubts(problem: Problem, variables: Table, doubtful: list[int]) -> Tabl
         return variables
     marked, x, shown = np.zeros(len(problem.names)), problem.resting.copy(), slice(problem.shown)
     marked[doubtful], x[shown] = 1, np.nan_to_num(variables.columns["value"][shown], nan=1.0)
-    uses = problem.derived.jacobian(x).absolute().times(marked) if problem.derived_names else []
+    uses = problem.derived.jacobian(x).absolute().times(marked)
     more = (np.append(marked[shown], uses) > 0) & np.isfinite(variables.columns["value"])
     columns = {**variables.columns, "ambiguous": variables.columns["ambiguous"] | more}
     return Table(variables.index, columns)

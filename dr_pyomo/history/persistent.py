@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import bdtrc, ndtr
 
 from dr_pyomo.analysis.signatures import RIVAL
+from dr_pyomo.arrays import Floats
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import profile
 from dr_pyomo.history.search import Search
 from dr_pyomo.problem.problem import Fault
-from dr_pyomo.result import Finding, Result, values_of
+from dr_pyomo.result import Finding
 
 _START_LIMIT = 7.35  # in χ²: a 95% set for a change point (Siegmund, 1988)
 _SOUND = 25  # in χ²
@@ -34,6 +35,7 @@ class Persistent(NamedTuple):
     from_start: bool
     ongoing: bool
     percent: float | None
+    sizes: Floats  # in every period of the history
 
 
 class Recurring(NamedTuple):
@@ -42,9 +44,10 @@ class Recurring(NamedTuple):
     finding: Finding
     periods: tuple[int, ...]
     total: float
+    members: tuple[Finding, ...]  # as those periods have it
 
 
-def persistent(search: Search) -> list[Persistent]:
+def persistent(search: Search, periods: int) -> list[Persistent]:
     """The effects that a search has found, in the order in which they began.
 
     Effects that overlap on one fault mean nothing apart, so they are given as one.
@@ -57,10 +60,12 @@ def persistent(search: Search) -> list[Persistent]:
             groups[-1].append(k)
         else:
             groups.append([k])
-    return sorted((_combined(search, group) for group in groups), key=lambda each: each.first)
+    return sorted(
+        (_combined(search, group, periods) for group in groups), key=lambda each: each.first
+    )
 
 
-def _combined(search: Search, group: list[int]) -> Persistent:
+def _combined(search: Search, group: list[int], periods: int) -> Persistent:
     pool, model = search.pool, search.model
     effects = [model.effects[k] for k in group]
     lead, stop = effects[0], max(effect.stop for effect in effects)
@@ -80,29 +85,41 @@ def _combined(search: Search, group: list[int]) -> Persistent:
     listed, more = tuple(others[:_MOST_ALTERNATIVES]), len(others[_MOST_ALTERNATIVES:])
     finding = Finding(*pool.faults[lead.fault], size, sd, pool.units[lead.fault], listed, more)
     # No stretch is shorter than a few periods, so its ends may hold some that are plainly sound.
-    parts = np.tensordot([effect.size for effect in effects], profiles, 1)[:, None]
-    parts = parts * pool.designs[pool.groups[lead.start : stop], :, lead.fault]
+    course = np.tensordot([effect.size for effect in effects], profiles, 1)
+    parts = course[:, None] * pool.designs[pool.groups[lead.start : stop], :, lead.fault]
     savings = (parts * (parts + 2 * model.residuals[lead.start : stop])).sum(axis=1)
     inside = lead.start + np.flatnonzero(savings >= min(-_SOUND * lead.noise, savings.max()))
     rows = [inside[0], inside[-1], *_start_range(search, group[0], inside[0])]
     first, last, earliest, latest = pool.periods[rows].tolist()
     percent = float(100 * lead.size) if shape == "proportional" else None
     ends = bool(inside[0] == 0), bool(inside[-1] == len(pool.periods) - 1)
-    return Persistent(finding, shape, first, last, earliest, latest, *ends, percent)
+    held = np.arange(0 if ends[0] else first, periods if ends[1] else last + 1)
+    sizes = np.zeros(periods)
+    sizes[held] = np.interp(held, pool.periods[lead.start : stop], course)
+    if (other := _other_gauge(pool, finding, lead.fault)) is not finding:
+        finding, sizes, percent = other, -sizes, percent and -percent / (1 + percent / 100)
+    return Persistent(finding, shape, first, last, earliest, latest, *ends, percent, sizes)
+
+
+def _other_gauge(pool: Pool, finding: Finding, meter: int) -> Finding:
+    """Of two gauges on a tank, blame as a period does: the coarser, or else the higher."""
+    gauges = {("bias", (pool.tags[k],)): k for k in pool.offsets}
+    twins = [other for other in finding.alternatives if other.equivalent and other[:2] in gauges]
+    if meter not in pool.offsets or not twins:
+        return finding
+    sigmas = pool.sigmas[:, [meter, gauges[twins[0][:2]]]]
+    own, theirs = np.median(sigmas[sigmas.all(axis=1)], axis=0)
+    if (own, finding.size) >= (theirs, twins[0].size):
+        return finding
+    mirror = twins[0]._replace(where=finding.where, size=finding.size)
+    others = tuple(mirror if other is twins[0] else other for other in finding.alternatives)
+    return finding._replace(where=twins[0].where, size=twins[0].size, alternatives=others)
 
 
 def recurring(
-    results: Sequence[Result], lasting: Sequence[Persistent], false_alarm: float, candidates: int
+    loose: Sequence[tuple[int, Finding]], periods: int, false_alarm: float, candidates: int
 ) -> list[Recurring]:
-    """The findings that are too frequent for chance, less those that a lasting fault explains."""
-    spans = [(_named(each.finding), each.earliest, each.last) for each in lasting]
-    loose = [
-        (period, finding)
-        for period, result in enumerate(results)
-        if result.solved
-        for finding in values_of(result).findings
-        if not any(a <= period <= b and names & _named(finding) for names, a, b in spans)
-    ]
+    """Of some findings, each with its period, those that are too frequent for chance."""
     # A period may name a neighbour of the usual fault: give it to the commonest that it lists.
     votes = Counter(_fault(finding) for _, finding in loose)
     groups: dict[Fault, dict[int, tuple[Finding, Finding]]] = defaultdict(dict)
@@ -113,8 +130,7 @@ def recurring(
     found = [
         _summed(group)
         for group in groups.values()
-        if _chance([finding for _, finding in group.values()], len(results)) * candidates
-        < false_alarm
+        if _chance([finding for _, finding in group.values()], periods) * candidates < false_alarm
     ]
     return sorted(found, key=lambda each: -len(each.periods))
 
@@ -168,7 +184,8 @@ def _summed(group: dict[int, tuple[Finding, Finding]]) -> Recurring:
     others = [_typical(each) for each in sizes.values() if len(each) >= 0.75 * len(group)]
     own = [usual for usual, _ in group.values()]
     finding = _typical(own)._replace(alternatives=tuple(others))
-    return Recurring(finding, tuple(group), sum(each.size for each in own))
+    members = tuple(member for _, member in group.values())
+    return Recurring(finding, tuple(group), sum(each.size for each in own), members)
 
 
 def _typical(findings: list[Finding]) -> Finding:
@@ -184,7 +201,7 @@ def _fault(finding: Finding) -> Fault:
     return Fault(finding.kind, finding.where)
 
 
-def _named(finding: Finding) -> set[Fault]:
+def named(finding: Finding) -> set[Fault]:
     return {_fault(each) for each in (finding, *finding.alternatives)}
 
 

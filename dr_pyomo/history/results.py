@@ -7,7 +7,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
 from dr_pyomo.errors import InputError
-from dr_pyomo.history.batch import Batch
+from dr_pyomo.history.batch import Batch, Workers
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.result import Result, values_of
 
@@ -121,7 +121,7 @@ class History(Sequence[Result]):
             | {"periods": len(periods), "first": periods[0], "last": periods[-1]}
             | {"since": self[periods[0]].time, "until": self[periods[-1]].time}
             | {"median": finding.size, "total": total}
-            for finding, periods, total in self._trends.recurring
+            for finding, periods, total, _ in self._trends.recurring
         ]
         columns = "kind where periods first last since until median total alternatives"
         return pd.DataFrame(rows, columns=columns.split())
@@ -134,6 +134,15 @@ class History(Sequence[Result]):
         from dr_pyomo.history.sigmas import Sigma
 
         return pd.DataFrame(self._trends.sigmas, columns=Sigma._fields).set_index("meter")
+
+    def corrected(self, *, workers: Workers = None) -> "History":
+        """Every period solved again with the `persistent` faults taken out: the values to book."""
+        trends = self._trends
+        if trends.is_corrected or not trends.persistent:
+            return self
+        history = History(trends.correction.results(workers), self._batch)
+        history._trends = trends.after_correction(history._results)
+        return history
 
     def steady(self, tags: Sequence[str] | None = None, window: int = 9) -> "pd.Series[bool]":
         """Per period, whether these meters were steady over the `window` periods around it.

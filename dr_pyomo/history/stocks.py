@@ -1,8 +1,8 @@
 """Following each tank's stock from period to period, through those in which it was not read."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import consecutive, gauge_of, gauged
 from dr_pyomo.result import Finding, Result, values_of
 
+_UNCHECKED = "{} is unchecked: a stock reading is missing, and the flows cannot stand in for it."
+
 
 class Break(NamedTuple):
     """A stock that does not follow from the one before. The leak is negative for a gain."""
@@ -23,66 +25,81 @@ class Break(NamedTuple):
     last: int
 
 
+class _Held(NamedTuple):
+    """What should be in a tank, going by a period's closing stock and the changes since."""
+
+    stock: float
+    variance: float
+    periods: int = 1
+
+
 class Follower:
-    """Is given every period's result in turn.
+    """Is called with every period's result in turn, and adds notes to it.
 
     Two periods that share a reading need no more checking. Without one, each estimates the stock
     from its own flows, and a loss in either shows only as a difference between the estimates.
     """
 
     def __init__(self, problem: Problem, times: Sequence[Time], false_alarm: float) -> None:
-        self._problem, self._follows, self._at = problem, consecutive(times), -1
-        self._ends = [pair for pair in gauged(problem) if problem.kinds[pair[0]] == MATERIAL]
-        self._tanks = [problem.names[end].removesuffix(".closing") for _, end in self._ends]
-        self._limit = shared_limit(false_alarm, len(self._ends))
-        self._held: dict[str, tuple[float, float, int]] = {}  # stock, variance, and since when
-        self._shared: set[int] = set()
+        self._problem, self._follows = problem, iter(consecutive(problem.plant, times))
+        ends = [pair for pair in gauged(problem) if problem.kinds[pair[0]] == MATERIAL]
+        self._ends = {problem.names[pair[1]].removesuffix(".closing"): pair for pair in ends}
+        self._limit = shared_limit(false_alarm, len(ends))
+        self._held: dict[str, _Held] = {}
+        self._carried: set[str] = set()
 
-    def breaks(self, result: Result) -> list[Break]:
-        self._at += 1
-        if not (result.solved and self._follows[self._at]):
-            self._held = {}
+    def __call__(self, result: Result) -> Result:
+        before, self._held = self._held if next(self._follows) else {}, {}
         if not result.solved:
-            return []
-        values, names, found = values_of(result), self._problem.names, []
+            return result
+        values, problem = values_of(result), self._problem
         value, variance = values.variables.columns["value"], values.variables.columns["sd"] ** 2
-        known = np.isfinite(value + variance)
-        meters = list(zip(values.meters.index, values.meters.columns["measures"], strict=True))
-        carried = {name for tag, name in meters if gauge_of(tag) != tag}
-        for tank, (opening, closing) in zip(self._tanks, self._ends, strict=True):
-            held, change = self._held.pop(tank, None), self._problem.index[f"{tank}.change"]
-            shared = names[opening] in carried or closing in self._shared
+        known, length = np.isfinite(value + variance), problem.plant.period or 1.0
+        meters = zip(values.meters.index, values.meters.columns["measures"], strict=True)
+        earlier, self._carried = self._carried, {v for tag, v in meters if gauge_of(tag) != tag}
+        breaks, lost = [], []
+        for tank, (opening, closing) in self._ends.items():
+            held, change = before.get(tank), problem.index[f"{tank}.change"]
+            shared = f"{tank}.opening" in self._carried or f"{tank}.closing" in earlier
             if held and known[opening] and not shared:
-                loss, spread = held[0] - value[opening], held[1] + variance[opening]
-                if loss**2 > self._limit * spread + (1e-9 * held[0]) ** 2:
-                    unit = self._problem.unit_of(opening)
-                    leak = Finding("leak", (tank,), float(loss), float(np.sqrt(spread)), unit)
-                    found.append(Break(leak, held[2], self._at))
+                breaks += self._compare(tank, held, value[opening], variance[opening])
             if known[closing]:
-                self._held[tank] = value[closing], variance[closing], self._at
+                self._held[tank] = _Held(value[closing], variance[closing])
             elif held and known[change]:
-                self._held[tank] = held[0] + value[change], held[1] + variance[change], held[2]
-        self._shared = {closing for _, closing in self._ends if names[closing] in carried}
-        return found
+                stock, more = held.stock + length * value[change], length**2 * variance[change]
+                self._held[tank] = _Held(stock, held.variance + more, held.periods + 1)
+            if held and not known[change]:
+                lost.append(tank)
+        notes = [*map(_note, breaks), *(_UNCHECKED.format(tank) for tank in lost)]
+        details = {**result.details, "breaks": breaks} if breaks else result.details
+        return replace(result, notes=(*result.notes, *notes), details=details) if notes else result
+
+    def _compare(
+        self, tank: str, held: _Held, stock: float, variance: float
+    ) -> list[dict[str, Any]]:
+        loss, sd = float(held.stock - stock), float(np.sqrt(held.variance + variance))
+        if loss**2 <= self._limit * sd**2 + (1e-9 * stock) ** 2:
+            return []
+        unit = self._problem.unit_of(self._ends[tank][0])
+        return [{"tank": tank, "loss": loss, "sd": sd, "unit": unit, "periods": held.periods + 1}]
 
 
-def with_breaks(follower: Follower, results: Iterable[Result]) -> Iterator[Result]:
-    """The results, with a note on the period that ends each break."""
-    for result in results:
-        notes = [_note(each) for each in follower.breaks(result)]
-        yield replace(result, notes=(*result.notes, *notes)) if notes else result
+def breaks_of(result: Result, at: int) -> Iterator[Break]:
+    """Those that end in the period at a position."""
+    for each in result.details.get("breaks", ()):
+        leak = Finding("leak", (each["tank"],), each["loss"], each["sd"], each["unit"])
+        yield Break(leak, at + 1 - each["periods"], at)
 
 
-def _note(each: Break) -> str:
-    leak, count = each.finding, each.last - each.first
+def _note(found: dict[str, Any]) -> str:
     size, sd = (
-        f"{float(f'{abs(x or 0):.{digits}g}'):.12g} {leak.unit or ''}".rstrip()
-        for x, digits in ((leak.size, 4), (leak.sd, 3))
+        f"{float(f'{abs(found[key]):.{digits}g}'):.12g} {found['unit'] or ''}".rstrip()
+        for key, digits in (("loss", 4), ("sd", 3))
     )
-    earlier = "the one" if count == 1 else f"the {count}"
+    earlier = "one" if found["periods"] == 2 else found["periods"] - 1
     return (
-        f"{leak.where[0]} opens with {size} {'less' if leak.size > 0 else 'more'} (sd {sd}) than "
-        f"was left in it. A stock or a flow is wrong in this period or {earlier} before."
+        f"{found['tank']} opens with {size} {'less' if found['loss'] > 0 else 'more'} (sd {sd}) "
+        f"than was left in it. A stock or a flow is wrong in this period or the {earlier} before."
     )
 
 
@@ -92,14 +109,16 @@ def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> Non
     read = {problem.index.get(meters[tag].measures if tag in meters else tag) for tag in tags}
     if len(times) < 2 or not any((a in read) != (b in read) for a, b in gauged(problem)):
         return
-    if len(gaps := np.flatnonzero(~consecutive(times))[1:]):
+    if len(gaps := np.flatnonzero(~consecutive(problem.plant, times))[1:]):
         more = f" and {len(gaps) - 1} more" if len(gaps) > 1 else ""
+        kind = "a gap or an uneven step" if problem.plant.period else "a gap"
         warn(
-            f"The times have a gap before {times[gaps[0]]}{more}. Stocks are not carried across "
+            f"The times have {kind} before {times[gaps[0]]}{more}. Stocks are not carried across "
             "a gap, so the tanks' changes are estimated there, not measured."
         )
-    if "/" in (problem.plant.unit or ""):
+    if "/" in (problem.plant.unit or "") and not problem.plant.period:
         warn(
             f"The flows are in {problem.plant.unit}, but a tank's change is closing minus opening "
-            "stock. That balances only if each flow equals the amount moved in one period."
+            "stock. That balances only if each flow equals the amount moved in one period. "
+            "Give the readings dates and times, and the periods' length is allowed for."
         )

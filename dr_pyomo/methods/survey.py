@@ -20,7 +20,7 @@ from dr_pyomo.plant.flowsheet import Flowsheet
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
-from dr_pyomo.problem.stocks import gauge_of, with_stocks
+from dr_pyomo.problem.stocks import gauge_of, with_period, with_stocks
 from dr_pyomo.result import Table
 
 if TYPE_CHECKING:
@@ -131,6 +131,7 @@ def survey(plant: Flowsheet, readings: Readings | None) -> Survey:
     if methods.is_dynamic(plant):
         return _dynamic(plant, readings)
     table = _stand_ins(plant) if readings is None else readings
+    plant = with_period(plant, table)
     methods.prepare(plant, table, None, None, {})
     likelihood, periods = methods.prepare(plant, table, "likelihood", None, {})
     problem, allowed = likelihood.problem, likelihood.candidates._replace(biases=True)
@@ -215,7 +216,9 @@ def _with_unread(problem: Problem, meters: Table) -> Table:
     """The table with a row for each of the plant's meters that has no reading."""
     read = set(meters.index)
     unread = {tag: m.measures for tag, m in problem.plant.meters.items() if tag not in read}
-    rows = [(measures, "unread", np.nan, np.inf, [], 0) for measures in unread.values()]
+    rows: list[tuple[object, ...]] = [
+        (measures, "unread", np.nan, np.inf, [], 0) for measures in unread.values()
+    ]
     columns = {
         key: [*column, *(row[k] for row in rows)]
         for k, (key, column) in enumerate(meters.columns.items())

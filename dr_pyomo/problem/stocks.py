@@ -1,6 +1,6 @@
 """A tank's stock at the end of one period is its stock at the start of the next."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -9,7 +9,11 @@ from itertools import chain, pairwise
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.plant.readings import Time
+from dr_pyomo.errors import InputError
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.flowsheet import Flowsheet, flowsheet_of, snapshot
+from dr_pyomo.plant.readings import Readings, Time
+from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.variables import stocks
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -17,6 +21,7 @@ from dr_pyomo.problem.problem import Problem
 # What a gauge's tag ends with in the period that its reading is carried to.
 BEFORE, AFTER = " (period before)", " (period after)"
 _GAP = 1.5  # of the usual step; months of 28 and 31 days still follow each other
+_UNEVEN, _FEW = 0.002, 0.2  # by how much of its length a period may differ, and what share do
 
 
 def gauge_of(tag: str) -> str:
@@ -40,7 +45,7 @@ def with_stocks(
     if not ends or len(times) < 2:
         yield from periods
         return
-    follows = [*consecutive(times).tolist(), False]
+    follows = [*consecutive(problem.plant, times).tolist(), False]
     before, backwards = None, [(closing, opening) for opening, closing in ends]
     for k, (period, after) in enumerate(pairwise(chain(periods, [None]))):
         assert period is not None
@@ -71,12 +76,39 @@ def _seconds(time: datetime) -> float:
     return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
 
 
-def consecutive(times: Sequence[Time]) -> Bools:
-    """Per period, whether it begins where the one before it ended."""
+def consecutive(plant: Contents, times: Sequence[Time]) -> Bools:
+    """Per period, whether it begins where the one before it ended and, where flows are rates,
+    whether the step between them has the periods' length."""
     steps = np.diff(elapsed(times))
+    if plant.period and (rate := per_time(plant.unit)):
+        return np.append(False, np.abs(steps / (plant.period * rate[1]) - 1) <= _UNEVEN)
     forward = steps[steps > 0]
     usual = np.quantile(forward, 0.25, method="lower") if len(forward) else 0.0
     return np.append(False, (steps >= 0) & (steps <= _GAP * usual))
+
+
+def with_period(plant: Flowsheet, readings: Readings) -> Flowsheet:
+    """The plant with the length of its periods, if its flows are rates and its stocks are read."""
+    contents, times = snapshot(plant).contents, readings.times
+    if not (rate := per_time(contents.unit)) or not all(isinstance(t, datetime) for t in times):
+        return plant
+    read, known = (
+        {*readings.tags, *(m.measures for m in contents.meters.values())},
+        stocks(contents),
+    )
+    ends = Counter(stock for name, stock in known.items() if name in read)
+    steps = np.diff(elapsed(times))[consecutive(contents, times)[1:]]
+    if not (ends and steps.any()):
+        return plant
+    usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    # A few odd periods can do without their carried stocks, but not without their own.
+    if np.mean(np.abs(steps / usual - 1) > _UNEVEN) > (0 if 2 in ends.values() else _FEW):
+        raise InputError(
+            f"{readings.source}: the flows are rates in {contents.unit} and the periods differ in "
+            "length, so a tank's stocks do not give its change. Multiply each flow by its "
+            f"period's length, and give the plant the unit {rate[0]}."
+        )
+    return flowsheet_of(replace(contents, period=usual / rate[1]))
 
 
 def _borrow(period: Period, neighbour: Period, pairs: list[tuple[int, int]], ending: str) -> Period:

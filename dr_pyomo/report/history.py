@@ -5,12 +5,14 @@ from dr_pyomo.report import sentences
 from dr_pyomo.report.outcomes import Outcome, census, common_notes, outcome, period_noun
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
-from dr_pyomo.report.trends import trend_sentences
+from dr_pyomo.report.trends import has_trends, headlined, trend_sentences
+from dr_pyomo.report.windows import show_windows
 from dr_pyomo.result import Result
 
 _MOST_PERIODS, _LATEST = 12, 3  # of more than the first, only the second are shown
 _MOST_NOTES = 5
 _QUIET = (Outcome.SOUND, Outcome.UNCHECKED)
+_FAULTY = (Outcome.FINDINGS, Outcome.BROKEN)
 
 
 def show_history(screen: Screen, history: History) -> None:
@@ -22,6 +24,8 @@ def show_history(screen: Screen, history: History) -> None:
         screen.line()
     noun, notes = period_noun(history), common_notes(history)
     _show_troubled(screen, history, noun)
+    if noun == "window":
+        show_windows(screen, history)
     for note, count in notes[:_MOST_NOTES]:
         screen.line(f"Note, in {counted(count, noun)}: {note}", "yellow")
     if rest := notes[_MOST_NOTES:]:
@@ -31,16 +35,28 @@ def show_history(screen: Screen, history: History) -> None:
 
 
 def _show_troubled(screen: Screen, history: History, noun: str) -> None:
-    troubled = [k for k, result in enumerate(history) if outcome(result) not in _QUIET]
+    told = _told(history) if has_trends(history) else set()
+    troubled = [k for k, r in enumerate(history) if outcome(r) not in _QUIET and k not in told]
     # Windows overlap, and repeat each other.
     most, latest = (1, 1) if noun == "window" else (_MOST_PERIODS, _LATEST)
     if len(troubled) > most:
         last = "last" if latest == 1 else f"last {latest}"
-        screen.line(f"The {last} of the {len(troubled)} {noun}s that need attention:")
+        which = f"other {noun}s" if told else f"{noun}s"
+        screen.line(f"The {last} of the {len(troubled)} {which} that need attention:")
         screen.line()
         troubled = troubled[-latest:]
     for period in troubled:
         _show_period(screen, history[period], period + 1)
+
+
+def _told(history: History) -> set[int]:
+    """The periods with nothing more than what is said across the periods, or its echoes."""
+    trends, shown = history._trends, headlined(history)
+    told = {k for k, result in enumerate(history) if outcome(result) in _FAULTY}
+    lasting = {k for each in trends.persistent for k in range(each.first, each.last + 1)}
+    if history._batch.method.candidates.biases and not trends.is_corrected:
+        told |= {k for k in lasting if outcome(history[k]) == Outcome.FAILING}
+    return told - {event.period for event in trends.isolated if event not in shown}
 
 
 def _show_period(screen: Screen, result: Result, position: int) -> None:

@@ -12,6 +12,7 @@ class Outcome(StrEnum):
 
     UNSOLVED = "not solved"
     FINDINGS = "with findings"
+    BROKEN = "with stock unaccounted for"
     FAILING = "failing the global test"
     UNPROVEN = "not proven best"
     UNCHECKED = "unchecked"
@@ -23,6 +24,8 @@ def outcome(result: Result) -> Outcome:
         return Outcome.UNSOLVED
     if values_of(result).findings:
         return Outcome.FINDINGS
+    if "breaks" in result.details:
+        return Outcome.BROKEN
     if result.global_test is None or result.global_test.dof == 0:
         return Outcome.UNCHECKED
     if not result.global_test.passed:

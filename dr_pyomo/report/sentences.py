@@ -124,6 +124,9 @@ def verdict(result: Result) -> list[str]:
         return [f"Not solved ({result.status}): there are no values."]
     if findings := values_of(result).findings:
         return [describe(finding) for finding in findings]
+    if breaks := result.details.get("breaks"):
+        tanks = listing([each["tank"] for each in breaks])
+        return [f"The opening stock of {tanks} does not follow from the periods before."]
     test = result.global_test
     if test is None:
         return ["No fault is named, but the readings were not tested."]

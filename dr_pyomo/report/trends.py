@@ -3,34 +3,39 @@
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from scipy.special import bdtrc
-
-from dr_pyomo.analysis.statistics import ALPHA
 from dr_pyomo.errors import listing
 from dr_pyomo.history.pool import FEWEST, checked
 from dr_pyomo.report.sentences import counted, describe, number, period_name
 from dr_pyomo.result import Finding
 
 if TYPE_CHECKING:
+    from dr_pyomo.history.events import Event
     from dr_pyomo.history.persistent import Persistent, Recurring
     from dr_pyomo.history.results import History
     from dr_pyomo.history.sigmas import Sigma
+    from dr_pyomo.history.stocks import Break
 
-_MOST_RECURRING, _MOST_SIGMAS = 5, 8
+_MOST_ONE_OFFS, _MOST_RECURRING, _MOST_SIGMAS = 6, 5, 8
+_TAKEN_OUT = "The lasting faults are taken out of every period's values."
+_LEFT_IN = (
+    "A period that misses a lasting fault has wrong values, and may blame a sound meter. For "
+    "values to book, take the lasting faults out with --corrected, or history.corrected()."
+)
 _TOGETHER = 5  # periods
 
 
+def has_trends(history: "History") -> bool:
+    return not history._batch.dynamic and len(history) >= 3
+
+
 def trend_sentences(history: "History") -> list[str]:
-    """Lasting faults, recurring ones and wrong sigmas, then what limits those conclusions."""
-    if history._batch.dynamic or len(history) < 3:
+    """Large one-off faults, lasting and recurring ones, wrong sigmas, and what limits these."""
+    if not has_trends(history):
         return []
     trends = history._trends
-    lines = [_lasting(history, each) for each in trends.persistent]
-    if lines:
-        lines.append(
-            "A lasting fault is taken out of a period's values only where that period has it "
-            "as a finding."
-        )
+    lines = _one_offs(history) + [_lasting(history, each) for each in trends.persistent]
+    if trends.persistent:
+        lines.append(_TAKEN_OUT if trends.is_corrected else _LEFT_IN)
     elif trends.pool is not None and not trends.unsettled:
         lines.append("No lasting bias, drift, leak or movement was found.")
     if trends.unsettled and not trends.recurring:
@@ -43,6 +48,48 @@ def trend_sentences(history: "History") -> list[str]:
         often = counted(len(rest[0].periods), "period")
         lines.append(f"{counted(len(rest), 'other finding')} came back, in at most {often} each.")
     return lines + _sigmas(trends.sigmas) + _limits(history) + _unsteadiness(history)
+
+
+def headlined(history: "History") -> list["Event"]:
+    """The largest findings that neither last nor recur, in order of time."""
+    largest = sorted(_gross(history), key=lambda event: -event.sds)[:_MOST_ONE_OFFS]
+    return sorted(largest, key=lambda event: event.period)
+
+
+def _gross(history: "History") -> list["Event"]:
+    return [event for event in history._trends.isolated if event.gross]
+
+
+def _one_offs(history: "History") -> list[str]:
+    breaks = sorted(history._trends.breaks, key=lambda each: -abs(each.finding.size))
+    lines = [_one_off(history, event) for event in headlined(history)]
+    lines += [_break(history, each) for each in breaks[:_MOST_ONE_OFFS]]
+    if rest := len(_gross(history)) + len(breaks) - len(lines):
+        lines.append(f"There {'is' if rest == 1 else 'are'} {counted(rest, 'more one-off fault')}.")
+    return lines
+
+
+def _one_off(history: "History", event: "Event") -> str:
+    when, finding = f"Once, at {_name(history, event.period)}", _rounded(event.finding)
+    if not event.paired:
+        return f"{when}, {describe(finding)}"
+    return (
+        f"{when}, {describe(finding._replace(alternatives=(), more=0))} Both periods that use "
+        "this reading show it, as they would an amount booked in the wrong one of the two."
+    )
+
+
+def _break(history: "History", each: "Break") -> str:
+    leak = each.finding
+    size, sd = (
+        f"{number(abs(x or 0), 3)} {leak.unit or ''}".rstrip() for x in (leak.size, leak.sd)
+    )
+    change = "went missing from" if leak.size > 0 else "appeared in"
+    return (
+        f"From {_name(history, each.first)} to {_name(history, each.last)}, {size} (sd {sd}) "
+        f"{change} {leak.where[0]}, or a meter on it was wrong. No period shows this alone, and "
+        "none has it booked."
+    )
 
 
 def _lasting(history: "History", each: "Persistent") -> str:
@@ -70,7 +117,7 @@ def _recurring(history: "History", each: "Recurring") -> str:
         f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
         f"typically {describe(_rounded(each.finding))}"
     )
-    if each.finding.kind == "bias":
+    if each.finding.kind == "bias" or "/" in (each.finding.unit or ""):  # rates do not add up
         return text
     return f"{text} In all that is {number(each.total)} {each.finding.unit or ''}".rstrip() + "."
 
@@ -120,18 +167,10 @@ def _limits(history: "History") -> list[str]:
 
 def _unsteadiness(history: "History") -> list[str]:
     """Readings may move as they like while the balances close, so then nothing is said."""
-    trends = history._trends
-    if trends.pool is None:
-        return []
-    moving = trends.pool.periods[~trends.steady(None)[trends.pool.periods]]
-    tests = [history[period].global_test for period in moving.tolist()]
-    failures = sum(not test.passed for test in tests if test)
-    beyond_chance = failures > 0 and bdtrc(failures - 1, len(moving), ALPHA) < 0.01
-    trouble = beyond_chance or trends.persistent or trends.recurring
-    if not trouble or len(moving) <= len(history) / 10:
+    if (moving := history._trends.unsteady()) <= len(history) / 10:
         return []
     return [
-        f"The plant was not steady in {len(moving)} of {len(history)} periods. Balances hold "
+        f"The plant was not steady in {moving} of {len(history)} periods. Balances hold "
         "there only if every change of holdup is in the flowsheet."
     ]
 

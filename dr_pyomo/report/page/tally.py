@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dr_pyomo.errors import listing
+from dr_pyomo.history.events import Event
 from dr_pyomo.history.results import History
 from dr_pyomo.report import sentences
 from dr_pyomo.report.page.parts import Entry, Grid, Room, amount
-from dr_pyomo.report.trends import trend_sentences
+from dr_pyomo.report.trends import has_trends, headlined, trend_sentences
 from dr_pyomo.result import Finding, Result, values_of
 
-OFTEN = 0.05  # a fault named in this share of the periods is marked on the flowsheet
-GROSS = 6.0  # and so is one that was ever this many sds, which chance does not produce
+OFTEN = 0.05  # a fault that is gross, or named in this share of the periods, is marked
 MOST_MARKED = 12
 
 
@@ -22,35 +22,41 @@ class Tally(NamedTuple):
     first: int
     last: int
     marked: bool = True
-    trend: str | None = None  # "lasting" or "recurring", if the whole history shows it
+    trend: str | None = None  # "lasting", "recurring" or "once", if the history's summary tells it
 
 
 def tally(results: Sequence[Result]) -> list[Tally]:
     """The faults that the whole history shows, then the other marked ones, then the rest."""
-    seen: dict[tuple[str, tuple[str, ...]], dict[int, Finding]] = defaultdict(dict)
-    for period, result in enumerate(results):
-        for finding in values_of(result).findings if result.solved else ():
-            seen[finding.kind, finding.where][period] = finding
-    faults = []
-    if isinstance(results, History) and len(results) >= 3:
+    events = [
+        Event(period, finding)
+        for period, result in enumerate(results)
+        if result.solved
+        for finding in values_of(result).findings
+    ]
+    faults, shown = [], []
+    if isinstance(results, History) and has_trends(results):
         for each in results._trends.persistent:
-            own = seen[each.finding.kind, each.finding.where]
-            within = [own.pop(period) for period in list(own) if each.first <= period <= each.last]
-            faults.append(Tally(each.finding, len(within), each.first, each.last, trend="lasting"))
-        for finding, periods, _ in results._trends.recurring:
-            for period in periods:
-                seen[finding.kind, finding.where].pop(period, None)
+            own = sum(
+                e.finding[:2] == each.finding[:2] and bool(each.sizes[e.period]) for e in events
+            )
+            faults.append(Tally(each.finding, own, each.first, each.last, trend="lasting"))
+        for finding, periods, *_ in results._trends.recurring:
             faults.append(Tally(finding, len(periods), periods[0], periods[-1], trend="recurring"))
-    others = [_counted(named, len(results)) for named in seen.values() if named]
+        events, shown = results._trends.isolated, headlined(results)
+    seen: dict[tuple[str, tuple[str, ...]], list[Event]] = defaultdict(list)
+    for event in events:
+        seen[event.finding.kind, event.finding.where].append(event)
+    others = [_counted(named, len(results), shown) for named in seen.values()]
     faults += sorted(others, key=lambda fault: (not fault.marked, -fault.periods))
     return faults[:MOST_MARKED] + [fault._replace(marked=False) for fault in faults[MOST_MARKED:]]
 
 
-def _counted(named: dict[int, Finding], total: int) -> Tally:
-    findings = sorted(named.values(), key=lambda finding: finding.size)
-    gross = any(abs(f.size) > GROSS * f.sd for f in findings if f.sd is not None)
-    marked = gross or len(named) >= OFTEN * total
-    return Tally(findings[len(findings) // 2], len(named), min(named), max(named), marked)
+def _counted(named: list[Event], total: int, shown: list[Event]) -> Tally:
+    findings = sorted((event.finding for event in named), key=lambda finding: finding.size)
+    marked = any(event.gross for event in named) or len(named) >= OFTEN * total
+    trend = "once" if any(event in shown for event in named) else None
+    ends = named[0].period, named[-1].period
+    return Tally(findings[len(findings) // 2], len(named), *ends, marked, trend)
 
 
 def summary(

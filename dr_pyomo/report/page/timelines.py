@@ -21,6 +21,7 @@ WIDE = 1070
 COLOURS = {
     Outcome.UNSOLVED: INK,
     Outcome.FINDINGS: RED,
+    Outcome.BROKEN: "#b0529a",
     Outcome.FAILING: AMBER,
     Outcome.UNPROVEN: "#8fb0d6",
     Outcome.UNCHECKED: "#aab3bf",
