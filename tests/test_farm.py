@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import dr_pyomo as dr
 from dr_pyomo.cli import app
 from dr_pyomo.report.page.tally import tally
-from dr_pyomo.report.trends import trend_sentences
+from dr_pyomo.report.trends import period_sentences, trend_sentences
 
 FLOWS = {"feed": (None, "U"), "a": ("U", "A"), "b": ("U", "B"), "sale": ("A", None)}
 FLOWS |= {"lift": ("B", None)}
@@ -153,6 +153,10 @@ def test_echoes_of_a_lasting_fault_are_not_reported_and_a_one_off_leads(faulty):
     history = faulty[2]
     assert len({tuple(where) for where in history.findings["where"]}) > 2  # there are echoes
     assert history.recurring.empty
+    for each in history.findings.itertuples():
+        echo = each.where != ["a"] and each.period != 25
+        assert echo <= any("echo" in line for line in period_sentences(history, each.period))
+    assert "echo" not in next(s for s in period_sentences(history, 25) if s.startswith("lift"))
     assert [f.finding.where for f in tally(history) if f.marked] == [("a",), ("lift",)]
     lines = trend_sentences(history)
     assert "lift reads" in lines[0] and "a reads 1" in lines[1] and len(lines) == 3

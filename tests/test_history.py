@@ -202,5 +202,5 @@ def test_a_long_history_is_summed_up_on_a_screen(tmp_path):
     table.loc[100:, "x2"] += 0.5
     table.to_csv(tmp_path / "long.csv")
     text = command("reconcile", FLOWSHEETS / "recycle", "--readings", tmp_path / "long.csv").stdout
-    assert "x2 reads 0." in text.splitlines()[1] and "300 periods:" in text
+    assert "x2 reads 0." in text.partition("\n\n")[0] and "300 periods:" in text
     assert len(text.splitlines()) < 45

@@ -11,7 +11,7 @@ from dr_pyomo.arrays import Bools
 from dr_pyomo.errors import InputError, suggest
 from dr_pyomo.history.batch import Batch
 from dr_pyomo.history.corrected import Corrected
-from dr_pyomo.history.events import Event, unexplained
+from dr_pyomo.history.events import Event, paired, unexplained
 from dr_pyomo.history.outliers import leaving_free
 from dr_pyomo.history.persistent import Persistent, Recurring, persistent, recurring
 from dr_pyomo.history.pool import Pool, pool_of
@@ -20,8 +20,9 @@ from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
 from dr_pyomo.history.stocks import Break, breaks_of
 from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import gauged
-from dr_pyomo.result import Result
+from dr_pyomo.result import Result, values_of
 
 # Of a single period's sd. Below it, the curvature of nonlinear balances could pass for a fault.
 _NONLINEAR_FLOOR = 0.15
@@ -55,7 +56,19 @@ class Across:
     @cached_property
     def events(self) -> list[Event]:
         """The periods' findings that no lasting fault explains."""
-        return unexplained(self._results, self.persistent, self._search)
+        return paired(self._unexplained)
+
+    @cached_property
+    def echoes(self) -> set[tuple[int, Fault]]:
+        """By period, the findings that name another fault where a lasting one is the cause."""
+        found = {
+            (at, Fault(*finding[:2]))
+            for at, result in enumerate(self._results if self.persistent else ())
+            if result.solved
+            for finding in values_of(result).findings
+            if not any(each.finding[:2] == finding[:2] for each in self.persistent)
+        }
+        return found - {(event.period, Fault(*event.finding[:2])) for event in self._unexplained}
 
     @cached_property
     def isolated(self) -> list[Event]:
@@ -98,6 +111,10 @@ class Across:
         spans += [np.array(each.periods) for each in self.recurring]
         trouble = trouble or any(2 * steady[span].sum() < len(span) for span in spans)
         return int(moving.sum()) if trouble else 0
+
+    @cached_property
+    def _unexplained(self) -> list[Event]:
+        return unexplained(self._results, self.persistent, self._search)
 
     def _remains(self, found: Break) -> bool:
         span = slice(found.first, found.last + 1)

@@ -53,7 +53,7 @@ def unexplained(
             alike, test = bool(names & named(finding)), left.get(finding[:2])
             if (not alike) if test is None else test > (GROSS if alike else _REAL):
                 events.append(Event(at, finding))
-    return _paired(events)
+    return events
 
 
 def _remaining(
@@ -72,7 +72,7 @@ def _remaining(
             yield finding[:2], float(np.sign(finding.size) * size / sd)
 
 
-def _paired(events: list[Event]) -> list[Event]:
+def paired(events: list[Event]) -> list[Event]:
     """The two findings of one stock reading as one, in the period that it was made in."""
     kept = {(event.period, event.finding[:2]): event for event in events}
     for at, finding, _ in events:

@@ -103,11 +103,11 @@ def _combined(search: Search, group: list[int], periods: int) -> Persistent:
 
 def _other_gauge(pool: Pool, finding: Finding, meter: int) -> Finding:
     """Of two gauges on a tank, blame as a period does: the coarser, or else the higher."""
-    gauges = {("bias", (pool.tags[k],)): k for k in pool.offsets}
-    twins = [other for other in finding.alternatives if other.equivalent and other[:2] in gauges]
+    gauges = {pool.faults[k]: k for k in pool.offsets}
+    twins = [o for o in finding.alternatives if o.equivalent and _fault(o) in gauges]
     if meter not in pool.offsets or not twins:
         return finding
-    sigmas = pool.sigmas[:, [meter, gauges[twins[0][:2]]]]
+    sigmas = pool.sigmas[:, [meter, gauges[_fault(twins[0])]]]
     own, theirs = np.median(sigmas[sigmas.all(axis=1)], axis=0)
     if (own, finding.size) >= (theirs, twins[0].size):
         return finding

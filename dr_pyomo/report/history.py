@@ -5,9 +5,8 @@ from dr_pyomo.report import sentences
 from dr_pyomo.report.outcomes import Outcome, census, common_notes, outcome, period_noun
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
-from dr_pyomo.report.trends import has_trends, headlined, trend_sentences
+from dr_pyomo.report.trends import has_trends, headlined, period_sentences, trend_sentences
 from dr_pyomo.report.windows import show_windows
-from dr_pyomo.result import Result
 
 _MOST_PERIODS, _LATEST = 12, 3  # of more than the first, only the second are shown
 _MOST_NOTES = 5
@@ -46,7 +45,7 @@ def _show_troubled(screen: Screen, history: History, noun: str) -> None:
         screen.line()
         troubled = troubled[-latest:]
     for period in troubled:
-        _show_period(screen, history[period], period + 1)
+        _show_period(screen, history, period)
 
 
 def _told(history: History) -> set[int]:
@@ -59,9 +58,10 @@ def _told(history: History) -> set[int]:
     return told - {event.period for event in trends.isolated if event not in shown}
 
 
-def _show_period(screen: Screen, result: Result, position: int) -> None:
-    screen.line(sentences.period_name(result.time, position), "bold")
+def _show_period(screen: Screen, history: History, period: int) -> None:
+    result = history[period]
+    screen.line(sentences.period_name(result.time, period + 1), "bold")
     status = [sentences.describe_status(result)] if result.status == "feasible" else []
-    for line in (*sentences.verdict(result), *status):
+    for line in (*period_sentences(history, period), *status):
         screen.line(f"  {line}")
     screen.line()

@@ -11,6 +11,7 @@ from dr_pyomo.history.stacking import stacked
 from dr_pyomo.report import sentences
 from dr_pyomo.report.outcomes import Outcome, outcome
 from dr_pyomo.report.relevance import ambiguous
+from dr_pyomo.report.trends import in_context
 from dr_pyomo.result import Finding, Result, Table, Values, values_of
 
 Cell = str | float | datetime | None
@@ -154,6 +155,7 @@ def _findings(results: Sequence[Result]) -> Sheet:
     header = ["time", "kind", "where", "to", "size", "sd", "unit", "alternatives", "sentence"]
     rows = (
         [_time(result, position) if len(results) > 1 else result.time, *_finding_row(finding)]
+        + [in_context(results, position - 1, finding)]
         for position, result in enumerate(results, 1)
         if result.solved
         for finding in values_of(result).findings
@@ -165,4 +167,4 @@ def _finding_row(finding: Finding) -> list[Cell]:
     first, second = (*finding.where, None)[:2]
     others = len(finding.alternatives) + finding.more
     figures = [finding.size, finding.sd, finding.unit, others]
-    return [finding.kind, first, second, *figures, sentences.describe(finding)]
+    return [finding.kind, first, second, *figures]

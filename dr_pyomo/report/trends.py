@@ -1,17 +1,26 @@
 """What shows across a history's periods, in plain words."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from dr_pyomo.errors import listing
 from dr_pyomo.history.pool import FEWEST, checked
-from dr_pyomo.report.sentences import counted, describe, number, period_name
-from dr_pyomo.result import Finding
+from dr_pyomo.history.results import History
+from dr_pyomo.report.sentences import (
+    counted,
+    describe,
+    headline,
+    number,
+    period_name,
+    reservations,
+    verdict,
+)
+from dr_pyomo.result import Finding, Result, values_of
 
 if TYPE_CHECKING:
     from dr_pyomo.history.events import Event
     from dr_pyomo.history.persistent import Persistent, Recurring
-    from dr_pyomo.history.results import History
     from dr_pyomo.history.sigmas import Sigma
     from dr_pyomo.history.stocks import Break
 
@@ -21,14 +30,15 @@ _LEFT_IN = (
     "A period that misses a lasting fault has wrong values, and may blame a sound meter. For "
     "values to book, take the lasting faults out with --corrected, or history.corrected()."
 )
+_MOST_RIVALS = 2
 _TOGETHER = 5  # periods
 
 
-def has_trends(history: "History") -> bool:
+def has_trends(history: History) -> bool:
     return not history._batch.dynamic and len(history) >= 3
 
 
-def trend_sentences(history: "History") -> list[str]:
+def trend_sentences(history: History) -> list[str]:
     """Large one-off faults, lasting and recurring ones, wrong sigmas, and what limits these."""
     if not has_trends(history):
         return []
@@ -50,17 +60,30 @@ def trend_sentences(history: "History") -> list[str]:
     return lines + _sigmas(trends.sigmas) + _limits(history) + _unsteadiness(history)
 
 
-def headlined(history: "History") -> list["Event"]:
+def in_context(results: Sequence[Result], period: int, finding: Finding) -> str:
+    """A period's finding, with a caution if the whole history speaks against it."""
+    echoes = results._trends.echoes if isinstance(results, History) and has_trends(results) else ()
+    caution = "Probably only the echo of a lasting fault: " * ((period, finding[:2]) in echoes)
+    return caution + describe(finding)
+
+
+def period_sentences(results: Sequence[Result], period: int) -> list[str]:
+    result = results[period]
+    findings = values_of(result).findings if result.solved else ()
+    return [in_context(results, period, finding) for finding in findings] or verdict(result)
+
+
+def headlined(history: History) -> list["Event"]:
     """The largest findings that neither last nor recur, in order of time."""
     largest = sorted(_gross(history), key=lambda event: -event.sds)[:_MOST_ONE_OFFS]
     return sorted(largest, key=lambda event: event.period)
 
 
-def _gross(history: "History") -> list["Event"]:
+def _gross(history: History) -> list["Event"]:
     return [event for event in history._trends.isolated if event.gross]
 
 
-def _one_offs(history: "History") -> list[str]:
+def _one_offs(history: History) -> list[str]:
     breaks = sorted(history._trends.breaks, key=lambda each: -abs(each.finding.size))
     lines = [_one_off(history, event) for event in headlined(history)]
     lines += [_break(history, each) for each in breaks[:_MOST_ONE_OFFS]]
@@ -69,17 +92,17 @@ def _one_offs(history: "History") -> list[str]:
     return lines
 
 
-def _one_off(history: "History", event: "Event") -> str:
+def _one_off(history: History, event: "Event") -> str:
     when, finding = f"Once, at {_name(history, event.period)}", _rounded(event.finding)
     if not event.paired:
-        return f"{when}, {describe(finding)}"
+        return " ".join([f"{when}, {headline(finding)}", *reservations(finding, _MOST_RIVALS)])
     return (
-        f"{when}, {describe(finding._replace(alternatives=(), more=0))} Both periods that use "
+        f"{when}, {headline(finding._replace(alternatives=()))} Both periods that use "
         "this reading show it, as they would an amount booked in the wrong one of the two."
     )
 
 
-def _break(history: "History", each: "Break") -> str:
+def _break(history: History, each: "Break") -> str:
     leak = each.finding
     size, sd = (
         f"{number(abs(x or 0), 3)} {leak.unit or ''}".rstrip() for x in (leak.size, leak.sd)
@@ -92,7 +115,7 @@ def _break(history: "History", each: "Break") -> str:
     )
 
 
-def _lasting(history: "History", each: "Persistent") -> str:
+def _lasting(history: History, each: "Persistent") -> str:
     first, last = _name(history, each.first), _name(history, each.last)
     if each.shape == "drift":
         when = f"A drift from {first}: by {last}"
@@ -111,7 +134,7 @@ def _lasting(history: "History", each: "Persistent") -> str:
     return text
 
 
-def _recurring(history: "History", each: "Recurring") -> str:
+def _recurring(history: History, each: "Recurring") -> str:
     first, last = _name(history, each.periods[0]), _name(history, each.periods[-1])
     text = (
         f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
@@ -135,7 +158,7 @@ def _sigmas(sigmas: list["Sigma"]) -> list[str]:
     return lines
 
 
-def _limits(history: "History") -> list[str]:
+def _limits(history: History) -> list[str]:
     from dr_pyomo.history.search import MOST
 
     trends, lines = history._trends, []
@@ -165,7 +188,7 @@ def _limits(history: "History") -> list[str]:
     return lines
 
 
-def _unsteadiness(history: "History") -> list[str]:
+def _unsteadiness(history: History) -> list[str]:
     """Readings may move as they like while the balances close, so then nothing is said."""
     if (moving := history._trends.unsteady()) <= len(history) / 10:
         return []
@@ -175,7 +198,7 @@ def _unsteadiness(history: "History") -> list[str]:
     ]
 
 
-def _name(history: "History", period: int) -> str:
+def _name(history: History, period: int) -> str:
     name = period_name(history[period].time, period + 1)
     return name[0].lower() + name[1:]
 

@@ -9,7 +9,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.report import sentences, sheets
+from dr_pyomo.report import sheets
 from dr_pyomo.report.outcomes import Outcome, common_notes, outcome, period_noun
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.markup import figure
@@ -18,6 +18,7 @@ from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
 from dr_pyomo.report.page.tally import OFTEN, fault_grid, summary, tally
 from dr_pyomo.report.page.timelines import COLOURS, Timelines, time_labels
+from dr_pyomo.report.trends import period_sentences
 from dr_pyomo.result import Result, values_of
 
 
@@ -113,7 +114,7 @@ def _attention(
     rows = []
     for at in sorted(kept):
         result = results[at]
-        said = [*sentences.verdict(result), *filter(None, [result.message])]
+        said = [*period_sentences(results, at), *filter(None, [result.message])]
         rows.append(
             [
                 Entry(times[at], at, "nowrap"),
