@@ -66,6 +66,18 @@ def test_two_gauges_that_differ_by_a_constant_are_one_or_the_other(order):
     assert change.tolist() == pytest.approx((truth.a - truth.sale).tolist())
 
 
+def test_a_corrected_stock_is_ambiguous_even_where_one_of_two_gauges_was_not_read():
+    table = days(14)[1]
+    table["LA2"] = (table.LA + 100).mask(np.arange(14) == 5)
+    assert solved(farm(("LA", "LA2", "LB")), table).corrected()[5].variables.ambiguous["A.closing"]
+
+
+def test_a_frozen_gauge_is_not_borne_out():
+    table = days(30, seed=1)[1].assign(LA=50_000.0)
+    history = solved(farm(), table)
+    assert len(history.findings) > 5 and not any("bears out" in str(r.notes) for r in history)
+
+
 def test_a_third_gauge_or_trust_settles_which_has_the_offset():
     truth, table = days()
     low = table.assign(LA2=table.LA - 100)

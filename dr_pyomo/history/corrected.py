@@ -80,7 +80,9 @@ class Corrected(Batch):
         for own in values.findings:
             more = found[own[:2]].size if own[:2] in found else 0.0
             found[own[:2]] = own._replace(size=own.size + more)
-        doubtful = self._doubtful(period, lasting, values.variables)
+        # An alternative matters even where the meter that is blamed was not read.
+        active = [_resized(f.finding, f.sizes[at]) for f in self._lasting if f.sizes[at]]
+        doubtful = self._doubtful(period, active, values.variables)
         values = values._replace(
             variables=with_doubts(problem, values.variables, doubtful),
             meters=Table(period.tags, meters),

@@ -79,7 +79,7 @@ def _witness(
 ) -> _Witness | None:
     """The other period that uses the reading which `option` accuses."""
     tag = option.where[0]
-    if option.kind != "bias" or _has_offset(here, gauge_of(tag)):
+    if option.kind != "bias" or _has_offset(here, gauge_of(tag)) or _is_stuck(here.period, tag):
         return None
     for other, side, mine, theirs in (
         (before, "before", BEFORE, AFTER),
@@ -95,6 +95,12 @@ def _has_offset(solved: Solved, gauge: str) -> bool:
     """Whether both of a gauge's readings are accused, as when it differs from another gauge."""
     accused = {f.where[0] for f in values_of(solved.result).findings if f.kind == "bias"}
     return gauge in accused and not accused.isdisjoint(carried_tags(gauge))
+
+
+def _is_stuck(period: Period, tag: str) -> bool:
+    """A gauge that repeats its reading may be frozen, and then no period bears it out."""
+    ends = [each for each in (gauge_of(tag), *carried_tags(gauge_of(tag))) if each in period.index]
+    return len({period.readings[period.index[each]] for each in ends}) < len(ends)
 
 
 def _vote(option: Finding, witness: _Witness) -> int:
