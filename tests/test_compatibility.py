@@ -14,7 +14,8 @@ from dr_pyomo.cli import app
 STORED = Path(__file__).parent / "stored"
 READING = "--readings --decimal --dates --encoding --sheet"
 FLAGS = {
-    "reconcile": f"{READING} --method --solver --set --json --out --workers --scheduler",
+    "reconcile": f"{READING} --method --solver --set --json --out --workers --scheduler "
+    "--corrected",
     "check": READING,
     "study": f"{READING} --method --set --trials --seed --truth --json --workers --scheduler "
     "--bias --leak --movement --outliers",
@@ -36,7 +37,7 @@ MEMBERS = {
     "Result": "solver time objective gap global_test message notes solved variables meters nodes "
     "findings tests to_dict save",
     "History": "values sds adjustments findings summary persistent recurring sigmas steady plot "
-    "save",
+    "save corrected",
     "OnlineReconciler": "update",
     "Estimator": "name constants rho influence weight efficiency convex tuned",
     "InputError": "",
