@@ -11,12 +11,14 @@ from dr_pyomo.analysis.system import Balanced, System
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import listing
 from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.methods.pins import broken_bounds, evidence_for
 from dr_pyomo.methods.rivals import plausible_rivals, with_alternatives
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem, biased_tags
 from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 from dr_pyomo.solvers.elimination import CANCELLED
 
+_FAR = 5  # sds, which chance does not reach even on a large plant
 _ANYWHERE = np.zeros(0)  # the point at which to linearise a linear plant
 
 
@@ -59,7 +61,10 @@ def conclude(
     findings = _findings(faulty, period, solution, given)
     variables = _variables(problem, x, raw, given)
     if findings:
-        evidence = fitter.evidence(solution.pinned or period, allowed, x)
+        if solution.pinned:
+            evidence = fitter.evidence(solution.pinned, allowed, x)
+        else:
+            evidence = evidence_for(fitter, period, allowed, solution.faults, x)
         others = plausible_rivals(fitter, period, evidence, solution.faults, x)
         findings = with_alternatives(findings, others, evidence)
         marked = contested(evidence, others, given.sds[: len(x)]) & (raw.drift == 0)
@@ -71,6 +76,14 @@ def conclude(
     exactly_off = bool(balanced.conflicts.any())
     passed = not exactly_off and (not raw.dof or balanced.chi2 <= limit)
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced)]
+    if passed and len(broken := broken_bounds(problem, raw, balanced, _FAR)):
+        passed, names = False, listing([problem.bound_label(k) for k in broken.tolist()])
+        notes.append(f"The readings put {names} far beyond a bound, so the global test fails.")
+    if findings and len(moved := np.flatnonzero(np.abs(trusted.errors(x)) > _FAR + 1)):
+        notes.append(
+            f"The findings leave a large adjustment of {listing([trusted.tags[k] for k in moved])} "
+            "unexplained. Do not rely on the values there."
+        )
     if len(findings) > raw.dof + len(balanced.conflicts) or len(findings) >= max(raw.dof, 3):
         notes.append(
             "There are as many findings as checks, so nothing confirms them. First make sure of "

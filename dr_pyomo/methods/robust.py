@@ -3,19 +3,19 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
 
 from dr_pyomo.analysis.basins import MOST_METERS, basins
 from dr_pyomo.analysis.search import search
-from dr_pyomo.analysis.significance import significant_biases
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import FaultOptions, TuningOptions
+from dr_pyomo.methods.pins import robust_biases
 from dr_pyomo.methods.population import SearchOptions, require_model_solver, search_and_polish
 from dr_pyomo.methods.programs import Program, load_model
 from dr_pyomo.methods.starts import first_guess, from_starts
@@ -23,8 +23,10 @@ from dr_pyomo.models.balances import values_of
 from dr_pyomo.models.losses import estimator
 from dr_pyomo.models.robust import robust_model, stages
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.problem import Fault, Problem
 
+_TRACE = 1e-6  # of the convex loss
+_MOST_BELIEVED = 6
 _RETRIES = 3  # other basins that Ipopt is sent into
 _MOST_DIAGNOSED = 500  # meters; beyond that, speed counts for more than a second try
 
@@ -66,15 +68,46 @@ class Robust(Method):
 
     def solve_model(self, model: Any, period: Period) -> Solution:
         program = Program(self.problem, model, require_model_solver(self.solver), self.limits)
-        return self._with_findings(period, self._best(program, period))
+        return self._with_findings(
+            period, self._moored(program, period, self._best(program, period))
+        )
 
     def _model(self, problem: Problem, period: Period) -> Any:
-        return robust_model(problem, period, self.estimator)
+        return robust_model(problem, period, self.estimator, self.candidates.trusted)
 
     def _local(self, period: Period, start: Floats, staged: bool) -> Solution:
         program = self.fitter.program(self.problem, period, self._model)
         program.load(period, start)
-        return (self._best if staged else self._descend)(program, period)
+        found = (self._best if staged else self._descend)(program, period)
+        return self._moored(program, period, found)
+
+    def _moored(self, program: Program, period: Period, found: Solution) -> Solution:
+        """Where the loss has let go of every meter that fixes some value, Ipopt's barrier carries
+        that value far from its bounds. So try again, believing none or one of those meters, with
+        a trace of the convex loss to keep the others near their readings."""
+        if self.estimator.convex:
+            return found
+        slack = self.estimator.weight(period.errors(found.x)) < 1e-3 * self.estimator.weight(0.1)
+        doubted = [Fault("bias", (period.tags[meter],)) for meter in np.flatnonzero(slack)]
+        if not doubted:
+            return found
+        raw, given = (
+            self.fitter.linear(*self.fitter.given(period, faults), found.x)[0]
+            for faults in ((), doubted)
+        )
+        adrift = ((given.drift != 0) & (raw.drift == 0))[period.variables[slack]]
+        if not adrift.any():
+            return found
+        tries = []
+        for believed in (None, *islice(compress(doubted, adrift), _MOST_BELIEVED)):
+            with suppress(NotSolvedError):
+                start = self.fitter.fit(period, [f for f in doubted if f != believed]).x
+                program.model.ease.value, program.model.width.value = _TRACE, 1.0
+                x, outcome = program.solve(period, start)
+                loss = program.model.loss()
+                tries.append((outcome.objective, found._replace(x=x, objective=loss)))
+        best = min(tries, key=lambda tried: tried[0], default=(0, found))[1]
+        return best if best.objective < found.objective + 1e-3 else found
 
     def _descend(self, program: Program, period: Period, start: Floats | None = None) -> Solution:
         program.model.ease.value, program.model.width.value = 0.0, 1.0
@@ -129,8 +162,8 @@ class Robust(Method):
         return best
 
     def _with_findings(self, period: Period, solution: Solution) -> Solution:
-        evidence = self.fitter.evidence(period, self.candidates.biases_only(), solution.x)
-        return solution._replace(faults=significant_biases(evidence, period.errors(solution.x)))
+        faults = robust_biases(self.fitter, period, self.candidates, solution.x)
+        return solution._replace(faults=faults)
 
 
 def _better(first: Solution, second: Solution) -> Solution:

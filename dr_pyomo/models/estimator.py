@@ -51,7 +51,8 @@ class Estimator:
         """ρ′(r), by central differences."""
         r = np.asarray(r, float)
         step = _STEP * np.maximum(np.abs(r), 1)
-        return (self.rho(r + step) - self.rho(r - step)) / (2 * step)
+        with np.errstate(invalid="ignore"):  # where the loss overflows
+            return (self.rho(r + step) - self.rho(r - step)) / (2 * step)
 
     def weight(self, r: ArrayLike) -> Floats:
         """ρ′(r)/r."""
@@ -69,6 +70,7 @@ class Estimator:
     @cached_property
     def convex(self) -> bool:
         slope = self.influence(np.geomspace(1e-2, 1e3, 200))
+        slope = slope[np.isfinite(slope)]
         return bool((np.diff(slope) > -1e-6 * slope.max()).all())
 
     def tuned(self, *, efficiency: float | None = None, **constants: float) -> "Estimator":

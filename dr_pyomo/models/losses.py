@@ -113,7 +113,7 @@ def estimator(name: Any, *, efficiency: float | None = None, **constants: float)
     if callable(name):
         name = Estimator(name)
     if isinstance(name, Estimator):
-        return name.tuned(efficiency=efficiency, **constants)
+        return _well_scaled(name.tuned(efficiency=efficiency, **constants))
     if not isinstance(name, str) or name not in ESTIMATORS:
         fix = suggest(str(name), ESTIMATORS, f"They are {listing(list(ESTIMATORS), most=30)}.")
         raise InputError(f'There is no estimator "{name}". {fix}')
@@ -125,6 +125,17 @@ def estimator(name: Any, *, efficiency: float | None = None, **constants: float)
         )
         raise InputError(f"The estimator {name} cannot have {given}. Keep nearer to {usual}.")
     return ESTIMATORS[name].tuned(efficiency=efficiency, **constants)
+
+
+def _well_scaled(own: Estimator) -> Estimator:
+    """A solver's tolerances are absolute, so it would stop anywhere on a very shallow loss."""
+    try:
+        steepest = np.nanmax(own.influence(np.geomspace(1e-2, 10, 30)))
+    except Exception:  # building the model says what is wrong with the function
+        return own
+    if 0 < steepest < 1e-2:
+        raise InputError(f"The loss {own.name} is too shallow. Multiply it by {1 / steepest:.0e}.")
+    return own
 
 
 def _has_values(built_in: Estimator) -> bool:

@@ -1,6 +1,6 @@
 """Reconciliation under an M-estimator's loss: an NLP."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pyomo.core as pyo
@@ -15,16 +15,23 @@ from dr_pyomo.problem.problem import Problem
 STAGES = ((1.0, 1.0), (0.0, 2.0), (0.0, 1.0))
 
 
-def robust_model(problem: Problem, period: Period, estimator: Estimator) -> pyo.ConcreteModel:
-    """min Σ ρ(r), with r each meter's adjustment in sigmas."""
+def robust_model(
+    problem: Problem, period: Period, estimator: Estimator, trusted: Collection[str]
+) -> pyo.ConcreteModel:
+    """min Σ ρ(r), with r each meter's adjustment in sigmas. A trusted meter is never let go of:
+    its loss is a parabola, as steep as ρ is near 0."""
     model = plant_model(problem, period)
     model.residual = pyo.Expression(model.meters, initialize=deviations(model, period))
-    add_loss(model, model.residual, estimator)
+    doubted = {tag: r for tag, r in model.residual.items() if tag not in trusted}
+    squares = sum(r**2 for tag, r in model.residual.items() if tag in trusted)
+    add_loss(model, doubted, estimator, float(estimator.weight(0.5)) / 2 * squares)
     return model
 
 
-def add_loss(model: pyo.ConcreteModel, residuals: Mapping[Any, Any], estimator: Estimator) -> None:
-    """Give a model the objective Σ ρ(r), and the two parameters that lead a solver to it.
+def add_loss(
+    model: pyo.ConcreteModel, residuals: Mapping[Any, Any], estimator: Estimator, rest: Any = 0
+) -> None:
+    """Give a model the objective Σ ρ(r) + `rest`, and the two parameters that lead a solver to it.
 
     `width` stretches the loss, and `ease` = 1 puts the convex Σ √(1 + r²) in its place.
     """
@@ -39,10 +46,10 @@ def add_loss(model: pyo.ConcreteModel, residuals: Mapping[Any, Any], estimator: 
             model.covers.add(-residual <= size)
         sizes = list(model.magnitude.values())
     if estimator.convex:
-        model.objective = pyo.Objective(expr=sum(rho(r) for r in sizes))
+        model.objective = pyo.Objective(expr=sum(rho(r) for r in sizes) + rest)
         return
-    model.loss = pyo.Expression(expr=sum(rho(r / model.width) for r in sizes))
-    model.convex_loss = pyo.Expression(expr=sum(pyo.sqrt(1 + r**2) for r in sizes))
+    model.loss = pyo.Expression(expr=sum(rho(r / model.width) for r in sizes) + rest)
+    model.convex_loss = pyo.Expression(expr=sum(pyo.sqrt(1 + r**2) for r in sizes) + rest)
     blend = (1 - model.ease) * model.loss + model.ease * model.convex_loss
     model.objective = pyo.Objective(expr=blend)
 

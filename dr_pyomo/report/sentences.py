@@ -130,12 +130,12 @@ def verdict(result: Result) -> list[str]:
     test = result.global_test
     if test is None:
         return ["No fault is named, but the readings were not tested."]
-    if test.dof == 0:
+    if test.dof == 0 and test.passed:
         return ["Nothing could be checked: no reading is redundant, so a fault would not show."]
     if test.passed:
         return ["No fault found: the readings pass the global test."]
     text = f"The readings fail the global test, although {result.method} names no fault."
-    if test.limit < test.statistic <= chi2_limit(test.dof, 0.001):
+    if test.dof and test.limit < test.statistic <= chi2_limit(test.dof, 0.001):
         return [f"{text} They fail narrowly, and sound readings fail one time in 20."]
     return [f"{text} A meter, a sigma or the flowsheet is probably wrong, and the values with it."]
 

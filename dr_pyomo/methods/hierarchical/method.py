@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.significance import significant_biases
 from dr_pyomo.analysis.statistics import chi2_limit
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
@@ -16,6 +15,7 @@ from dr_pyomo.methods.hierarchical.layers import Layers, Part
 from dr_pyomo.methods.hierarchical.spread import LayeredSpread, Response, reweighted, weights
 from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import FaultOptions, at_least, between, option
+from dr_pyomo.methods.pins import robust_biases
 from dr_pyomo.methods.population import SearchOptions
 from dr_pyomo.methods.robust import EstimatorOptions, Robust
 from dr_pyomo.methods.wls import LeastSquares
@@ -113,8 +113,8 @@ class Hierarchical(Method):
         last = self._iterate(period, self._first_estimate(period), warm=False)
         faults: tuple[Fault, ...] = ()
         if self.estimator:
-            evidence = self.fitter.evidence(period, self.candidates.biases_only(), last.x)
-            faults = significant_biases(evidence, period.errors(last.x))
+            x = last.x[: len(self.problem.names)]
+            faults = robust_biases(self.fitter, period, self.candidates, x)
         return self._solution(period, last, faults)
 
     def hold(self, period: Period, found: Solution) -> Solution:
@@ -214,7 +214,7 @@ class Hierarchical(Method):
         if loss is None:
             method = LeastSquares("wls", part.problem, self.solver, SearchOptions(**limits))
             return _Step(part, method)
-        options = EstimatorOptions(faults=(), **limits)
+        options = EstimatorOptions(faults=(), trusted=self.options.trusted, **limits)
         return _Step(part, Robust(loss, part.problem, self.solver, options))
 
     def _record(self, x: Floats, objectives: dict[str, float]) -> None:
