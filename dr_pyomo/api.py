@@ -11,6 +11,7 @@ from dr_pyomo.files.frames import as_readings, to_frame
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.variables import readable
+from dr_pyomo.problem.stocks import with_period
 from dr_pyomo.result import Result
 
 if TYPE_CHECKING:
@@ -137,4 +138,5 @@ def _one_period(plant: Flowsheet, readings: Any) -> Readings:
         raise InputError(
             f"{table.source} holds {len(table)} periods. Give one, or call reconcile_history."
         )
+    with_period(plant, table)  # for its warning: one period has no length
     return table

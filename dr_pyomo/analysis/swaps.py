@@ -105,7 +105,8 @@ class Swaps:
         """
         fault, node, size, _, cost = self._open_ends
         unseen = np.sort(self.evidence.diagonal[self.signatures.nodes])
-        sources = np.searchsorted(unseen, 2 / size**2).clip(1)
+        with np.errstate(divide="ignore"):  # no node would show a loss of 0
+            sources = np.searchsorted(unseen, 2 / size**2).clip(1)
         cost = cost + self.signatures.pair_penalty - 2 * np.log(sources)
         likely = np.flatnonzero((size < 0) & (cost < RIVAL) & (sources > 1))
         likely = likely[np.argsort(cost[likely], kind="stable")]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -104,6 +104,8 @@ def _cell(cell: Any) -> Any:
         return cell
     if type(cell).__name__ in ("NAType", "NaTType"):
         return None
+    if isinstance(cell, np.timedelta64):
+        return cell.astype("timedelta64[us]").item()
     if isinstance(cell, np.ndarray) and cell.ndim == 0:
         return cell.item()
     if isinstance(cell, datetime) and cell.tzinfo:
@@ -128,7 +130,7 @@ def _cells(column: "pd.Series") -> Cells:
 def _series(series: "pd.Series", known: Collection[str]) -> Readings:
     if series.index.nlevels > 1:
         return _frame(series.to_frame("value"), known)
-    if series.index.dtype.kind == "M" and series.name is not None:
+    if series.index.dtype.kind in "mM" and series.name is not None:
         return _frame(series.to_frame(), known)
     readings = _pairs([_cell(tag) for tag in series.index], series.tolist(), known)
     if isinstance(series.name, datetime):
@@ -163,7 +165,7 @@ def _index_role(name: str, cells: Cells, headings: list[str], known: Known) -> s
     roles = {role(heading) for heading in headings if heading not in known or is_long(headings)}
     if role(name) in ("tag", "time"):
         return None if role(name) in roles and role(name) == "tag" else name
-    timed = any(map(dated, cells[:5]))
+    timed = any(dated(cell) or isinstance(cell, timedelta) for cell in cells[:5])
     if "value" in roles and "tag" not in roles and not timed:
         return "tag"
     if "time" in roles or (headings and len(cells) and "tag" in roles and "value" in roles):
@@ -185,6 +187,8 @@ def to_frame(readings: Readings) -> "pd.DataFrame":
     timed = readings.times != (None,)
     uncertain = readings.sigmas is not None or readings.percents is not None
     times = pd.Index(readings.times, name="time")
+    if readings.durations:
+        times = pd.to_timedelta(times, unit="s")
     if timed and not uncertain and not is_long(readings.tags):
         frame = pd.DataFrame(readings.values, index=times, columns=list(readings.tags), copy=True)
         frame.attrs["layout"] = "wide"

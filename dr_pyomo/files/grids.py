@@ -36,6 +36,7 @@ class Grid:
     rows: Sequence[Row]
     lines: Sequence[int]
     delimiter: str | None = None
+    merged: Sequence[tuple[range, range]] = ()  # the rows and columns of each merged cell
 
     def place(self, line: int) -> str:
         return f"{self.name}:{line}" if self.delimiter else f"{self.name}, row {line}"
@@ -48,9 +49,10 @@ def read_grids(path: str | PathLike[str], encoding: str | None = None) -> dict[s
     if data.startswith(b"PK\x03\x04"):
         from dr_pyomo.files.workbooks import sheet_rows
 
+        sheets = sheet_rows(data, file.name, MAX_BYTES, MAX_CELLS)
         return {
-            sheet: Grid(f'{file.name}, sheet "{sheet}"', rows, range(1, len(rows) + 1))
-            for sheet, rows in sheet_rows(data, file.name, MAX_BYTES, MAX_CELLS).items()
+            sheet: Grid(f'{file.name}, sheet "{sheet}"', rows, range(1, len(rows) + 1), None, spans)
+            for sheet, (rows, spans) in sheets.items()
         }
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(

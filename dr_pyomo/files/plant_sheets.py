@@ -10,6 +10,7 @@ from dr_pyomo.errors import InputError, closest, listing, refuse, suggest, warn
 from dr_pyomo.files import yaml_text
 from dr_pyomo.files.grids import Grid
 from dr_pyomo.files.headings import role
+from dr_pyomo.files.merged import unmerged
 from dr_pyomo.files.numbers import Percent, blank
 from dr_pyomo.plant import values
 from dr_pyomo.plant.contents import SETTINGS, Contents
@@ -164,8 +165,8 @@ class _Reader:
 
     def _records(self, section: str) -> Iterator[tuple[int, dict[str, Any]]]:
         """Each row that says something, with its number."""
-        grid = self.grids[section]
         start, columns = self._header(section)
+        grid = self._unmerged(section, start - 1) if columns else self.grids[section]
         for number, row in islice(zip(grid.lines, grid.rows, strict=True), start, None):
             filled = [column for column in columns if not blank(row[column.place])]
             fields = {}
@@ -176,6 +177,18 @@ class _Reader:
                     self._flaw(section, number, f"{column.key} {error}")
             if fields and not (len(fields) > 1 and row == grid.rows[start - 1]):  # headings again
                 yield number, fields
+
+    def _unmerged(self, section: str, header: int) -> Grid:
+        headings = map(str, self.grids[section].rows[header])
+        keys = {k for k, text in enumerate(headings) if text.strip() and role(text) != "note"}
+
+        def unclear(_: Any, across: range, __: bool) -> bool:
+            return not keys.isdisjoint(across[1:])
+
+        grid, faults = unmerged(self.grids[section], header, unclear)
+        for row, message in faults.items():
+            self._flaw(section, row, message)
+        return grid
 
     def _header(self, section: str) -> tuple[int, list[_Column]]:
         """The number of the row of headings, and the columns that are to be read."""

@@ -4,12 +4,14 @@ from collections.abc import Collection
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from dr_pyomo.errors import InputError, listing, refuse
 from dr_pyomo.files.grids import Grid, read_grids
-from dr_pyomo.files.headings import Known, fold, is_long
+from dr_pyomo.files.headings import Known, fold, is_long, role, unit_apart
 from dr_pyomo.files.layouts import find_header, table_in
-from dr_pyomo.files.numbers import label, numeric
+from dr_pyomo.files.merged import unmerged
+from dr_pyomo.files.numbers import blank, label, numeric
 from dr_pyomo.files.tables import table_readings
 from dr_pyomo.files.times import ORDERS, dated
 from dr_pyomo.plant.readings import Readings
@@ -40,7 +42,33 @@ def read_readings(
     header = find_header(grid, names)
     if header is None:
         raise InputError(_headless(grid))
-    return replace(table_readings(table_in(grid, header), names, decimal, dates), source=name)
+    table = table_in(_unmerged(grid, header, names) if grid.merged else grid, header)
+    return replace(table_readings(table, names, decimal, dates), source=name)
+
+
+def _unmerged(grid: Grid, header: int, known: Known) -> Grid:
+    """A time, tag, sigma, unit or quality may be shared. A value may not: it could be a total."""
+    headings = [label(cell) for cell in grid.rows[header]]
+    if is_long(headings):
+        values = {k for k, text in enumerate(headings) if role(text) == "value"}
+    else:
+        tags = {k: text for k, text in enumerate(headings) if text and not role(text)}
+        values = {k for k, t in tags.items() if known.needs(t) or known.needs(unit_apart(t)[0])}
+
+    def unclear(cell: Any, across: range, shared: bool) -> bool:
+        spread = shared or any(headings[k] for k in across[1:])
+        return spread and numeric(cell) and not values.isdisjoint(across)
+
+    whole, faults = unmerged(grid, header, unclear)
+    for down, across in grid.merged:
+        if down[0] == header and across[0] in values:
+            if any(not blank(row[k]) for row in whole.rows[down.stop :] for k in across[1:]):
+                faults[grid.lines[header]] = (
+                    f'the heading "{headings[across[0]][:60]}" is merged over several columns. '
+                    "Give each column its own."
+                )
+    refuse([f"{grid.place(line)}: {text}" for line, text in sorted(faults.items())])
+    return whole
 
 
 def _headless(grid: Grid) -> str:

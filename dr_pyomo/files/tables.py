@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from itertools import chain, compress
 from typing import Any
 
@@ -248,6 +249,14 @@ def table_readings(
         own = np.array([known.needs(tag) for tag in reader.tags], bool)
         caution_staggered(times, ~np.isnan(spread[0]) & own, table.source)
     sigmas, percents = _part(spread, 1), _part(spread, 2)
+    durations = time_cells is not None and isinstance(time_cells[0], timedelta)
     return Readings(
-        tuple(reader.tags), tuple(times), spread[0], sigmas, percents, table.source, reader.units
+        tuple(reader.tags),
+        tuple(times),
+        spread[0],
+        sigmas,
+        percents,
+        table.source,
+        reader.units,
+        durations=durations,
     )

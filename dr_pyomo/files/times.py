@@ -177,7 +177,8 @@ def read_times(
 ) -> tuple[list[Time], dict[int, str]]:
     """The time in each cell, and by position what is wrong."""
     times = [_plain(cell, decimal) for cell in cells]
-    if whole := _months(cells) or _run_together(times, dates or "ymd"):
+    lengths = [isinstance(cell, timedelta) for cell in cells]
+    if not any(lengths) and (whole := _months(cells) or _run_together(times, dates or "ymd")):
         return whole, {}
     options = {
         k: _spelled(cell, [dates] if dates else ORDERS)
@@ -193,7 +194,7 @@ def read_times(
                 f"is {quoted(cells[k])}, which reads in more than one order, and no other date "
                 f"settles it. Give --dates {order} or --dates {rival}."
             )
-    kinds = [_kind(moment) for moment in times]
+    kinds = ["a duration" if lengths[k] else _kind(moment) for k, moment in enumerate(times)]
     usual = max(sorted(set(kinds) - {""}), key=kinds.count, default="")
     for k, kind in enumerate(kinds):
         if not kind:

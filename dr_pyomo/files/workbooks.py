@@ -1,4 +1,4 @@
-"""The cells of an xlsx workbook, with what calamine leaves out: errors and percent formats."""
+"""The cells of an xlsx workbook, with what calamine leaves out: errors, percents and merges."""
 
 import io
 import re
@@ -17,10 +17,13 @@ _CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^<>/]*)>(.*?)</c>', re.DOTALL)
 _STRING = re.compile(rb"<(?:\w+:)?si[ />]")
 _SHARED = re.compile(rb"""t\s*=\s*["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d+)""")
 _UNSAVED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+_MERGE = re.compile(rb"""mergeCell\s+ref\s*=\s*["']([A-Z]+)(\d+):([A-Z]+)(\d+)["']""")
 
 
-def sheet_rows(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[str, list[Any]]:
-    """The rows of each sheet, from A1."""
+def sheet_rows(
+    data: bytes, name: str, max_bytes: int, max_cells: int
+) -> dict[str, tuple[list[Any], list[tuple[range, range]]]]:
+    """The rows of each sheet, from A1, and the rows and columns of each merged cell."""
     from python_calamine import CalamineWorkbook
 
     try:
@@ -36,10 +39,11 @@ def sheet_rows(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[s
             raise InputError(f"{name} holds more than {10 * max_bytes:,} bytes of text. Split it.")
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         percent = _percent_styles(parts)
-        return {
-            sheet: _marked(book.get_sheet_by_name(sheet).to_python(False), xml, percent)
-            for sheet, xml in sheets.items()
-        }
+        found = {}
+        for sheet, xml in sheets.items():
+            rows = _marked(book.get_sheet_by_name(sheet).to_python(False), xml, percent)
+            found[sheet] = rows, _merged(xml, len(rows), len(rows[0]) if rows else 0)
+        return found
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a panic in calamine is not an Exception
@@ -117,6 +121,21 @@ def _percent_styles(parts: dict[str, bytes]) -> list[bytes]:
     return [b's="%d"' % k for k, style in cells if style.get("numFmtId") in formats]
 
 
+def _merged(xml: bytes, height: int, width: int) -> list[tuple[range, range]]:
+    """As far as they lie within the rows."""
+    spans = (
+        (
+            range(max(int(top) - 1, 0), min(int(bottom), height)),
+            range(_column(left) - 1, min(_column(right), width)),
+        )
+        for left, top, right, bottom in _MERGE.findall(xml)
+    )
+    merged = [(down, across) for down, across in spans if down and across]
+    if sum(len(down) * len(across) for down, across in merged) > height * width:
+        raise ValueError("merged cells overlap")
+    return merged
+
+
 def _marked(rows: list[Any], xml: bytes, percent: list[bytes]) -> list[Any]:
     if not (percent or b't="e"' in xml or _UNSAVED.search(xml)):
         return rows
@@ -124,13 +143,22 @@ def _marked(rows: list[Any], xml: bytes, percent: list[bytes]) -> list[Any]:
     for cell in _CELL.finditer(xml):
         letters, digits, attributes, body = cell.groups()
         row, column = int(digits) - 1, _column(letters) - 1
-        if row >= len(rows) or column >= len(rows[row]):
-            continue
-        value = rows[row][column]
+        value = rows[row][column] if row < len(rows) and column < len(rows[row]) else ""
         if b't="e"' in attributes:
-            rows[row][column] = body.rpartition(b"<v>")[2].partition(b"<")[0].decode() or "#N/A"
+            error = body.rpartition(b"<v>")[2].partition(b"<")[0].decode()
+            _put(rows, row, column, error or "#N/A")
         elif value == "" and b't="str"' not in attributes and b"</f>" in body:
-            rows[row][column] = "#formula not calculated"
+            _put(rows, row, column, "#formula not calculated")
         elif type(value) in (int, float) and styles.intersection(attributes.split()):
             rows[row][column] = Percent(value)
+    width = max(map(len, rows), default=0)
+    for cells in rows:
+        cells += [""] * (width - len(cells))
     return rows
+
+
+def _put(rows: list[Any], row: int, column: int, text: str) -> None:
+    """Calamine's rows end at the last cell that has a value."""
+    rows += [[] for _ in range(row + 1 - len(rows))]
+    rows[row] += [""] * (column + 1 - len(rows[row]))
+    rows[row][column] = text

@@ -104,7 +104,7 @@ def _note(found: dict[str, Any]) -> str:
 
 
 def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> None:
-    """Say where a change cannot be had from consecutive stocks, or may be in the wrong unit."""
+    """Say where a change cannot be had from consecutive stocks."""
     meters = problem.plant.meters
     read = {problem.index.get(meters[tag].measures if tag in meters else tag) for tag in tags}
     if len(times) < 2 or not any((a in read) != (b in read) for a, b in gauged(problem)):
@@ -115,10 +115,4 @@ def caution(problem: Problem, tags: Sequence[str], times: Sequence[Time]) -> Non
         warn(
             f"The times have {kind} before {times[gaps[0]]}{more}. Stocks are not carried across "
             "a gap, so the tanks' changes are estimated there, not measured."
-        )
-    if "/" in (problem.plant.unit or "") and not problem.plant.period:
-        warn(
-            f"The flows are in {problem.plant.unit}, but a tank's change is closing minus opening "
-            "stock. That balances only if each flow equals the amount moved in one period. "
-            "Give the readings dates and times, and the periods' length is allowed for."
         )

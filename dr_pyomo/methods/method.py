@@ -12,6 +12,7 @@ from dr_pyomo.methods.fitting import Fitter
 from dr_pyomo.methods.limits import Hold, stated_limits, within_limits
 from dr_pyomo.methods.options import Options
 from dr_pyomo.methods.population import require_searchable, search_named
+from dr_pyomo.methods.remarks import with_remarks
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.result import Origin, Result
@@ -69,7 +70,7 @@ class Method:
                 result = self._from_model(period, model)
         except NotSolvedError as error:
             result = Result(error.status, self.name, self.solver, period.time, message=str(error))
-        return replace(result, _origin=self.origin)
+        return replace(with_remarks(self.problem, period, result), _origin=self.origin)
 
     def again(self, period: Period, faults: Sequence[Fault], old: Result) -> Result:
         """Least squares with other faults, chosen on evidence from outside the period. If those
@@ -81,7 +82,7 @@ class Method:
             new = conclude(self.name, self.fitter, period, found, self.candidates)
         except NotSolvedError:
             return old
-        return replace(new, _origin=old._origin)
+        return replace(with_remarks(self.problem, period, new), _origin=old._origin)
 
     def _from_readings(self, period: Period) -> Result:
         solution = self._limited(period, self.solve(period), self.hold)

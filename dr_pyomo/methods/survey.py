@@ -131,7 +131,7 @@ def survey(plant: Flowsheet, readings: Readings | None) -> Survey:
     if methods.is_dynamic(plant):
         return _dynamic(plant, readings)
     table = _stand_ins(plant) if readings is None else readings
-    plant = with_period(plant, table)
+    plant = plant if readings is None else with_period(plant, table)
     methods.prepare(plant, table, None, None, {})
     likelihood, periods = methods.prepare(plant, table, "likelihood", None, {})
     problem, allowed = likelihood.problem, likelihood.candidates._replace(biases=True)

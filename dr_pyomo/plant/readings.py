@@ -16,7 +16,8 @@ class Readings:
     A reading may bring its own uncertainty: an absolute part in `sigmas`, a part in percent of
     the reading in `percents`, or both. Either is None when no reading has one. `units` holds the
     unit of each tag for which the source states one. Once `converted`, values and sigmas are in
-    the units of the variables measured, whatever the meters' own.
+    the units of the variables measured, whatever the meters' own. With `durations`, the times
+    were given as lengths of time, and are in seconds.
     """
 
     tags: tuple[str, ...]
@@ -27,6 +28,7 @@ class Readings:
     source: str = "readings"
     units: Mapping[str, str] = field(default_factory=dict)
     converted: bool = False
+    durations: bool = False
 
     def __len__(self) -> int:
         return len(self.times)

@@ -3,15 +3,16 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
-from dr_pyomo.errors import InputError, listing, warn
 from dr_pyomo.plant.checks import correlated_groups
 from dr_pyomo.plant.readings import Readings, Time
 from dr_pyomo.plant.records import Meter
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.sigmas import sigmas_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Period:
     """The meters that were read. A sigma of 0 marks an exact value.
 
     `limits` holds the largest adjustment of some meters, by tag. It is empty until a method has
-    been seen to break one.
+    been seen to break one. `proportional` holds the tags whose sigma is only a percentage.
     """
 
     time: Time
@@ -29,6 +30,7 @@ class Period:
     sigmas: Floats
     correlated: tuple[tuple[str, str, float], ...] = ()
     limits: Mapping[str, float] = field(default_factory=dict)
+    proportional: tuple[str, ...] = ()
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -140,59 +142,15 @@ def periods_of(problem: Problem, readings: Readings) -> Iterator[Period]:
     """The periods of readings whose tags have been matched. Bad input is refused at once."""
     meters = [problem.plant.meters.get(tag) or Meter(tag) for tag in readings.tags]
     variables = np.array([problem.index[meter.measures] for meter in meters], np.intp)
-    sigmas = _sigmas(problem, readings, meters, variables)
+    sigmas, bare = sigmas_of(problem, readings, meters, variables)
     correlated = tuple(problem.plant.correlations)
     present = ~np.isnan(readings.values)
-    whole = (~present).sum(axis=1) == 0
+    whole, some = present.all(axis=1), bare.any(axis=1)
 
     def period(k: int, time: Time) -> Period:
-        full = Period(time, readings.tags, variables, readings.values[k], sigmas[k], correlated)
+        tags, values = readings.tags, readings.values[k]
+        proportional = tuple(compress(tags, bare[k].tolist())) if some[k] else ()
+        full = Period(time, tags, variables, values, sigmas[k], correlated, {}, proportional)
         return full if whole[k] else full.only(np.flatnonzero(present[k]))
 
     return (period(k, time) for k, time in enumerate(readings.times))
-
-
-def _sigmas(problem: Problem, readings: Readings, meters: list[Meter], variables: Ints) -> Floats:
-    stated = [meter.sigma or (np.nan, 0.0) for meter in meters]
-    absolute = np.array([sigma[0] for sigma in stated])
-    percent = np.array([sigma[1] for sigma in stated])
-    if readings.sigmas is not None or readings.percents is not None:
-        own = [np.nan if part is None else part for part in (readings.sigmas, readings.percents)]
-        given = ~(np.isnan(own[0]) & np.isnan(own[1]))
-        absolute = np.where(given, np.nan_to_num(own[0]), absolute)
-        percent = np.where(given, np.nan_to_num(own[1]), percent)
-    size = np.abs(readings.values)
-    sigmas = absolute + percent / 100 * size
-    if (lacking := (np.isnan(sigmas) & ~np.isnan(size)).any(axis=0)).any():
-        tags = [readings.tags[k] for k in np.flatnonzero(lacking)]
-        raise InputError(
-            f"{readings.source}: there is no sigma for {listing(tags)}. Give each a meter with "
-            "a sigma in the plant, or give the readings a sigma column."
-        )
-    vanished = (sigmas == 0) & (percent > 0)
-    if vanished.any():
-        shut = np.flatnonzero(vanished.any(axis=0))
-        typical = _typical_sizes(problem, size, variables)
-        sigmas = np.where(vanished, percent / 100 * typical, sigmas)
-        warn(
-            f"{readings.source}: a percent sigma would make the zero reading of "
-            f"{listing([readings.tags[k] for k in shut])} exact, so it is taken of the readings "
-            'nearby instead. To choose a floor yourself, write the sigma like "0.5% + 2".'
-        )
-    return sigmas
-
-
-def _typical_sizes(problem: Problem, size: Floats, variables: Ints) -> Floats:
-    """Per period and meter, the geometric mean of the nonzero readings of the same kind at its
-    nodes; failing that in the whole plant; failing that 1. Other periods play no part."""
-    known = size > 0
-    logs = np.log(np.where(known, size, 1.0))
-    kinds = np.array([problem.kinds[variable] or "" for variable in variables])
-    at_nodes = problem.linear.where(problem.linear.rows < len(problem.nodes))
-    incidence = at_nodes.absolute().csr()[:, variables]
-    total, count = ((incidence.T @ (incidence @ part.T)).T for part in (logs, known * 1.0))
-    for kind in set(kinds):
-        lonely = (count == 0) & (kinds == kind)
-        total = np.where(lonely, logs[:, kinds == kind].sum(axis=1, keepdims=True), total)
-        count = np.where(lonely, known[:, kinds == kind].sum(axis=1, keepdims=True), count)
-    return np.exp(total / np.maximum(count, 1))

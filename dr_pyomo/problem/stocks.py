@@ -9,7 +9,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.errors import InputError
+from dr_pyomo.errors import InputError, warn
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.flowsheet import Flowsheet, flowsheet_of, snapshot
 from dr_pyomo.plant.readings import Readings, Time
@@ -88,17 +88,28 @@ def consecutive(plant: Contents, times: Sequence[Time]) -> Bools:
 
 
 def with_period(plant: Flowsheet, readings: Readings) -> Flowsheet:
-    """The plant with the length of its periods, if its flows are rates and its stocks are read."""
+    """The plant with the length of its periods, if its flows are rates and its stocks are read.
+
+    Warns if the readings do not tell that length.
+    """
     contents, times = snapshot(plant).contents, readings.times
-    if not (rate := per_time(contents.unit)) or not all(isinstance(t, datetime) for t in times):
+    if not ((rate := per_time(contents.unit)) or "/" in (contents.unit or "")):
         return plant
-    read, known = (
-        {*readings.tags, *(m.measures for m in contents.meters.values())},
-        stocks(contents),
-    )
+    if not (known := stocks(contents)):
+        return plant
+    read = {*readings.tags, *(m.measures for m in contents.meters.values())}
     ends = Counter(stock for name, stock in known.items() if name in read)
+    if not ends or (len(times) < 2 and 2 not in ends.values()):
+        return plant
     steps = np.diff(elapsed(times))[consecutive(contents, times)[1:]]
-    if not (ends and steps.any()):
+    timed = readings.durations or all(isinstance(t, datetime) for t in times)
+    if not (rate and timed and steps.any()):
+        warn(
+            f"The flows are in {contents.unit}, but a tank's change is closing minus opening "
+            "stock. That balances only if each flow equals the amount moved in one period. If it "
+            "does not, multiply each flow by the period's length and give the plant the stocks' "
+            "unit" + (", or give several periods with dates and times." if rate else ".")
+        )
         return plant
     usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
     # A few odd periods can do without their carried stocks, but not without their own.

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import InputError, listing, warn
 from dr_pyomo.plant.readings import Readings, Time
 from dr_pyomo.problem.dynamics import Dynamics
@@ -32,6 +32,7 @@ class Window:
     clock: Floats  # since the first sample, in the plant's time unit
     readings: Floats
     sigmas: Floats
+    held: Bools  # where an input was not read
 
     def __len__(self) -> int:
         return len(self.times)
@@ -62,7 +63,7 @@ class Recorder:
 
     def __init__(self, dynamics: Dynamics, length: int) -> None:
         self.dynamics = dynamics
-        self._samples: deque[tuple[Time, Floats, Floats]] = deque(maxlen=length)
+        self._samples: deque[tuple[Time, Floats, Floats, Bools]] = deque(maxlen=length)
         self._columns = {tag: k for k, tag in enumerate(dynamics.tags)}
 
     def __len__(self) -> int:
@@ -75,7 +76,7 @@ class Recorder:
         columns = [self._columns[tag] for tag in period.tags]
         readings[columns], sigmas[columns] = period.readings, period.sigmas
         require_one_role(dynamics.tags, np.array([np.where(dynamics.exact, 0, 1), sigmas]))
-        last, held, _ = self._samples[-1] if self._samples else (period.time, readings, None)
+        last, held = self._samples[-1][:2] if self._samples else (period.time, readings)
         if elapsed(last, period.time, unit) <= 0 and self._samples:
             raise InputError(
                 f"The time {period.time} does not come after {last}. Give samples in order of time."
@@ -84,13 +85,13 @@ class Recorder:
         readings[gaps], sigmas[gaps] = held[gaps], 0.0
         if unknown := [dynamics.tags[k] for k in np.flatnonzero(gaps & np.isnan(readings))]:
             raise InputError(f"The first sample has no reading of {listing(unknown)}. Give one.")
-        self._samples.append((period.time, readings, sigmas))
+        self._samples.append((period.time, readings, sigmas, gaps))
 
     def window(self) -> Window:
-        times, readings, sigmas = zip(*self._samples, strict=True)
+        times, *tables = zip(*self._samples, strict=True)
         unit = self.dynamics.problem.plant.time_unit
         clock = np.array([elapsed(times[0], time, unit) for time in times])
-        return Window(self.dynamics, times, clock, np.array(readings), np.array(sigmas))
+        return Window(self.dynamics, times, clock, *map(np.array, tables))
 
 
 def require_one_role(tags: tuple[str, ...], sigmas: Floats) -> None:
@@ -113,20 +114,30 @@ def elapsed(start: Time, end: Time, unit: str | None) -> float:
         and (start.tzinfo is None) == (end.tzinfo is None)
     ):
         raise InputError(f"The times {start} and {end} are not of one kind. Write them alike.")
-    spelt = (unit or "").strip().lower()
-    seconds = _SECONDS.get(spelt) or _SECONDS.get(spelt.removesuffix("s"))
-    if seconds is None:
-        has = f'the time_unit "{unit}" is not known' if unit else "it has no time_unit"
-        raise InputError(
-            f"The times are dates, but the plant's der() cannot be related to them: {has}. "
-            "Set time_unit to s, min, h or d."
-        )
+    seconds = seconds_in(unit, "dates")
     if start.tzinfo is None:
         return (end - start).total_seconds() / seconds
     return (end.timestamp() - start.timestamp()) / seconds  # subtraction ignores a clock change
 
 
+def seconds_in(unit: str | None, kind: str) -> float:
+    """The length of the plant's time unit, which times of some `kind` need."""
+    spelt = (unit or "").strip().lower()
+    seconds = _SECONDS.get(spelt) or _SECONDS.get(spelt.removesuffix("s"))
+    if seconds is None:
+        has = f'the time_unit "{unit}" is not known' if unit else "it has no time_unit"
+        raise InputError(
+            f"The times are {kind}, but the plant's der() cannot be related to them: {has}. "
+            "Set time_unit to s, min, h or d."
+        )
+    return seconds
+
+
 def in_time_order(readings: Readings, unit: str | None) -> Readings:
+    """Durations become numbers in the plant's time unit."""
+    if readings.durations:
+        numbers = np.array(readings.times) / seconds_in(unit, "durations")
+        readings = replace(readings, times=tuple(numbers.tolist()), durations=False)
     clock = np.array([elapsed(readings.times[0], time, unit) for time in readings.times])
     order = np.argsort(clock, kind="stable")
     if len(repeated := order[1:][np.diff(clock[order]) == 0]):

@@ -16,6 +16,7 @@ _WEAK, _WEAK_IN_A_PAIR = 1.5, 1.0
 def cautions(estimate: Estimate, information: Floats) -> Iterator[str]:
     """`information` is that of a bias of 1 sigma on each meter, for the whole window."""
     yield from _misfits(estimate)
+    yield from _held_inputs(estimate)
     yield from _blind_spots(estimate, information)
     dynamics = estimate.shooting.window.dynamics
     if loose := [dynamics.names[k] for k in np.setdiff1d(dynamics.free, dynamics.measured)]:
@@ -47,6 +48,18 @@ def _misfits(estimate: Estimate) -> Iterator[str]:
         tags[k] for k, n in enumerate(counts) if n >= 10 and not np.ptp(window.series(k))
     ]:
         yield f"The readings of {listing(frozen)} do not vary. Check that they are not frozen."
+
+
+def _held_inputs(estimate: Estimate) -> Iterator[str]:
+    """An input that moved during a gap, or may have, puts the blame on sound meters."""
+    window = estimate.shooting.window
+    moved = (window.held[:-1] & (np.diff(window.readings, axis=0) != 0)).any(axis=0)
+    doubtful = moved | (window.held[-1] & bool(estimate.fit.spans))
+    if tags := [window.dynamics.tags[k] for k in np.flatnonzero(doubtful)]:
+        yield (
+            f"The input {listing(tags)} was held through missing readings, and may have changed "
+            "meanwhile. If it did, values and findings are wrong: fill the gap, or give it a sigma."
+        )
 
 
 def _blind_spots(estimate: Estimate, information: Floats) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +16,7 @@ from dr_pyomo.plant import values
 from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
 from dr_pyomo.plant.readings import Readings, Time
 from dr_pyomo.problem.tags import match_tags
-from dr_pyomo.problem.window import Recorder
+from dr_pyomo.problem.window import Recorder, seconds_in
 from dr_pyomo.result import Result
 
 
@@ -36,14 +36,17 @@ class OnlineReconciler:
         self._plant, self._choice = plant.copy(), (method, solver, options)
         self._running: tuple[WindowMethod, Recorder] | None = None
 
-    def update(self, time: float | datetime | str, readings: Mapping[str, Any]) -> Result:
-        """Add the sample at `time`, a number or a date, and reconcile the window that it ends.
+    def update(
+        self, time: float | datetime | timedelta | str, readings: Mapping[str, Any]
+    ) -> Result:
+        """Add the sample at `time`, a number, date or duration, and reconcile its window.
 
         `readings` maps each meter's tag to a value or to (value, sigma). A meter that is left
         out, None or NaN was not read. A sample that raises InputError is not kept.
         """
         contents = snapshot(self._plant).contents
-        table = match_tags(contents, _table(list(contents.meters), time, readings))
+        moment = _time(time, contents.time_unit)
+        table = match_tags(contents, _table(list(contents.meters), moment, readings))
         if self._running is None:
             method = prepare(self._plant, table, *self._choice, awaited=True)
             recorder = Recorder(method.dynamics, method.options.window)
@@ -58,7 +61,7 @@ class OnlineReconciler:
         return method(recorder.window())
 
 
-def _table(meters: list[str], time: Any, readings: Any) -> Readings:
+def _table(meters: list[str], time: Time, readings: Any) -> Readings:
     if not hasattr(readings, "items"):
         raise InputError(f"The readings are a {type(readings).__name__}. Map tags to values.")
     cells, problems = dict.fromkeys(meters, (math.nan, math.nan, math.nan)), []
@@ -72,14 +75,18 @@ def _table(meters: list[str], time: Any, readings: Any) -> Readings:
     if problems:
         raise InputError(problems)
     numbers, sigmas, percents = np.array(list(cells.values())).reshape(-1, 1, 3).T
-    return Readings(tuple(cells), (_time(time),), numbers, sigmas, percents, "The sample")
+    return Readings(tuple(cells), (time,), numbers, sigmas, percents, "The sample")
 
 
 def _blank(value: object) -> bool:
     return value is None or str(value) in ("nan", "<NA>")
 
 
-def _time(time: Any) -> Time:
+def _time(time: Any, unit: str | None) -> Time:
+    if isinstance(time, np.timedelta64):
+        time = time.astype("timedelta64[us]").item()
+    if isinstance(time, timedelta):
+        return time.total_seconds() / seconds_in(unit, "durations")
     if isinstance(time, np.datetime64):
         time = time.astype("datetime64[us]").item()
     try:
