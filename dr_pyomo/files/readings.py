@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -61,12 +62,12 @@ def _unmerged(grid: Grid, header: int, known: Known) -> Grid:
 
     whole, faults = unmerged(grid, header, unclear)
     for down, across in grid.merged:
-        if down[0] == header and across[0] in values:
-            if any(not blank(row[k]) for row in whole.rows[down.stop :] for k in across[1:]):
-                faults[grid.lines[header]] = (
-                    f'the heading "{headings[across[0]][:60]}" is merged over several columns. '
-                    "Give each column its own."
-                )
+        under = (row[k] for row in islice(whole.rows, down.stop, None) for k in across[1:])
+        if down[0] == header and across[0] in values and not all(map(blank, under)):
+            faults[grid.lines[header]] = (
+                f'the heading "{headings[across[0]][:60]}" is merged over several columns. '
+                "Give each column its own."
+            )
     refuse([f"{grid.place(line)}: {text}" for line, text in sorted(faults.items())])
     return whole
 

@@ -153,7 +153,7 @@ def _marked(rows: list[Any], xml: bytes, percent: list[bytes]) -> list[Any]:
             rows[row][column] = Percent(value)
     width = max(map(len, rows), default=0)
     for cells in rows:
-        cells += [""] * (width - len(cells))
+        cells.extend([""] * (width - len(cells)))
     return rows
 
 

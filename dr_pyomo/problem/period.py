@@ -145,7 +145,7 @@ def periods_of(problem: Problem, readings: Readings) -> Iterator[Period]:
     sigmas, bare = sigmas_of(problem, readings, meters, variables)
     correlated = tuple(problem.plant.correlations)
     present = ~np.isnan(readings.values)
-    whole, some = present.all(axis=1), bare.any(axis=1)
+    whole, some = (~present).sum(axis=1) == 0, bare.sum(axis=1) > 0
 
     def period(k: int, time: Time) -> Period:
         tags, values = readings.tags, readings.values[k]

@@ -67,7 +67,7 @@ def faint(problem: Problem, values: Floats, variables: Ints, among: Bools) -> Bo
 
 
 def _named(tags: Sequence[str], chosen: Bools) -> str:
-    return listing([tags[k] for k in np.flatnonzero(chosen)])
+    return listing([tags[k] for k in np.flatnonzero(chosen).tolist()])
 
 
 def _sizes(problem: Problem, values: Floats, variables: Ints) -> Floats:
