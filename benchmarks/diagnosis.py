@@ -41,20 +41,12 @@ def _faulty(seeds: int, slow_seeds: int) -> Table:
         rows.append([title, "`likelihood`", *_cells(ours), target or ""])
         serial = total("serial-elimination", seeds)
         rows.append([title, "`serial-elimination`", *_cells(serial), ""])
-        if not movements:
-            robust = {name: total(name, slow_seeds) for name in ESTIMATORS}
-            best = max(robust, key=lambda name: robust[name].named - robust[name].false)
-        rows.append(
-            [
-                title,
-                f"`{best}`",
-                *_cells(total(best, slow_seeds) if movements else robust[best]),
-                "",
-            ]
-        )
+        robust = {name: total(name, slow_seeds) for name in ESTIMATORS}
+        best = max(robust, key=lambda name: robust[name].named - robust[name].false)
+        rows.append([title, f"`{best}`", *_cells(robust[best]), ""])
     method = (
         f"{seeds} synthetic plants of 1,000 streams per row ({slow_seeds} for the estimator, the "
-        f"best of {', '.join(ESTIMATORS)} without movements), each with 20 biases of 8 to 20 "
+        f"best of {', '.join(ESTIMATORS)} in each scenario), each with 20 biases of 8 to 20 "
         "detection sds. A lost stream is left out of the flowsheet. A movement shows by at least "
         "8 detection sds at each end, except in the last rows, where only the two together do. A "
         "fault is named if it is a finding or an alternative. A finding is false if none of its "
