@@ -24,11 +24,15 @@ def broken_bounds(problem: Problem, raw: System, balanced: Balanced, sds: float)
 def robust_biases(
     fitter: Fitter, period: Period, allowed: Candidates, x: Floats
 ) -> tuple[Fault, ...]:
-    """The biases that a robust fit points to, those that only a bound reveals included."""
+    """The biases that a robust fit points to, or failing any, those that only a bound reveals.
+
+    Beside other findings, a broken bound is more often the work of a leak or a lost movement,
+    which no estimator can name. The result then has a note, and no further meter is accused.
+    """
     allowed = allowed.biases_only()
     periods = filter(None, (period, _pressed(fitter, period, x)))
     found = (significant_biases(fitter.evidence(p, allowed, x), p.errors(x)) for p in periods)
-    return max(found, key=len)
+    return next(filter(None, found), ())
 
 
 def evidence_for(
