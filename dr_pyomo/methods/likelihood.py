@@ -20,6 +20,7 @@ from dr_pyomo.methods.conclusion import Solution
 from dr_pyomo.methods.fitting import Fit
 from dr_pyomo.methods.method import Method
 from dr_pyomo.methods.options import FaultOptions
+from dr_pyomo.methods.pins import pinned_at
 from dr_pyomo.methods.starts import first_guess
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, biased_tags
@@ -186,8 +187,7 @@ class Likelihood(Method):
                     evidence = self.evidence(pinned, x).sparing(spared)
                     trials.attempt(self.choose(evidence, faults), evidence, x, best and best.pinned)
             if trials.best is best and beyond.any():
-                binding = np.flatnonzero(beyond)
-                pinned = pinned.plus([f"bound {k}" for k in binding], binding, edge[binding])
+                pinned = pinned_at(pinned, np.flatnonzero(beyond), edge)
                 evidence = self.evidence(pinned, x)
                 trials.attempt(self.choose(evidence, faults), evidence, x, pinned)
             if trials.best is best:

@@ -13,6 +13,11 @@ from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 
 
+def pinned_at(period: Period, variables: Ints, x: Floats) -> Period:
+    """The period with an exact reading of each of some variables, at its value in `x`."""
+    return period.plus([f"bound {k}" for k in variables], variables, x[variables])
+
+
 def broken_bounds(problem: Problem, raw: System, balanced: Balanced, sds: float) -> Ints:
     """The variables that the raw readings put more than so many sds beyond a bound."""
     excess = np.abs(balanced.x - balanced.x.clip(problem.lower, problem.upper))
@@ -29,10 +34,14 @@ def robust_biases(
     Beside other findings, a broken bound is more often the work of a leak or a lost movement,
     which no estimator can name. The result then has a note, and no further meter is accused.
     """
-    allowed = allowed.biases_only()
-    periods = filter(None, (period, _pressed(fitter, period, x)))
-    found = (significant_biases(fitter.evidence(p, allowed, x), p.errors(x)) for p in periods)
-    return next(filter(None, found), ())
+
+    def biases(read: Period) -> tuple[Fault, ...]:
+        return significant_biases(fitter.evidence(read, allowed.biases_only(), x), read.errors(x))
+
+    if found := biases(period):
+        return found
+    pinned = _pressed(fitter, period, x)
+    return () if pinned is None else biases(pinned)
 
 
 def evidence_for(
@@ -57,5 +66,4 @@ def _pressed(fitter: Fitter, period: Period, x: Floats) -> Period | None:
         return None
     edge = balanced.x.clip(problem.lower, problem.upper)
     broken = broken[np.abs(x - edge)[broken] < 0.1 * raw.scale[broken]]
-    tags = [f"bound {k}" for k in broken]
-    return period.plus(tags, broken, edge[broken]) if tags else None
+    return pinned_at(period, broken, edge) if len(broken) else None
