@@ -8,6 +8,7 @@ from benchmarks.sites import Site, faulty_site
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.files.frames import as_readings
 from dr_pyomo.methods import prepare
+from dr_pyomo.plant.builder import contents_of
 
 STREAMS_PER_FAULT = 50
 
@@ -58,7 +59,9 @@ def _solve(streams: int, seed: int) -> tuple[float, dr.Result]:
 def _plain(streams: int, cap: float) -> tuple[float, str, float]:
     """The solve alone: explaining the hundreds of faults that it stops with would take longer."""
     site, options = _site(streams, 0), {"decompose": False, "time_limit": cap}
-    method, periods = prepare(site.plant, as_readings(site.readings), "extended-sv", None, options)
+    method, periods = prepare(
+        contents_of(site.plant), as_readings(site.readings), "extended-sv", None, options
+    )
     start = time.perf_counter()
     try:
         solution = method.solve(next(periods))

@@ -1,25 +1,33 @@
 """Process data reconciliation and gross error diagnosis.
 
-The names in `__all__` are the public interface. Each is imported when first used, so that the
+The names in `__all__` are the public interface. They are imported on first use, so that the
 command line starts without numpy, pandas or Pyomo.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from dr_pyomo.api import build_model, check, load, reconcile, solve
-    from dr_pyomo.errors import DataWarning, InputError, NotSolvedError
-    from dr_pyomo.history.results import History
-    from dr_pyomo.history.run import reconcile_history
-    from dr_pyomo.methods.dynamic.online import OnlineReconciler
-    from dr_pyomo.models.estimator import Estimator
-    from dr_pyomo.models.losses import estimator
-    from dr_pyomo.plant.flowsheet import Flowsheet
-    from dr_pyomo.result import Result
-    from dr_pyomo.study.run import run_study
+from dr_pyomo.version import __version__ as __version__
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from dr_pyomo.api import (
+        DataWarning,
+        Estimator,
+        Flowsheet,
+        History,
+        InputError,
+        NotSolvedError,
+        OnlineReconciler,
+        Result,
+        build_model,
+        check,
+        estimator,
+        load,
+        reconcile,
+        reconcile_history,
+        run_study,
+        solve,
+    )
+
 __all__ = [
     "DataWarning",
     "Estimator",
@@ -39,25 +47,13 @@ __all__ = [
     "solve",
 ]
 
-_HOMES = {
-    "Estimator": "models.estimator",
-    "estimator": "models.losses",
-    "DataWarning": "errors",
-    "Flowsheet": "plant.flowsheet",
-    "InputError": "errors",
-    "NotSolvedError": "errors",
-    "History": "history.results",
-    "reconcile_history": "history.run",
-    "OnlineReconciler": "methods.dynamic.online",
-    "Result": "result",
-    "run_study": "study.run",
-}
-
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'dr_pyomo' has no attribute {name!r}")
-    return getattr(import_module(f"dr_pyomo.{_HOMES.get(name, 'api')}"), name)
+    import dr_pyomo.api
+
+    return getattr(dr_pyomo.api, name)
 
 
 def __dir__() -> list[str]:

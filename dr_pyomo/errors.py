@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 
+from dr_pyomo.status import Status
+
 
 class InputError(ValueError):
     """Bad input. `problems` holds one message per fault, each with its place and a fix."""
@@ -19,11 +21,11 @@ class InputError(ValueError):
 
 
 class NotSolvedError(RuntimeError):
-    """There are no values to give. `status` is `infeasible` or `failed`."""
+    """There are no values to give. `status` is `infeasible` or `failed`, as plain text."""
 
-    def __init__(self, message: str, status: str = "failed") -> None:
-        self.status = status
-        super().__init__(message, status)
+    def __init__(self, message: str, status: str = Status.FAILED) -> None:
+        self.status = str(status)
+        super().__init__(message, self.status)
 
     def __str__(self) -> str:
         return str(self.args[0])

@@ -7,8 +7,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 import dr_pyomo as dr
+from dr_pyomo.files import plants
 from dr_pyomo.files.frames import as_readings
+from dr_pyomo.history.run import Run
 from dr_pyomo.methods import prepare
+from dr_pyomo.plant.builder import contents_of, holding
 
 ROOT = Path(__file__).parent.parent
 FLOWSHEETS = ROOT / "flowsheets"
@@ -16,6 +19,22 @@ FLOWSHEETS = ROOT / "flowsheets"
 
 def case(name, readings=None):
     return dr.load(FLOWSHEETS / name, readings and FLOWSHEETS / name / readings)
+
+
+def read_plant(path):
+    return holding(dr.Flowsheet, plants.read_plant(path))
+
+
+def run_of(results):
+    """Some Results, as the reports take them."""
+    return Run([result._record for result in results], results[0]._origin if results else None)
+
+
+def prepared(plant, readings, method="likelihood", solver=None, **options):
+    """(method, period), as `reconcile` has them before it solves."""
+    table = as_readings(readings, known=plant.meters)
+    method, periods = prepare(contents_of(plant), table, method, solver, options)
+    return method, next(periods)
 
 
 def expected(name):
@@ -39,8 +58,8 @@ def named(result):
 
 def penalties(plant, readings, **options):
     """What `likelihood` charges for each kind of fault."""
-    method, periods = prepare(plant, as_readings(readings), "likelihood", None, options)
-    return method.evidence(next(periods)).signatures.prices
+    method, period = prepared(plant, readings, **options)
+    return method.evidence(period).signatures.prices
 
 
 def rescaled(plant, factor, order=None, rename=str):

@@ -117,14 +117,14 @@ def test_ctrl_c_is_quiet(monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("dr_pyomo.methods.method.conclude", interrupted)
+    monkeypatch.setattr("dr_pyomo.fitting.method.conclude", interrupted)
     done = command("reconcile", ".")
     assert (done.exit_code, done.output) == (130, "")
 
 
 def test_only_json_reaches_stdout_whatever_libraries_print():
     script = """
-import os, dr_pyomo.methods.method as method
+import os, dr_pyomo.fitting.method as method
 from dr_pyomo import cli, errors
 conclude = method.conclude
 def noisy(*arguments):

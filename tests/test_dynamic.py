@@ -319,6 +319,6 @@ def test_accusing_most_meters_casts_doubt_on_the_equations():
 
 def test_the_terminal_shows_the_last_values_and_the_outliers(shipped):
     text = io.StringIO()
-    show_windows(Screen(text), shipped[2])
+    show_windows(Screen(text), shipped[2]._run)
     assert "Values at the last sample solved" in text.getvalue()
     assert "Outliers, left out: cA1" in text.getvalue() and "redundant" in text.getvalue()

@@ -9,13 +9,13 @@ from support import case, expected
 
 import dr_pyomo as dr
 from benchmarks.dynamic_plants import lsoda, plain_desirability, plain_tau, stirred_tanks
-from dr_pyomo.analysis.tau import summary
-from dr_pyomo.methods.dynamic.invariant import Desirability
-from dr_pyomo.plant.flowsheet import snapshot
+from dr_pyomo.dynamic.integrator import Accuracy, Integrator
+from dr_pyomo.dynamic.swarm_integrator import SwarmIntegrator
+from dr_pyomo.dynamic.tau import summary
+from dr_pyomo.methods.invariant import Desirability
+from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.problem.compiler import compile_plant
 from dr_pyomo.problem.dynamics import compile_dynamics
-from dr_pyomo.solvers.integrator import Accuracy, Integrator
-from dr_pyomo.solvers.swarm_integrator import SwarmIntegrator
 
 
 def plant_of(names, *equations):
@@ -29,7 +29,7 @@ def plant_of(names, *equations):
 
 def integrated(plant, start, clock, inputs):
     """The trajectory by each integrator. `inputs` maps names to series."""
-    problem = compile_plant(snapshot(plant).contents)
+    problem = compile_plant(contents_of(plant))
     measured = np.array([problem.index[name] for name in inputs], np.intp)
     drivers = np.array(list(inputs.values()), float).reshape(-1, len(clock)).T
     exact = np.ones(len(inputs), bool)

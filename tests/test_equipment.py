@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import as_dict, case, expected, found
+from support import as_dict, case, expected, found, read_plant
 
 import dr_pyomo as dr
-from dr_pyomo.files.plants import read_plant
-from dr_pyomo.plant.flowsheet import snapshot
+from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.problem.compiler import compile_plant
 from dr_pyomo.problem.problem import Fault
 
@@ -175,7 +174,7 @@ def test_an_idle_tank_keeps_its_composition():
 
 
 def test_no_row_repeats_the_others(load):
-    problem = compile_plant(snapshot(load(WORKS)).contents, ["T1.closing.A"])
+    problem = compile_plant(contents_of(load(WORKS)), ["T1.closing.A"])
     x = np.random.default_rng(0).uniform(1, 2, len(problem.names))
     assert np.linalg.matrix_rank(problem.jacobian(x).dense()) == len(problem.rhs)
     assert problem.nodes == ["M", "E.hot", "E.cold", "R", "S", "T1"]
@@ -284,7 +283,7 @@ def test_a_movement_carries_its_source_into_a_splitter():
     plant.add_splitter("S")
     for name, *ends in [("a", None, "U"), ("b", "U"), ("c", None, "S"), ("d", "S")]:
         plant.add_stream(name, *ends, cp=2)
-    problem = compile_plant(snapshot(plant).contents)
+    problem = compile_plant(contents_of(plant))
     state = {"a": 50, "b": 40, "c": 30, "d": 40, "a.Cu": 0.5, "b.Cu": 0.5, "c.Cu": 0.1, "d.Cu": 0.2}
     state |= {"a.T": 100, "b.T": 100, "c.T": 20, "d.T": 40}
     x = np.array([*map(state.get, problem.names), 10], float)

@@ -10,7 +10,7 @@ from support import as_dict, case, expected, found, incidence, rescaled, series
 
 import dr_pyomo as dr
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.programs import Program
+from dr_pyomo.fitting.programs import Program
 from dr_pyomo.models.balances import start_at
 from dr_pyomo.models.losses import ESTIMATORS
 from dr_pyomo.models.tracing import pyomo_loss

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta, timezone
 import openpyxl
 import pandas as pd
 import pytest
-from support import case, series
+from support import case, run_of, series
 
 import dr_pyomo as dr
 from dr_pyomo.report import exports, workbook
@@ -79,7 +79,7 @@ def test_the_csv_alone_closes_every_balance(refinery, tmp_path):
 def test_a_workbook_has_findings_doubts_and_hashes(refinery, tmp_path):
     source = tmp_path / "in.csv"
     source.write_bytes(b"abc")
-    exports.save([refinery[1]], tmp_path / "a.xlsx", [source])
+    exports.save(run_of([refinery[1]]), tmp_path / "a.xlsx", [source])
     book = sheets(tmp_path / "a.xlsx")
     assert ("SHA-256 of in.csv", hashlib.sha256(b"abc").hexdigest()) in book["Summary"]
     assert str(tmp_path) not in str(book)
@@ -99,7 +99,7 @@ def test_names_stay_text(tmp_path):
     written = [row["variable"] for row in rows(tmp_path / "a.csv")]
     assert written == [f"'{name}" for name in ODD[:4]] + [*ODD[4:], "out", ""]
     for results in ([result], [result, result]):
-        exports.save(results, tmp_path / "a.xlsx")
+        exports.save(run_of(results), tmp_path / "a.xlsx")
         book = openpyxl.load_workbook(tmp_path / "a.xlsx")
         cells = [cell for sheet in book for row in sheet for cell in row]
         assert not any(cell.data_type == "f" or cell.hyperlink for cell in cells)
@@ -180,7 +180,7 @@ def test_saving_never_replaces_an_input(pair, tmp_path):
     source = tmp_path / "readings.csv"
     source.write_text("kept")
     with pytest.raises(dr.InputError, match="one of the inputs"):
-        exports.save([pair], source, [source])
+        exports.save(run_of([pair]), source, [source])
     assert source.read_text() == "kept"
 
 

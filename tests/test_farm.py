@@ -104,7 +104,7 @@ def test_one_bad_stock_reading_is_blamed_in_both_its_periods_and_told_once(metho
     history = solved(farm(), table, method)
     assert named(history) == [(3, "LA", error), (4, "LA (period before)", error)]
     assert history.values["A.closing"].tolist() == pytest.approx(truth.LA.tolist())
-    told = [line for line in trend_sentences(history) if "LA" in line]
+    told = [line for line in trend_sentences(history._run) if "LA" in line]
     assert len(told) == 1 and "03-04" in told[0] and "Both periods" in told[0]
 
 
@@ -139,7 +139,7 @@ def test_missing_stock_readings_hide_no_loss(missing):
     assert (found["tank"], found["periods"]) == ("B", missing + 1)
     assert found["loss"] == pytest.approx(80)
     assert found["sd"] == pytest.approx((2 + (missing + 1) * (4 + 8 / 3)) ** 0.5, rel=0.05)
-    assert "went missing from B" in trend_sentences(history)[0]
+    assert "went missing from B" in trend_sentences(history._run)[0]
     table.loc[table.index[3], "lift"] = np.nan
     assert "B is unchecked" in solved(farm(), table)[3].notes[0]
 
@@ -167,10 +167,10 @@ def test_echoes_of_a_lasting_fault_are_not_reported_and_a_one_off_leads(faulty):
     assert history.recurring.empty
     for each in history.findings.itertuples():
         echo = each.where != ["a"] and each.period != 25
-        assert echo <= any("echo" in line for line in period_sentences(history, each.period))
-    assert "echo" not in next(s for s in period_sentences(history, 25) if s.startswith("lift"))
-    assert [f.finding.where for f in tally(history) if f.marked] == [("a",), ("lift",)]
-    lines = trend_sentences(history)
+        assert echo <= any("echo" in line for line in period_sentences(history._run, each.period))
+    assert "echo" not in next(s for s in period_sentences(history._run, 25) if s.startswith("lift"))
+    assert [f.finding.where for f in tally(history._run) if f.marked] == [("a",), ("lift",)]
+    lines = trend_sentences(history._run)
     assert "lift reads" in lines[0] and "a reads 1" in lines[1] and len(lines) == 3
 
 
@@ -214,7 +214,7 @@ def test_flows_as_rates_and_stocks_as_amounts():
     history = solved(plant, table)
     assert history.values["A.closing"].tolist() == pytest.approx(truth.LA.tolist())
     assert history.values["A.change"].tolist() == pytest.approx((truth.a - truth.sale).tolist())
-    assert "LA reads 2000 t high" in trend_sentences(history)[0]
+    assert "LA reads 2000 t high" in trend_sentences(history._run)[0]
     assert history[1].tests.passed.all() and dr.check(plant, table).dof == 3
     with pytest.raises(dr.InputError, match="length of a period is needed"):
         dr.reconcile(plant, table[:1])

@@ -5,9 +5,9 @@ import networkx as nx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import read_plant
 
 import dr_pyomo as dr
-from dr_pyomo.files.plants import read_plant
 
 ODD = ["NO", "on", "1e3", "010", "null", "~", "<<", "a: b", "#1", "a, b", "*x", "&x", "!x", "5"]
 ODD += ["outside", "(outside)", "'", '"', "Kühler", "a\nb", "a\u2028b", "a\x85b", "-", "?", "---"]

@@ -9,9 +9,8 @@ from scipy.linalg import null_space
 from support import case, dense_least_squares, expected, incidence, random_network, rescaled, series
 
 import dr_pyomo as dr
-from dr_pyomo.analysis import system
-from dr_pyomo.solvers import boxed
-from dr_pyomo.solvers.selected_inverse import SelectedInverse
+from dr_pyomo.linear import boxed, system
+from dr_pyomo.linear.selected_inverse import SelectedInverse
 from dr_pyomo.study.synthetic import healthy_readings, synthetic_plant
 
 seeds = st.integers(0, 2**32 - 1)

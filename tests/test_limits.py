@@ -8,7 +8,7 @@ from scipy.optimize import linprog, minimize
 from support import found
 
 import dr_pyomo as dr
-from dr_pyomo.methods import programs
+from dr_pyomo.fitting import programs
 
 SEARCH = {"population": 30, "iterations": 150}
 ROUTES = [

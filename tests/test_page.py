@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import FLOWSHEETS, case, series
+from support import FLOWSHEETS, case, run_of, series
 
 import dr_pyomo as dr
 from dr_pyomo.report import exports
@@ -53,7 +53,7 @@ def show(browser, tmp_path):
         if isinstance(content, str):
             path.write_text(f"<!DOCTYPE html><meta charset=utf-8>{content}", encoding="utf-8")
         else:
-            exports.save(content, path, inputs)
+            exports.save(getattr(content, "_run", None) or run_of(content), path, inputs)
         page.goto(path.as_uri())
         return page
 
@@ -235,7 +235,7 @@ def test_a_dynamic_plant_shows_its_windows_and_outliers(show):
 
 
 def test_a_year_makes_a_small_page(refinery, tmp_path):
-    exports.save([refinery] * 8760, tmp_path / "year.html")
+    exports.save(run_of([refinery] * 8760), tmp_path / "year.html")
     assert (tmp_path / "year.html").stat().st_size < 1_000_000
 
 
@@ -247,7 +247,8 @@ def test_a_chart_keeps_a_single_spike():
 
 
 def test_notebook_displays_have_no_script_and_style_only_themselves(show, refinery):
-    for thing in (refinery, dr.Flowsheet(), synthetic_plant(500, seed=0).plant):
+    site = dr.Flowsheet.from_networkx(synthetic_plant(500, seed=0).plant.graph)
+    for thing in (refinery, dr.Flowsheet(), site):
         page = show(thing._repr_html_())
         assert not page.locator("script, [id]").count()
         rules = page.evaluate(

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import read_plant
 
 import dr_pyomo as dr
 from dr_pyomo.files import cases, plants, yaml_text
 from dr_pyomo.files.atomic import replacing
-from dr_pyomo.files.plants import read_plant, write_plant
 
 HEAD = "format: 1\nnodes: {A: unit, Reactor: tank}\nstreams:\n  F1: {to: A, sigma: 1}\n"
 FARM = """\
@@ -49,10 +49,10 @@ def problems(text):
 
 def test_a_saved_file_reads_as_it_was_typed():
     for path, file in [("new/case", "new/case/plant.yaml"), ("a.yml", "a.yml")]:
-        write_plant(read(FARM), path)
+        read(FARM).save(path)
         assert Path(file).read_text(encoding="utf-8") == FARM
     Path("v1.2").mkdir()
-    write_plant(read(FARM), "v1.2")
+    read(FARM).save("v1.2")
     assert os.listdir("v1.2") == ["plant.yaml"]
 
 

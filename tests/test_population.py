@@ -10,11 +10,12 @@ from support import as_dict, case, dense_least_squares, incidence, random_networ
 
 import dr_pyomo as dr
 from dr_pyomo import methods
-from dr_pyomo.api import _one_period
 from dr_pyomo.errors import InputError, NotSolvedError
-from dr_pyomo.methods.conclusion import Solution
-from dr_pyomo.methods.freedom import Freedom
-from dr_pyomo.methods.population import population_search, search_and_polish
+from dr_pyomo.files.frames import as_readings
+from dr_pyomo.fitting.conclusion import Solution
+from dr_pyomo.fitting.population import population_search
+from dr_pyomo.fitting.reduced_space import ReducedSpace
+from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.solvers.population import differential_evolution, particle_swarm, state_transition
 from dr_pyomo.solvers.session import POPULATION_SOLVERS
 
@@ -29,7 +30,9 @@ def unconstrained(function):
 
 
 def prepared(plant, readings, solver="pso", **options):
-    method, periods = methods.prepare(plant, _one_period(plant, readings), "wls", solver, options)
+    method, periods = methods.prepare(
+        contents_of(plant), as_readings(readings), "wls", solver, options
+    )
     return method, next(periods)
 
 
@@ -139,7 +142,7 @@ def test_random_networks_against_dense_least_squares(seed, solver, closed):
 def test_every_feasible_member_balances(name):
     plant, readings = case(name)
     method, period = prepared(plant, readings)
-    problem, freedom = method.problem, Freedom(method.problem, period, np.square)
+    problem, freedom = method.problem, ReducedSpace(method.problem, period, np.square)
     drawn = np.random.default_rng(0).normal(0, 0.1, (50, len(freedom.lower)))
     x, violation = freedom.points(drawn.clip(freedom.lower, freedom.upper))
     assert (violation == 0).sum() > 10
@@ -224,7 +227,7 @@ def test_an_unobservable_direction_is_searched_only_for_its_bounds():
         plant = with_equations("a = u + v", a={}, u=bounds, v=bounds)
         plant.add_meter("a", sigma=1)
         method, period = prepared(plant, {"a": 5})
-        assert len(Freedom(method.problem, period, np.square).lower) == dims
+        assert len(ReducedSpace(method.problem, period, np.square).lower) == dims
 
 
 def test_polish():
@@ -240,7 +243,7 @@ def test_a_polish_that_fails_or_loses_ground_is_set_aside():
 
     method, period = prepared(series([1, 1]), {"F0": 10, "F1": 12}, polish=True)
     for polish in (fails, lambda x: Solution(x + 1, 0.0, "ipopt")):
-        solution = search_and_polish(method, period, np.square, polish)
+        solution = method.by_population(period, np.square, polish)
         assert (solution.status, solution.objective) == ("feasible", pytest.approx(2))
         assert "Polishing" in solution.notes[0]
 

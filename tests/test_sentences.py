@@ -2,6 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.report.sentences import (
     describe,
     describe_status,
@@ -10,7 +12,6 @@ from dr_pyomo.report.sentences import (
     reservations,
     verdict,
 )
-from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 
 
 def fault(kind, where, size, **more):
@@ -106,7 +107,7 @@ def test_every_alternative_is_either_named_or_counted():
 
 
 def test_a_search_by_neighbourhoods_says_so():
-    assert "neighbourhood" in describe_status(Result("feasible", "likelihood", "direct"))
+    assert "neighbourhood" in describe_status(Reconciliation("feasible", "likelihood", "direct"))
 
 
 @settings(derandomize=True, deadline=None)
@@ -127,12 +128,14 @@ def test_numbers_keep_six_digits_without_an_exponent(value):
 )
 def test_no_findings_is_not_always_good_news(test, words):
     empty = Table([], {})
-    result = Result("optimal", "wls", global_test=test, _values=Values(empty, empty, empty, ()))
+    result = Reconciliation(
+        "optimal", "wls", global_test=test, values=Values(empty, empty, empty, ())
+    )
     assert words in verdict(result)[0]
 
 
 @pytest.mark.parametrize(("gap", "words"), [(0.125, "gap is 12.5%"), (None, "gap is unknown")])
 def test_feasible_is_not_passed_off_as_best(gap, words):
-    sentence = describe_status(Result("feasible", "sv", "highs", gap=gap))
+    sentence = describe_status(Reconciliation("feasible", "sv", "highs", gap=gap))
     assert "not proven to be the best" in sentence
     assert words in sentence

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from support import prepared
 
 import dr_pyomo as dr
 from benchmarks.sites import Score, faulty_site, score
-from dr_pyomo import methods
-from dr_pyomo.analysis.tableau import Tableau
-from dr_pyomo.files.frames import as_readings
+from dr_pyomo.diagnosis.tableau import Tableau
 
 
 def named(result):
@@ -39,9 +38,7 @@ def test_the_order_of_streams_changes_no_finding():
 
 def test_leaving_out_distant_faults_keeps_the_tableau_exact():
     site = faulty_site(1000, 1, 20)
-    readings = as_readings(site.readings, known=site.plant.meters)
-    method, periods = methods.prepare(site.plant, readings, None, None, {})
-    period = next(periods)
+    method, period = prepared(site.plant, site.readings)
     evidence = method.evidence(period)
     tags = sorted(where[0] for _, where in site.faults)
     candidates = [(period.index[tag], evidence.signatures.empty) for tag in tags]

@@ -14,7 +14,8 @@ from support import ROOT, case, expected, series
 
 import dr_pyomo as dr
 from dr_pyomo.errors import InputError
-from dr_pyomo.solvers.session import Limits, attach, installed
+from dr_pyomo.solvers.choice import attach, installed
+from dr_pyomo.solvers.session import Limits
 
 ROUTES = ["ipopt", "cyipopt", "ipopt-executable"]
 PAI_FISHER = expected("pai-fisher")["readings.csv"]["computed"]["wls"]
@@ -123,7 +124,8 @@ def test_cyipopt_loads_neither_the_bundled_ipopt_nor_its_metis():
 ENDLESS = """
 import random, sys
 import pyomo.core as pyo
-from dr_pyomo.solvers.session import Limits, attach
+from dr_pyomo.solvers.session import Limits
+from dr_pyomo.solvers.choice import attach
 
 solver, m = sys.argv[1], pyo.ConcreteModel()
 if solver == "highs":

@@ -11,8 +11,9 @@ from typer.testing import CliRunner
 
 import dr_pyomo as dr
 from dr_pyomo.cli import app
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.problem.problem import Fault
-from dr_pyomo.result import Finding
 from dr_pyomo.study.draws import Drawer
 from dr_pyomo.study.faults import read_plan
 from dr_pyomo.study.metrics import Score, count_named, summary
@@ -23,7 +24,9 @@ RECYCLE, TRUE = case("recycle")[0], expected("recycle")["true"]
 
 def drawer(plant=RECYCLE, true=TRUE, seed=0, outliers=None, readings=None, **faults):
     plan = read_plan(faults, outliers, plant.meters, plant.nodes, plant.streams)
-    return Drawer(without_streams(known_truth(plant, true, readings), plan.lost), plan, seed)
+    return Drawer(
+        without_streams(known_truth(contents_of(plant), true, readings), plan.lost), plan, seed
+    )
 
 
 def faults(text):
@@ -141,7 +144,7 @@ def test_any_workers_give_the_same_numbers():
 @pytest.mark.parametrize("name", ["recycle", "bypass", "pai-fisher", "steam-network"])
 def test_shipped_true_values_balance(name):
     plant, readings = case(name)
-    values = known_truth(plant, FLOWSHEETS / name / "true.csv", readings).values
+    values = known_truth(contents_of(plant), FLOWSHEETS / name / "true.csv", readings).values
     assert values == pytest.approx(expected(name)["true"], rel=1e-3)
 
 

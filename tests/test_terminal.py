@@ -4,10 +4,11 @@ import json
 import numpy as np
 import pytest
 
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.report.json_lines import json_line
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.terminal import show_result
-from dr_pyomo.result import Finding, GlobalTest, Result, Table, Values
 
 PASSED = GlobalTest(1.0, 1, 3.84, True)
 
@@ -20,7 +21,7 @@ def result_of(names, findings=(), ambiguous=(), **fields):
     meters = {"measures": names, "reading": 101 * ones, "sigma": ones, "adjustment": -ones}
     meters["test"] = np.linspace(2, 1, len(names))
     values = Values(Table(names, variables), Table(names, meters), Table([], {}), findings)
-    return Result("optimal", "sv", **{"global_test": PASSED, **fields}, _values=values)
+    return Reconciliation("optimal", "sv", **{"global_test": PASSED, **fields}, values=values)
 
 
 def shown(show, what, encoding="utf-8"):

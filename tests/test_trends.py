@@ -134,8 +134,8 @@ def test_a_movement_that_keeps_going_missing_hides_neither_a_small_bias_nor_the_
     assert row.total == pytest.approx(3630 * throughput.sum(), 0.01)
     assert places(history.persistent) == [("bias", "F16")]
     assert not history.sigmas.differs.any()
-    assert any("150 of 150 periods" in line for line in trend_sentences(history))
-    assert any("size changes" in line for line in trend_sentences(solved(table, "wls", plant)))
+    assert any("150 of 150 periods" in line for line in trend_sentences(history._run))
+    assert any("size changes" in line for line in trend_sentences(solved(table, "wls", plant)._run))
 
 
 def test_a_weekly_leak_recurs_and_does_not_persist():
@@ -202,7 +202,7 @@ def test_unsteadiness_is_mentioned_only_if_the_balances_show_trouble():
     for readings, mentioned in ((table, False), (held_up, True)):
         history = solved(readings)
         assert history.steady().mean() < 0.5
-        assert any("not steady" in line for line in trend_sentences(history)) == mentioned
+        assert any("not steady" in line for line in trend_sentences(history._run)) == mentioned
 
 
 @settings(max_examples=3, deadline=None, derandomize=True)

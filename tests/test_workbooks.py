@@ -4,13 +4,12 @@ import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from support import FLOWSHEETS
+from support import FLOWSHEETS, read_plant
 
 import dr_pyomo as dr
 from dr_pyomo.files import grids, yaml_text
 from dr_pyomo.files.plant_sheets import SHEETS, plant_in
-from dr_pyomo.files.plants import read_plant
-from dr_pyomo.plant.flowsheet import snapshot
+from dr_pyomo.plant.builder import contents_of
 
 NODES = [["name", "type"], ["still", "unit"], [101, "tank"]]
 STREAMS = [["name", "from", "to", "sigma"], ["crude", None, "still", 4], ["oil", "still", 101, 3]]
@@ -43,7 +42,7 @@ def book(tmp_path):
 
 
 def contents(plant):
-    return snapshot(plant).contents
+    return contents_of(plant)
 
 
 @pytest.mark.parametrize(

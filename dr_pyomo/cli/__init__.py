@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from dr_pyomo import __version__
 from dr_pyomo.cli import check, example, reconcile, study
+from dr_pyomo.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

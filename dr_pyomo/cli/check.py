@@ -15,9 +15,9 @@ def check(
 ) -> None:
     """List every problem in the files, or else what the meters can and cannot show."""
     with command() as out:
-        from dr_pyomo.api import read_case
-        from dr_pyomo.methods.survey import survey
+        from dr_pyomo.files.loading import read_case
         from dr_pyomo.report.survey import show_survey
+        from dr_pyomo.study.survey import survey
 
         plant, table = read_case(
             case, readings, decimal=decimal, dates=dates, encoding=encoding, sheet=sheet

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any
 
-from dr_pyomo import __version__
 from dr_pyomo.errors import InputError
+from dr_pyomo.version import __version__
 
 _PATIENCE = 10  # seconds
 
@@ -41,14 +40,18 @@ def chosen_workers(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             raise ChildProcessError(f"The cluster at {scheduler} gave up: {error}") from error
 
 
+def _installed_version() -> str:
+    """Dask sends this by name, so a worker answers from its own copy of the package."""
+    return __version__
+
+
 def _require_ready(client: Any, scheduler: str) -> None:
     """Workers with another version would give other results, and with none the run would hang."""
     try:
         client.wait_for_workers(1, timeout=_PATIENCE)
     except TimeoutError:
         raise InputError(f"--scheduler {scheduler} has no workers. Start some.") from None
-    own = __version__
-    found = client.run(lambda: import_module("dr_pyomo").__version__, on_error="return")
+    own, found = __version__, client.run(_installed_version, on_error="return")
     if others := [worker for worker, theirs in found.items() if theirs != own]:
         raise InputError(
             f"--scheduler {scheduler}: the worker {others[0]} does not have dr-pyomo {own}. "

@@ -1,6 +1,6 @@
 """`dr-pyomo reconcile`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TextIO
@@ -24,12 +24,12 @@ from dr_pyomo.errors import InputError, collected
 from dr_pyomo.report.screen import Screen
 
 if TYPE_CHECKING:
-    from dr_pyomo.history.batch import Batch
-    from dr_pyomo.history.results import History
+    from dr_pyomo.fitting.reconciliation import Reconciliation
+    from dr_pyomo.history.batch import Batch, Windows
+    from dr_pyomo.history.run import Run
     from dr_pyomo.plant.readings import Time
-    from dr_pyomo.result import Result
 
-Save = Callable[[Sequence["Result"]], None]
+Save = Callable[["Run"], None]
 _MOST_FAILURES = 20
 
 
@@ -65,8 +65,8 @@ def reconcile(
 ) -> None:
     """Balance the readings, and say what is wrong with them."""
     with command() as out:
-        from dr_pyomo.api import read_case
-        from dr_pyomo.history.batch import Batch
+        from dr_pyomo.files.loading import read_case
+        from dr_pyomo.history.batch import prepare_history
 
         options, problems = read_settings(settings or [])
         spelling = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
@@ -79,7 +79,7 @@ def reconcile(
         save = _saver(outputs, case, readings, spelling, problems) if outputs else None
         if problems or table is None:
             raise InputError(problems)
-        batch = Batch(plant, table, method, solver, options)
+        batch = prepare_history(plant, table, method, solver, options)
         with chosen_workers(workers, scheduler) as pool:
             if as_json and not (save or corrected):
                 solved = _stream(batch, pool, out)
@@ -97,17 +97,17 @@ class _Line(NamedTuple):
     failure: str | None
 
 
-def _line(result: "Result") -> _Line:
+def _line(result: "Reconciliation") -> _Line:
     from dr_pyomo.report.json_lines import json_line
 
     return _Line(json_line(result), result.time, _failure(result))
 
 
-def _failure(result: "Result") -> str | None:
+def _failure(result: "Reconciliation") -> str | None:
     return None if result.solved else f"{result.status}: {result.message}"
 
 
-def _stream(batch: "Batch", pool: Any, out: TextIO) -> bool:
+def _stream(batch: "Batch | Windows", pool: Any, out: TextIO) -> bool:
     """Print each period's JSON as it is solved, and keep none. Says whether all were solved."""
     failures = 0
     with closing(batch.map(_line, pool)) as lines:
@@ -120,27 +120,32 @@ def _stream(batch: "Batch", pool: Any, out: TextIO) -> bool:
 
 
 def _collect(
-    batch: "Batch", pool: Any, out: TextIO, as_json: bool, save: Save | None, corrected: bool
+    batch: "Batch | Windows",
+    pool: Any,
+    out: TextIO,
+    as_json: bool,
+    save: Save | None,
+    corrected: bool,
 ) -> bool:
     """Solve every period, and then save and show them. Says whether all were solved."""
-    from dr_pyomo.history.results import History
+    from dr_pyomo.history.run import run_of
 
-    history, failures = History(batch.results(pool), batch), 0
+    history, failures = run_of(batch, pool), 0
     if corrected:
-        history = history.corrected(workers=pool)
+        history = history.corrected(pool)
     for position, result in enumerate(history, 1):
         if failure := _failure(result):
             failures += 1
             _explain(batch, failure, result.time, position, failures)
     try:
         if save:  # first, so that a reader who closes the pipe early still gets the files
-            save(history if len(history) > 1 else list(history))
+            save(history)
     finally:
         _show(history, out, as_json)
     return not failures
 
 
-def _show(history: "History", out: TextIO, as_json: bool) -> None:
+def _show(history: "Run", out: TextIO, as_json: bool) -> None:
     if as_json:
         for result in history:
             print(_line(result).text, file=out, flush=True)
@@ -154,7 +159,9 @@ def _show(history: "History", out: TextIO, as_json: bool) -> None:
         show_result(Screen(out), history[0])
 
 
-def _explain(batch: "Batch", failure: str, time: "Time", position: int, count: int) -> None:
+def _explain(
+    batch: "Batch | Windows", failure: str, time: "Time", position: int, count: int
+) -> None:
     from dr_pyomo.report.sentences import period_name
 
     place = f"{period_name(time, position)}: " if len(batch.readings) > 1 else ""
@@ -180,7 +187,7 @@ def _saver(
     with collected(problems):
         exports.check_targets(outputs, [*inputs, *files.files])
 
-    def save(results: Sequence["Result"]) -> None:
+    def save(results: "Run") -> None:
         for path in outputs:
             exports.save(results, path, inputs, **spelling)
 

@@ -64,10 +64,9 @@ def study(
 ) -> None:
     """Compare methods on simulated readings. With no fault named, each trial has a random bias."""
     with command() as out:
-        from dr_pyomo.api import read_case
         from dr_pyomo.files.cases import locate
+        from dr_pyomo.files.loading import read_case
         from dr_pyomo.files.readings import read_readings
-        from dr_pyomo.plant.flowsheet import snapshot
         from dr_pyomo.plant.variables import readable
         from dr_pyomo.report.study import show_study, study_lines
         from dr_pyomo.study.run import compare
@@ -80,7 +79,7 @@ def study(
             raise InputError(problems)
         own = locate(case).plant.with_name("true.csv")
         truth = truth or (own if own.exists() else None)
-        true = truth and read_readings(truth, known=readable(snapshot(plant).contents), **spelling)
+        true = truth and read_readings(truth, known=readable(plant), **spelling)
         faults = {"bias": bias, "leak": leak, "movement": movement}
         faults = faults if outliers or any(faults.values()) else {"bias": ["any"]}
         with chosen_workers(workers, scheduler) as pool:

@@ -14,7 +14,7 @@ from dr_pyomo.files.headings import (
     role,
     unit_apart,
 )
-from dr_pyomo.files.layouts import Cells, Table
+from dr_pyomo.files.layouts import Cells, CellTable
 from dr_pyomo.files.numbers import blank, label, numeric
 from dr_pyomo.files.times import dated
 from dr_pyomo.plant.units import spelt_alike
@@ -34,7 +34,7 @@ class Block:
     flags: list[tuple[str, Cells]] = field(default_factory=list)
 
 
-def arrange(table: Table, known: Known) -> tuple[Cells | None, list[Block]]:
+def arrange(table: CellTable, known: Known) -> tuple[Cells | None, list[Block]]:
     """The time of each row, if there is one, and the columns of values."""
     if not table.columns or not len(table.columns[0]):
         raise InputError(f"{table.source} has no readings. Add rows under the headings.")
@@ -54,7 +54,7 @@ def arrange(table: Table, known: Known) -> tuple[Cells | None, list[Block]]:
     return _joined(table, clocks), blocks
 
 
-def _leads_with_times(table: Table, roles: list[str | None], known: Known, timed: bool) -> bool:
+def _leads_with_times(table: CellTable, roles: list[str | None], known: Known, timed: bool) -> bool:
     heading, cells = table.headings[0], table.columns[0]
     if roles[0] or heading in known or unit_apart(heading)[0] in known:
         return False
@@ -73,7 +73,7 @@ def _leads_with_times(table: Table, roles: list[str | None], known: Known, timed
     return not heading or steady and (bool(len(known.names)) or set(steps) == {1.0})
 
 
-def _joined(table: Table, clocks: list[int]) -> Cells | None:
+def _joined(table: CellTable, clocks: list[int]) -> Cells | None:
     """One column of times, from one column or from a date and a time of day."""
     columns = [table.columns[k] for k in clocks if not all(map(blank, table.columns[k]))]
     if not columns or all(list(other) == list(columns[0]) for other in columns[1:]):
@@ -91,11 +91,11 @@ def _joined(table: Table, clocks: list[int]) -> Cells | None:
     raise InputError(f"{table.source}: the columns {names} all hold times. Keep one.")
 
 
-def _unit(table: Table, k: int) -> str:
+def _unit(table: CellTable, k: int) -> str:
     return table.units[k] if table.units else ""
 
 
-def _long(table: Table, rest: list[int]) -> Block:
+def _long(table: CellTable, rest: list[int]) -> Block:
     found: dict[str, int] = {}
     flags, ignored = [], []
     for k in sorted(rest, key=lambda k: preference(table.headings[k])):
@@ -136,7 +136,7 @@ def _give_sigmas(block: Block, cells: Cells, unit: str, source: str) -> None:
     block.sigmas = cells
 
 
-def _wide(table: Table, rest: list[int], known: Known) -> list[Block]:
+def _wide(table: CellTable, rest: list[int], known: Known) -> list[Block]:
     blocks: list[Block] = []
     by_name: dict[str, Block] = {}
     bases = set(map(fold, table.headings))

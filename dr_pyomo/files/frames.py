@@ -11,7 +11,7 @@ import numpy as np
 
 from dr_pyomo.errors import InputError, listing, warn
 from dr_pyomo.files.headings import Known, fold, is_long, role
-from dr_pyomo.files.layouts import Cells, Table
+from dr_pyomo.files.layouts import Cells, CellTable
 from dr_pyomo.files.numbers import SENTINEL, label, numeric
 from dr_pyomo.files.readings import read_readings
 from dr_pyomo.files.tables import table_readings
@@ -91,7 +91,7 @@ def _pairs(tags: list[Any], items: list[Any], known: Collection[str]) -> Reading
         return Readings((), (None,), np.empty((1, 0)))
     pairs = [item if isinstance(item, tuple) and len(item) == 2 else (item, None) for item in items]
     columns: list[Cells] = [tags, *([_cell(pair[k]) for pair in pairs] for k in (0, 1))]
-    table = Table("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
+    table = CellTable("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
     # The keys of a mapping are exact: `t` and `T` are two tags.
     names = Known(known)
     names.exact = set(map(label, tags))
@@ -154,7 +154,7 @@ def _frame(frame: "pd.DataFrame", known: Collection[str]) -> Readings:
         if heading and not (heading == "time" and leading):
             headings.insert(0, heading)
             columns.insert(0, cells if heading != "time" else _index_times(cells))
-    table = Table("readings", headings, columns, lambda k: f"readings, row {index[k]}")
+    table = CellTable("readings", headings, columns, lambda k: f"readings, row {index[k]}")
     if is_long(headings) and not len(known):
         names.exact = set(frame.attrs.get("tags", ()))
     return table_readings(table, names)

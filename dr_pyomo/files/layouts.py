@@ -30,7 +30,7 @@ _SUMMARIES = (
 
 
 @dataclass
-class Table:
+class CellTable:
     """Columns under their headings. `place` words the position of a row for a message."""
 
     source: str
@@ -65,7 +65,7 @@ def find_header(grid: Grid, known: Known) -> int | None:
     return found
 
 
-def table_in(grid: Grid, header: int) -> Table:
+def table_in(grid: Grid, header: int) -> CellTable:
     """The rows under the header, without empty rows, comments and repeats of the header."""
     headings = [label(cell) for cell in grid.rows[header]]
     while not headings[-1]:
@@ -79,7 +79,7 @@ def table_in(grid: Grid, header: int) -> Table:
     del rows[:start]
     lines = _tidy_rows(grid, rows, lines[start:], headings, repeats)
     columns: list[Cells] = [list(map(itemgetter(k), rows)) for k in range(width)]
-    return Table(
+    return CellTable(
         grid.name, headings, columns, lambda k: grid.place(lines[k]), units, grid.delimiter
     )
 

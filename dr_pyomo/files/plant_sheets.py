@@ -18,7 +18,7 @@ from dr_pyomo.plant.document import FORMAT, from_document
 from dr_pyomo.plant.records import FILE_KEYS, Equation, Flaw, Meter, Node, Stream, Variable
 
 
-class Sheet(NamedTuple):
+class SheetLayout(NamedTuple):
     """`key` heads the column that every row fills; `columns` gives the type of each other."""
 
     key: str
@@ -30,16 +30,16 @@ def _columns(record: Any) -> dict[str, Any]:
 
 
 SHEETS = {
-    "plant": Sheet("key", {"value": str}),
-    "nodes": Sheet("name", _columns(Node)),
-    "streams": Sheet("name", _columns(Stream) | {"sigma": values.Amount}),
-    "meters": Sheet("tag", _columns(Meter)),
-    "variables": Sheet("name", _columns(Variable)),
-    "constants": Sheet("name", {"value": float}),
-    "definitions": Sheet("name", {"value": str}),
-    "equations": Sheet("equation", _columns(Equation)),
-    "correlations": Sheet("first", {"second": str, "coefficient": float}),
-    "options": Sheet("name", {"value": object}),
+    "plant": SheetLayout("key", {"value": str}),
+    "nodes": SheetLayout("name", _columns(Node)),
+    "streams": SheetLayout("name", _columns(Stream) | {"sigma": values.Amount}),
+    "meters": SheetLayout("tag", _columns(Meter)),
+    "variables": SheetLayout("name", _columns(Variable)),
+    "constants": SheetLayout("name", {"value": float}),
+    "definitions": SheetLayout("name", {"value": str}),
+    "equations": SheetLayout("equation", _columns(Equation)),
+    "correlations": SheetLayout("first", {"second": str, "coefficient": float}),
+    "options": SheetLayout("name", {"value": object}),
 }
 _LISTS = ("equations", "correlations")
 _SYNONYMS = {"source": "from", "target": "to", "destination": "to", "expression": "value"}
@@ -56,7 +56,7 @@ def section_of(title: str) -> str | None:
 
 def plant_in(grids: Mapping[str, Grid], name: str) -> Contents:
     """The plant in a workbook. InputError lists all that is wrong with it, by sheet and row."""
-    reader = _Reader(_by_section(grids, name), name)
+    reader = _SheetReader(_by_section(grids, name), name)
     document = {section: reader.section(section) for section in reader.grids}
     settings = document.pop("plant", {})
     reader.refuse(reader.headless)
@@ -103,7 +103,7 @@ class _Column(NamedTuple):
     percent: bool  # the heading says that its numbers are percentages
 
 
-class _Reader:
+class _SheetReader:
     def __init__(self, grids: dict[str, Grid], name: str) -> None:
         self.grids, self._name = grids, name
         self.flaws: list[Flaw] = []
@@ -224,7 +224,7 @@ def _word(heading: str) -> str:
     return re.sub(r"[\s_:]", "", heading).casefold()
 
 
-def _column(index: int, heading: str, sheet: Sheet) -> _Column:
+def _column(index: int, heading: str, sheet: SheetLayout) -> _Column:
     if not heading:
         raise ValueError(f'column {index + 1} has no heading. Give one, such as "note".')
     percent = _IN_PERCENT.fullmatch(heading[:100])

@@ -12,14 +12,14 @@ from dr_pyomo.files import yaml_text
 from dr_pyomo.files.atomic import replacing
 from dr_pyomo.files.cases import PLANT_FILE, TABLES, WORKBOOKS
 from dr_pyomo.files.yaml_text import Remark, UnreadableError
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.document import from_document, to_document
-from dr_pyomo.plant.flowsheet import Flowsheet, flowsheet_of, snapshot
 from dr_pyomo.plant.records import Flaw
 
 MAX_BYTES = 256 * 2**20
 
 
-def read_plant(path: str | PathLike[str]) -> Flowsheet:
+def read_plant(path: str | PathLike[str]) -> Contents:
     """The plant in a file. InputError lists all that is wrong with it, in line order."""
     path = Path(path)
     if path.suffix.lower() in WORKBOOKS:
@@ -37,10 +37,10 @@ def read_plant(path: str | PathLike[str]) -> Flowsheet:
     faults += [Remark(yaml_text.line_of(document, flaw.path), flaw.message) for flaw in flaws]
     if faults:
         raise InputError(_placed(path, faults))
-    return flowsheet_of(contents)
+    return contents
 
 
-def write_plant(plant: Flowsheet, path: str | PathLike[str]) -> None:
+def write_plant(plant: Contents, path: str | PathLike[str]) -> None:
     """Write a plant file, or a workbook if it ends in .xlsx.
 
     A folder, or a path without an ending, gets `plant.yaml`.
@@ -52,7 +52,7 @@ def write_plant(plant: Flowsheet, path: str | PathLike[str]) -> None:
         raise InputError(f"{path}: a plant cannot be saved like this. End it in .yaml or .xlsx.")
     try:
         with _collector_paused():
-            document = to_document(snapshot(plant).contents)
+            document = to_document(plant)
             if path.suffix.lower() == ".xlsx":
                 from dr_pyomo.files.plant_workbook import write_workbook
 
@@ -66,12 +66,12 @@ def write_plant(plant: Flowsheet, path: str | PathLike[str]) -> None:
         temporary.write_bytes(data)
 
 
-def _read_workbook(path: Path) -> Flowsheet:
+def _read_workbook(path: Path) -> Contents:
     from dr_pyomo.files.grids import read_grids
     from dr_pyomo.files.plant_sheets import plant_in
 
     with _collector_paused():
-        return flowsheet_of(plant_in(read_grids(path), path.name))
+        return plant_in(read_grids(path), path.name)
 
 
 def _bytes_of(path: Path) -> bytes:

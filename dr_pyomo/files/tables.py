@@ -15,7 +15,7 @@ from dr_pyomo.files import numbers
 from dr_pyomo.files.columns import Block, arrange
 from dr_pyomo.files.grids import MAX_CELLS
 from dr_pyomo.files.headings import Known, fold
-from dr_pyomo.files.layouts import Cells, Table
+from dr_pyomo.files.layouts import Cells, CellTable
 from dr_pyomo.files.periods import caution_staggered, sort_periods
 from dr_pyomo.files.times import read_times
 from dr_pyomo.plant.readings import Readings, Time
@@ -30,7 +30,7 @@ def _factorize(cells: Cells) -> tuple[list[Any], Ints]:
 
 @dataclass
 class _Reader:
-    table: Table
+    table: CellTable
     known: Known
     decimal: str = "."
     tags: list[str] = field(default_factory=list)
@@ -172,7 +172,7 @@ def _has_comma(cells: Cells) -> bool:
         return any("," in cell for cell in cells if isinstance(cell, str))
 
 
-def _decimal(table: Table, blocks: list[Block], times: Cells | None, known: Known) -> str:
+def _decimal(table: CellTable, blocks: list[Block], times: Cells | None, known: Known) -> str:
     """The decimal mark, from the cells or else from the delimiter."""
     needed = [b for b in blocks if not isinstance(b.tags, str) or known.needs(b.tags)]
     columns = [cells for block in needed for cells in (block.values, block.sigmas)]
@@ -208,7 +208,7 @@ def _part(spread: Floats, k: int) -> Floats | None:
 
 
 def table_readings(
-    table: Table, known: Known, decimal: str | None = None, dates: str | None = None
+    table: CellTable, known: Known, decimal: str | None = None, dates: str | None = None
 ) -> Readings:
     time_cells, blocks = arrange(table, known)
     if not blocks:

@@ -6,48 +6,37 @@ from functools import cached_property
 import numpy as np
 from scipy.special import bdtrc
 
-from dr_pyomo.analysis.statistics import ALPHA
 from dr_pyomo.arrays import Bools
+from dr_pyomo.critical_values import ALPHA
 from dr_pyomo.errors import InputError, suggest
-from dr_pyomo.history.batch import Batch
-from dr_pyomo.history.corrected import Corrected
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.events import Event, paired, unexplained
+from dr_pyomo.history.lasting import Lasting
 from dr_pyomo.history.outliers import leaving_free
-from dr_pyomo.history.persistent import Persistent, Recurring, persistent, recurring
-from dr_pyomo.history.pool import Pool, pool_of
+from dr_pyomo.history.persistent import Persistent, Recurring, recurring
 from dr_pyomo.history.search import Search
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
 from dr_pyomo.history.stocks import Break, breaks_of
-from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import gauged
-from dr_pyomo.result import Result, values_of
-
-# Of a single period's sd. Below it, the curvature of nonlinear balances could pass for a fault.
-_NONLINEAR_FLOOR = 0.15
 
 
 class Across:
-    """For a dynamic plant, whose windows overlap, every list is empty."""
+    """The lasting faults, and what the periods' own results show beside them."""
 
-    def __init__(self, batch: Batch, results: Sequence[Result]) -> None:
-        self._batch, self._results = batch, results
-        self.is_corrected = False
+    def __init__(
+        self, lasting: Lasting, results: Sequence[Reconciliation], is_corrected: bool
+    ) -> None:
+        self.lasting, self.is_corrected = lasting, is_corrected
+        self._batch, self._results = lasting.batch, results
 
-    @cached_property
-    def pool(self) -> Pool | None:
-        batch = self._batch
-        return None if batch.dynamic else pool_of(batch.method, self._periods, self._results)
-
-    @cached_property
+    @property
     def persistent(self) -> list[Persistent]:
-        return persistent(self._search, len(self._results)) if self._search else []
+        return self.lasting.faults
 
     @cached_property
     def recurring(self) -> list[Recurring]:
-        if self._batch.dynamic:
-            return []
         problem = self._batch.method.problem
         candidates = len(self._batch.readings.tags) + len(problem.nodes) ** 2
         loose = [(event.period, event.finding) for event in self.events]
@@ -86,17 +75,6 @@ class Across:
         found = [each for at, result in enumerate(self._results) for each in breaks_of(result, at)]
         return [each for each in found if self.is_corrected or self._remains(each)]
 
-    @cached_property
-    def correction(self) -> Corrected:
-        return Corrected(self._batch, self.persistent)
-
-    def after_correction(self, results: Sequence[Result]) -> "Across":
-        """The same lasting faults and sigmas, with the findings of the corrected results."""
-        other = Across(self._batch, results)
-        kept = ("pool", "_search", "persistent", "_periods")
-        vars(other).update({name: getattr(self, name) for name in kept}, is_corrected=True)
-        return other
-
     def unsteady(self) -> int:
         """How many periods were not steady, if it is there that the balances fail; else 0."""
         if not self._search:
@@ -120,9 +98,9 @@ class Across:
         span = slice(found.first, found.last + 1)
         if not any(each.sizes[span].any() for each in self.persistent):
             return True
-        batch = self.correction
+        batch = self.lasting.correction
         follow = batch.follower(batch.readings.times[span])
-        for at, period in enumerate(self._periods[span], found.first):
+        for at, period in enumerate(self.lasting.periods[span], found.first):
             if not (result := follow(batch.method(batch.amended(at, period)))).solved:
                 return True
         return any(each.finding.where == found.finding.where for each in breaks_of(result, at))
@@ -147,12 +125,10 @@ class Across:
         return estimate_sigmas(pool, cleaned, correlated, self._false_alarm)
 
     def steady(self, tags: Collection[str] | None, window: int = 9) -> Bools:
-        if self._batch.dynamic:
-            raise InputError("Steady periods are picked for a steady plant. This one is dynamic.")
         stocks = {variable for pair in gauged(self._batch.method.problem) for variable in pair}
         if tags is None:
             # A stock moves while all flows are steady, and an exact value has no noise to judge by.
-            layouts = {period.layout: period for period in self._periods}.values()
+            layouts = {period.layout: period for period in self.lasting.periods}.values()
             noisy = {period.tags[k] for period in layouts for k in period.adjustable}
             tags = [t for t, v in self._variables.items() if t in noisy and v not in stocks]
         problems = [
@@ -165,30 +141,21 @@ class Across:
         if problems:
             raise InputError(problems)
         position = {tag: k for k, tag in enumerate(tags)}
-        readings, sigmas = np.full((2, len(self._periods), len(tags) + 1), np.nan)
-        for row, period in enumerate(self._periods):
+        readings, sigmas = np.full((2, len(self.lasting.periods), len(tags) + 1), np.nan)
+        for row, period in enumerate(self.lasting.periods):
             place = [position.get(tag, -1) for tag in period.tags]
             readings[row, place], sigmas[row, place] = period.readings, period.sigmas
         return steady_periods(readings[:, :-1], sigmas[:, :-1], window, self._false_alarm)
 
     @cached_property
-    def _periods(self) -> list[Period]:
-        return list(self._batch.periods())
-
-    @cached_property
     def _variables(self) -> dict[str, int]:
-        layouts = {period.tags: period.variables.tolist() for period in self._periods}
+        layouts = {period.tags: period.variables.tolist() for period in self.lasting.periods}
         return {t: v for tags, each in layouts.items() for t, v in zip(tags, each, strict=True)}
 
     @property
     def _false_alarm(self) -> float:
         return self._batch.method.candidates.false_alarm
 
-    @cached_property
+    @property
     def _search(self) -> Search | None:
-        if self.pool is None:
-            return None
-        floor = _NONLINEAR_FLOOR if self._batch.method.problem.nonlinear else 0.0
-        search = Search(self.pool, self._false_alarm, floor)
-        search.run()
-        return search
+        return self.lasting.search

@@ -4,79 +4,104 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from dr_pyomo import methods
 from dr_pyomo.errors import DataWarning, InputError
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.options import Choice
+from dr_pyomo.fitting.reconciliation import Reconciliation
 from dr_pyomo.history.gauges import with_mirrors, with_reference
 from dr_pyomo.history.neighbours import Solved, settled
 from dr_pyomo.history.stocks import Follower, caution
-from dr_pyomo.methods.method import Method
 from dr_pyomo.parallel import map_in_order
-from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings, Time
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import gauged, with_period, with_stocks
-from dr_pyomo.result import Result
+from dr_pyomo.status import Status
 
 T = TypeVar("T")
 Workers = int | Executor | None
+Request = tuple[Any, str | None, Mapping[str, object]]
+
+
+def prepare_history(
+    plant: Contents,
+    readings: Readings,
+    method: Any,
+    solver: str | None,
+    options: Mapping[str, object],
+) -> "Batch | Windows":
+    """The work to do. Bad input is refused before anything is solved."""
+    if methods.is_dynamic(plant):
+        return Windows(plant, readings, methods.chosen(plant, method, options), solver)
+    plant = with_period(plant, readings)
+    prepared = methods.prepare(plant, readings, method, solver, options)[0]
+    caution(prepared.problem, readings.tags, readings.times)
+    return Batch(plant, readings, (method, solver, options), prepared)
+
+
+class Windows:
+    """A dynamic plant's windows. Each starts from the one before, so they are solved in turn."""
+
+    def __init__(
+        self, plant: Contents, readings: Readings, choice: Choice, solver: str | None
+    ) -> None:
+        from dr_pyomo.dynamic.run import run_windows
+
+        method, self._windows = run_windows(plant, readings, choice, solver)
+        self.readings, self.origin = readings, method.origin
+
+    def results(self, workers: Workers = None) -> Iterator[Reconciliation]:
+        return self.map(_same)
+
+    def map(
+        self, finish: Callable[[Reconciliation], T], workers: Workers = None
+    ) -> Generator[T, None, None]:
+        return map_in_order(_apply, finish, self._windows, workers=1, label="Windows")
 
 
 class Batch:
-    """A plant, its readings and a method. Bad input is refused before anything is solved."""
+    """A steady plant's periods and a method.
+
+    `request` is the method, solver and options as given, from which each worker prepares its own.
+    """
 
     def __init__(
-        self,
-        plant: Flowsheet,
-        readings: Readings,
-        method: Any,
-        solver: str | None,
-        options: Mapping[str, object],
+        self, plant: Contents, readings: Readings, request: Request, method: Method
     ) -> None:
-        self.plant, self.readings = plant, readings
-        self._choice = (method, solver, options)
-        self.dynamic = methods.is_dynamic(plant)
-        if not self.dynamic:
-            self.plant = with_period(plant, readings)
-            self.method = methods.prepare(self.plant, readings, *self._choice)[0]
-            caution(self.method.problem, readings.tags, readings.times)
+        self.plant, self.readings, self.request = plant, readings, request
+        self.method, self.origin = method, method.origin
 
     def periods(self) -> Iterator[Period]:
-        """A steady plant's periods, as they are solved."""
-        method, periods = _prepare_again(self.plant, self.readings, *self._choice)
+        """Each with the stocks that it borrows from its neighbours."""
+        method, periods = _prepare_again(self.plant, self.readings, *self.request)
         return with_stocks(method.problem, periods, self.readings.times)
 
-    def results(self, workers: Workers = None) -> Iterator[Result]:
-        if self.dynamic:
-            return self.map(_same)
-        origin = self.method.origin
-        return (replace(result, _origin=origin) for result in self.map(_detached, workers))
+    def results(self, workers: Workers = None) -> Iterator[Reconciliation]:
+        return self.map(_same, workers)
 
     def map(
-        self, finish: Callable[[Result], T], workers: Workers = None
+        self, finish: Callable[[Reconciliation], T], workers: Workers = None
     ) -> Generator[T, None, None]:
         """`finish(result)` for each period in order. It is worked out where the period was
         solved, unless stocks join the periods."""
-        if self.dynamic:
-            windows = methods.run(self.plant, self.readings, *self._choice)
-            return map_in_order(_apply, finish, windows, workers=1, label="Windows")
         if len(self.readings) > 1 and gauged(self.method.problem):
-            return self._joined(finish, self._apart(_detached, workers))
+            return self._joined(finish, self._apart(_same, workers))
         return self._apart(finish, workers)
 
     def maker(self) -> Callable[[], Method]:
         """What a worker prepares the method with."""
-        return partial(_method, self.plant, self.readings[:1], *self._choice)
+        return partial(_method, self.plant, self.readings[:1], *self.request)
 
     def follower(self, times: Sequence[Time]) -> Follower:
         method = self.method
         return Follower(method.problem, times, method.candidates.false_alarm)
 
     def _joined(
-        self, finish: Callable[[Result], T], results: Generator[Result, None, None]
+        self, finish: Callable[[Reconciliation], T], results: Generator[Reconciliation, None, None]
     ) -> Generator[T, None, None]:
         """What stocks add, with no more than three periods at hand."""
         method = self.method
@@ -88,7 +113,9 @@ class Batch:
             whole = (with_mirrors(method, *each) for each in settled(method, solved))
             yield from map(finish, map(self.follower(self.readings.times), whole))
 
-    def _apart(self, finish: Callable[[Result], T], workers: Workers) -> Generator[T, None, None]:
+    def _apart(
+        self, finish: Callable[[Reconciliation], T], workers: Workers
+    ) -> Generator[T, None, None]:
         job = _Job(self.maker(), self.method, finish, alone=len(self.readings) == 1)
         total = len(self.readings)
         return map_in_order(
@@ -108,15 +135,15 @@ class _Job:
     def __init__(
         self,
         make: Callable[[], Method],
-        method: Method,
-        finish: Callable[[Result], Any],
+        method: Method | None,
+        finish: Callable[[Reconciliation], Any],
         alone: bool,
     ) -> None:
         self._make, self._finish, self._alone = make, finish, alone
-        self._method: Method | None = method
+        self._method = method
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_method": None}
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return _Job, (self._make, None, self._finish, self._alone)
 
     def solve(self, period: Period) -> Any:
         self._method = method = self._method or self._make()
@@ -135,7 +162,9 @@ class _Job:
         assert self._method is not None
         name, solver = self._method.name, self._method.solver
         name = getattr(name, "name", name)
-        return self._finish(Result("failed", name, solver, period.time, message=message))
+        return self._finish(
+            Reconciliation(Status.FAILED, name, solver, period.time, message=message)
+        )
 
 
 def _prepare_again(*recipe: Any) -> tuple[Method, Iterator[Period]]:
@@ -147,14 +176,9 @@ def _method(*recipe: Any) -> Method:
     return _prepare_again(*recipe)[0]
 
 
-def _same(result: Result) -> Result:
+def _same(result: Reconciliation) -> Reconciliation:
     return result
 
 
-def _detached(result: Result) -> Result:
-    """Without the plant, which would otherwise come back from a worker with every period."""
-    return replace(result, _origin=None)
-
-
-def _apply(finish: Callable[[Result], T], result: Result) -> T:
+def _apply(finish: Callable[[Reconciliation], T], result: Reconciliation) -> T:
     return finish(result)

@@ -7,14 +7,15 @@ from functools import partial
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
 from dr_pyomo.history.batch import Batch, Workers
 from dr_pyomo.history.gauges import with_doubts
 from dr_pyomo.history.persistent import Persistent
-from dr_pyomo.methods.method import Method
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags
-from dr_pyomo.result import Finding, Result, Table, values_of
 
 _NOTE = "Lasting faults are taken out, and the tests are of what is left."
 
@@ -23,11 +24,11 @@ class Corrected(Batch):
     """A lasting bias comes off the readings. A lasting leak or movement is an exact flow."""
 
     def __init__(self, raw: Batch, lasting: Sequence[Persistent]) -> None:
-        vars(self).update(vars(raw))
         self._raw, self._lasting = raw, lasting
         faults = (Fault(*each.finding[:2]) for each in lasting)
         self._flows = tuple(dict.fromkeys(fault for fault in faults if fault.kind != "bias"))
-        self.method = _with_flows(lambda: raw.method, self._flows)
+        method = _with_flows(lambda: raw.method, self._flows)
+        super().__init__(raw.plant, raw.readings, raw.request, method)
 
     def maker(self) -> Callable[[], Method]:
         return partial(_with_flows, self._raw.maker(), self._flows)
@@ -35,7 +36,7 @@ class Corrected(Batch):
     def periods(self) -> Iterator[Period]:
         return (self.amended(at, period) for at, period in enumerate(self._raw.periods()))
 
-    def results(self, workers: Workers = None) -> Iterator[Result]:
+    def results(self, workers: Workers = None) -> Iterator[Reconciliation]:
         both = zip(super().results(workers), self._raw.periods(), strict=True)
         return (self._restored(at, period, result) for at, (result, period) in enumerate(both))
 
@@ -62,7 +63,7 @@ class Corrected(Batch):
             sigmas=np.append(sigmas, np.zeros(len(flows))),
         )
 
-    def _restored(self, at: int, period: Period, result: Result) -> Result:
+    def _restored(self, at: int, period: Period, result: Reconciliation) -> Reconciliation:
         """With the readings as they were made, and the lasting faults among the findings."""
         if not result.solved:
             return result
@@ -89,7 +90,7 @@ class Corrected(Batch):
             nodes=Table(values.nodes.index, nodes),
             findings=tuple(found.values()),
         )
-        return replace(result, _values=values, notes=(*result.notes, *[_NOTE] * bool(lasting)))
+        return result._replace(values=values, notes=(*result.notes, *[_NOTE] * bool(lasting)))
 
     def _doubtful(self, period: Period, lasting: list[Finding], variables: Table) -> list[int]:
         """The variables that an alternative to a lasting fault would move by twice their sd."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.gauges import agree
 from dr_pyomo.history.persistent import Persistent, named
 from dr_pyomo.history.search import Search
 from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import AFTER, BEFORE, gauge_of
-from dr_pyomo.result import Finding, Result, values_of
 
 GROSS = 6.0  # sds, which chance does not produce
 _REAL = 3.5  # sds
@@ -33,7 +34,7 @@ class Event(NamedTuple):
 
 
 def unexplained(
-    results: Sequence[Result], lasting: Sequence[Persistent], search: Search | None
+    results: Sequence[Reconciliation], lasting: Sequence[Persistent], search: Search | None
 ) -> list[Event]:
     """A period that misses a lasting fault lays it on a neighbour. Such an echo is known by
     vanishing once the lasting faults are taken out."""

@@ -6,22 +6,22 @@ of two gauges has an offset, and only a third gauge can.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from dr_pyomo.methods.method import Method
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.problem.stocks import gauge_of, gauged
-from dr_pyomo.result import Finding, Result, Table, values_of
 
 Gauges = dict[str, dict[int, int]]  # by gauge: the meter that it has on each end of the stock
 AGREE = 3.0  # sds
 
 
-def with_reference(method: Method, period: Period, result: Result) -> Result:
+def with_reference(method: Method, period: Period, result: Reconciliation) -> Reconciliation:
     """Where gauges differ by a constant, blame the same ones whatever their order."""
     if not (result.solved and (findings := values_of(result).findings)):
         return result
@@ -30,10 +30,10 @@ def with_reference(method: Method, period: Period, result: Result) -> Result:
         own = _biases(period, gauges)
         if set(own) & set(faults) and (off := _offset_gauges(method, period, gauges)):
             faults = [fault for fault in faults if fault not in own] + _biases(period, off)
-    return result if set(faults) == set(old) else method.again(period, faults, result)
+    return result if set(faults) == set(old) else method.again(period, faults, result) or result
 
 
-def with_mirrors(method: Method, period: Period, result: Result) -> Result:
+def with_mirrors(method: Method, period: Period, result: Reconciliation) -> Reconciliation:
     """An offset as one finding, with the gauges that could have it instead."""
     if not (result.solved and (values := values_of(result)).findings):
         return result
@@ -53,8 +53,8 @@ def with_mirrors(method: Method, period: Period, result: Result) -> Result:
             doubtful += list(gauges[gauge]) if sound else []
     ends = [end for pair in gauged(method.problem) if set(pair) & set(doubtful) for end in pair]
     variables = with_doubts(method.problem, values.variables, ends)
-    return replace(
-        result, _values=values._replace(variables=variables, findings=tuple(found.values()))
+    return result._replace(
+        values=values._replace(variables=variables, findings=tuple(found.values()))
     )
 
 

@@ -1,22 +1,22 @@
 """A stock reading serves two periods, so each has something to say of the other's findings."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from dr_pyomo.analysis.signatures import RIVAL
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.diagnosis.signatures import RIVAL
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.gauges import agree
-from dr_pyomo.methods.method import Method
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags, gauge_of
-from dr_pyomo.result import Finding, Result, values_of
 
 
 class Solved(NamedTuple):
     period: Period
-    result: Result
+    result: Reconciliation
 
 
 class _Witness(NamedTuple):
@@ -46,7 +46,9 @@ def choices(finding: Finding) -> list[Finding]:
     return [finding, *others]
 
 
-def _settle(method: Method, before: Solved | None, here: Solved, after: Solved | None) -> Result:
+def _settle(
+    method: Method, before: Solved | None, here: Solved, after: Solved | None
+) -> Reconciliation:
     if not (here.result.solved and (findings := values_of(here.result).findings)):
         return here.result
     faults, notes = [Fault(f.kind, f.where) for f in findings], []
@@ -66,12 +68,9 @@ def _settle(method: Method, before: Solved | None, here: Solved, after: Solved |
                 f"The period {witness.side} bears out the reading of {gauge_of(witness.tag)}, so "
                 "that is not the first suspect here."
             )
-    result = here.result
-    if faults != [f[:2] for f in findings]:
-        result = method.again(here.period, faults, result)
-        if result is here.result:
-            return result
-    return replace(result, notes=(*result.notes, *notes))
+    same = faults == [f[:2] for f in findings]
+    result = here.result if same else method.again(here.period, faults, here.result)
+    return result._replace(notes=(*result.notes, *notes)) if result else here.result
 
 
 def _witness(

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.statistics import shared_limit
 from dr_pyomo.arrays import Bools, Floats, Ints
+from dr_pyomo.critical_values import shared_limit
 from dr_pyomo.history.pool import Pool
 
 _MOST = 30  # gross errors in one period

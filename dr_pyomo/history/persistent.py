@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
-from dr_pyomo.analysis.signatures import RIVAL
 from dr_pyomo.arrays import Floats
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.diagnosis.signatures import RIVAL
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import profile
 from dr_pyomo.history.search import Search
 from dr_pyomo.problem.problem import Fault
-from dr_pyomo.result import Finding
 
 _START_LIMIT = 7.35  # in χ²: a 95% set for a change point (Siegmund, 1988)
 _SOUND = 25  # in χ²

@@ -14,17 +14,17 @@ from itertools import combinations
 
 import numpy as np
 
-from dr_pyomo.analysis.candidates import Candidates, candidates
-from dr_pyomo.analysis.system import System
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints
+from dr_pyomo.diagnosis.candidates import Candidates, candidates
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.fitting import Fitter
-from dr_pyomo.methods.method import Method
+from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
+from dr_pyomo.linear.system import System
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.problem.stocks import carried_tags, elapsed, gauge_of, gauged
-from dr_pyomo.result import Result, values_of
 from dr_pyomo.solvers.session import Limits
 
 FEWEST = 10  # periods
@@ -65,7 +65,9 @@ class Pool:
         return scores
 
 
-def pool_of(method: Method, periods: Sequence[Period], results: Sequence[Result]) -> Pool | None:
+def pool_of(
+    method: Method, periods: Sequence[Period], results: Sequence[Reconciliation]
+) -> Pool | None:
     """None if too few periods can be checked. Of too many, evenly spaced ones are used."""
     problem, chosen = method.problem, checked(results)
     chosen = [k for k in chosen if periods[k].readings[periods[k].adjustable].any()]  # not shut
@@ -130,7 +132,7 @@ def pool_of(method: Method, periods: Sequence[Period], results: Sequence[Result]
     )
 
 
-def checked(results: Sequence[Result]) -> list[int]:
+def checked(results: Sequence[Reconciliation]) -> list[int]:
     """The periods that were solved and have some redundancy."""
     return [k for k, r in enumerate(results) if r.solved and r.global_test and r.global_test.dof]
 
@@ -147,7 +149,7 @@ class _Whitener:
         self._errors: list[Floats] = []
         self._groups: list[int] = []
 
-    def add(self, period: Period, place: Ints, result: Result) -> bool:
+    def add(self, period: Period, place: Ints, result: Reconciliation) -> bool:
         try:
             x = self._point(period, result) if self._problem.nonlinear else None
             system, balanced = self._fitter.linear(self._problem, period, x)
@@ -170,7 +172,7 @@ class _Whitener:
     def arrays(self) -> tuple[Floats, Floats, Ints]:
         return _stacked(self._errors), _stacked(self._designs), np.array(self._groups)
 
-    def _point(self, period: Period, result: Result) -> Floats:
+    def _point(self, period: Period, result: Reconciliation) -> Floats:
         """Where to linearise: the result, unless it leaves something unknown."""
         problem = self._problem
         shown = values_of(result).variables.columns["value"][: problem.shown]
@@ -218,7 +220,7 @@ def _key(period: Period) -> object:
     return period.tags, period.sigmas.tobytes()
 
 
-def _flows(problem: Problem, allowed: Candidates, results: Sequence[Result]) -> list[Fault]:
+def _flows(problem: Problem, allowed: Candidates, results: Sequence[Reconciliation]) -> list[Fault]:
     """The leaks and movements to consider. In a large plant, only routes that a period found."""
     routes = allowed.routes
     if routes is None and len(problem.nodes) <= _MOST_PAIRED:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.result import Result, values_of
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 
 
-def stacked(results: Sequence[Result], table: str, *columns: str) -> tuple[list[str], Floats]:
+def stacked(
+    results: Sequence[Reconciliation], table: str, *columns: str
+) -> tuple[list[str], Floats]:
     """Every name in a table, and its figures by (column, period, name); NaN where absent.
 
     The fullest period sets the order of the names, so a gap in the first does not upset it.

@@ -1,18 +1,18 @@
 """Following each tank's stock from period to period, through those in which it was not read."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.statistics import shared_limit
+from dr_pyomo.critical_values import shared_limit
+from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import warn
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import consecutive, gauge_of, gauged
-from dr_pyomo.result import Finding, Result, values_of
 
 _UNCHECKED = "{} is unchecked: a stock reading is missing, and the flows cannot stand in for it."
 
@@ -48,7 +48,7 @@ class Follower:
         self._held: dict[str, _Held] = {}
         self._carried: set[str] = set()
 
-    def __call__(self, result: Result) -> Result:
+    def __call__(self, result: Reconciliation) -> Reconciliation:
         before, self._held = self._held if next(self._follows) else {}, {}
         if not result.solved:
             return result
@@ -72,7 +72,7 @@ class Follower:
                 lost.append(tank)
         notes = [*map(_note, breaks), *(_UNCHECKED.format(tank) for tank in lost)]
         details = {**result.details, "breaks": breaks} if breaks else result.details
-        return replace(result, notes=(*result.notes, *notes), details=details) if notes else result
+        return result._replace(notes=(*result.notes, *notes), details=details) if notes else result
 
     def _compare(
         self, tank: str, held: _Held, stock: float, variance: float
@@ -84,7 +84,7 @@ class Follower:
         return [{"tank": tank, "loss": loss, "sd": sd, "unit": unit, "periods": held.periods + 1}]
 
 
-def breaks_of(result: Result, at: int) -> Iterator[Break]:
+def breaks_of(result: Reconciliation, at: int) -> Iterator[Break]:
     """Those that end in the period at a position."""
     for each in result.details.get("breaks", ()):
         leak = Finding("leak", (each["tank"],), each["loss"], each["sd"], each["unit"])

@@ -1,18 +1,16 @@
-"""The methods by name, and running one over readings."""
+"""The methods by name, and preparing one for a plant."""
 
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from importlib import import_module
 from typing import Any
 
 from dr_pyomo.errors import InputError, listing, suggest
-from dr_pyomo.methods.fitting import Recent
-from dr_pyomo.methods.method import Method
-from dr_pyomo.methods.options import read_options
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.options import Choice, read_options
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.models.losses import ESTIMATORS
-from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.compiler import compile_plant
 from dr_pyomo.problem.period import Period, periods_of
@@ -20,58 +18,31 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.rates import has_rates, require_steady
 from dr_pyomo.problem.tags import match_tags
 from dr_pyomo.problem.units import with_converted_meters
-from dr_pyomo.result import Result
+from dr_pyomo.recent import Recent
 
 DEFAULT, DYNAMIC_DEFAULT = "likelihood", "moving-horizon"
 
-# Each is imported only when used, since most of them bring Pyomo.
-METHODS = {
-    "likelihood": "likelihood.Likelihood",
-    "serial-elimination": "likelihood.SerialElimination",
-    "wls": "wls.LeastSquares",
-    "sv": "support_vector.SupportVector",
-    "extended-sv": "support_vector.SupportVector",
-    "hierarchical": "hierarchical.Hierarchical",
-    **dict.fromkeys(ESTIMATORS, "robust.Robust"),
-}
-DYNAMIC_METHODS = {
-    "moving-horizon": "dynamic.horizon.MovingHorizon",
-    "invariant": "dynamic.invariant.Invariant",
-    **dict.fromkeys(["wls", *ESTIMATORS], "dynamic.collocation.Collocation"),
-}
+METHODS = (
+    "likelihood", "serial-elimination", "wls", "sv", "extended-sv", "hierarchical", *ESTIMATORS
+)  # fmt: skip
+DYNAMIC_METHODS = ("moving-horizon", "invariant", "wls", *ESTIMATORS)
 
 _threads = threading.local()  # a solver object shared between threads corrupts memory
 
 
-def run(
-    plant: Flowsheet,
-    readings: Readings,
-    method: Any = None,
-    solver: str | None = None,
-    options: Mapping[str, object] | None = None,
-) -> Iterator[Result]:
-    """One result per period, or per position of the window if the plant is dynamic. Bad input is
-    refused before the first is solved."""
-    if is_dynamic(plant):
-        from dr_pyomo.methods.dynamic.run import run_windows
-
-        return run_windows(plant, readings, method, solver, options or {})
-    prepared, periods = prepare(plant, readings, method, solver, options or {})
-    return map(prepared, periods)
-
-
-def is_dynamic(plant: Flowsheet) -> bool:
+def is_dynamic(plant: Contents) -> bool:
     """Whether the plant has a `der(x)`."""
-    return has_rates(snapshot(plant).contents)
+    return has_rates(plant)
 
 
 def prepare(
-    plant: Flowsheet,
+    plant: Contents,
     readings: Readings,
     method: Any,
     solver: str | None,
     options: Mapping[str, object],
 ) -> tuple[Method, Iterator[Period]]:
+    """A steady method, and the periods to call it with. Bad input is refused at once."""
     problem, readings = compiled(plant, readings)
     name, kind, settings = chosen(plant, method, options)
     if not isinstance(solver, str | None):
@@ -82,32 +53,31 @@ def prepare(
     return prepared, periods_of(problem, readings)
 
 
-def compiled(plant: Flowsheet, readings: Readings) -> tuple[Problem, Readings]:
+def compiled(plant: Contents, readings: Readings) -> tuple[Problem, Readings]:
     """The plant's problem, and the readings under the plant's own tags."""
-    contents = snapshot(plant).contents
-    require_steady(contents)
-    readings = match_tags(contents, readings)
-    read = frozenset(readings.tags).difference(contents.meters)
+    require_steady(plant)
+    readings = match_tags(plant, readings)
+    read = frozenset(readings.tags).difference(plant.meters)
     return _remembered(plant).get(
-        read, lambda: compile_plant(with_converted_meters(contents), read)
+        read, lambda: compile_plant(with_converted_meters(plant), read)
     ), readings
 
 
-def chosen(plant: Flowsheet, method: Any, options: Mapping[str, object]) -> tuple[Any, Any, Any]:
-    """The method's name or estimator, its class and its options. The plant's own fill the gaps."""
+def chosen(plant: Contents, method: Any, options: Mapping[str, object]) -> Choice:
+    """The method that a call asks for. The plant's own method and options fill the gaps."""
     dynamic = is_dynamic(plant)
     name = method or plant.method or (DYNAMIC_DEFAULT if dynamic else DEFAULT)
     kind = method_class(name, dynamic)
-    given = {**_plant_options(snapshot(plant).contents.options, kind, dynamic), **options}
-    return name, kind, read_options(kind.Options, given, getattr(name, "name", name))
+    given = {**_plant_options(plant.options, kind, dynamic), **options}
+    return Choice(name, kind, read_options(kind.Options, given, getattr(name, "name", name)))
 
 
 def method_class(name: Any, dynamic: bool = False) -> Any:
     if isinstance(name, Estimator) or callable(name):
         name = next(iter(ESTIMATORS))
     table = DYNAMIC_METHODS if dynamic else METHODS
-    if not isinstance(name, str) or name not in METHODS | DYNAMIC_METHODS:
-        fix = suggest(str(name), table, f"The methods are {listing(list(table), most=40)}.")
+    if not isinstance(name, str) or name not in METHODS + DYNAMIC_METHODS:
+        fix = suggest(str(name), table, f"The methods are {listing(table, most=40)}.")
         raise InputError(f'There is no method "{name}". {fix}')
     if name not in table:
         raise InputError(
@@ -117,8 +87,50 @@ def method_class(name: Any, dynamic: bool = False) -> Any:
             else f"The method {name} is for dynamic plants, and this one has no der(...). "
             "Choose another."
         )
-    module, attribute = table[name].rsplit(".", 1)
-    return getattr(import_module(f"dr_pyomo.methods.{module}"), attribute)
+    return _dynamic_class(name) if dynamic else _steady_class(name)
+
+
+def _steady_class(name: str) -> type[Method]:
+    """Each method is imported only when it is used, since most of them bring Pyomo."""
+    match name:
+        case "likelihood":
+            from dr_pyomo.methods.likelihood import Likelihood
+
+            return Likelihood
+        case "serial-elimination":
+            from dr_pyomo.methods.serial_elimination import SerialElimination
+
+            return SerialElimination
+        case "wls":
+            from dr_pyomo.methods.wls import LeastSquares
+
+            return LeastSquares
+        case "sv" | "extended-sv":
+            from dr_pyomo.methods.support_vector import SupportVector
+
+            return SupportVector
+        case "hierarchical":
+            from dr_pyomo.methods.hierarchical import Hierarchical
+
+            return Hierarchical
+    from dr_pyomo.methods.robust import Robust
+
+    return Robust
+
+
+def _dynamic_class(name: str) -> Any:
+    match name:
+        case "moving-horizon":
+            from dr_pyomo.methods.moving_horizon import MovingHorizon
+
+            return MovingHorizon
+        case "invariant":
+            from dr_pyomo.methods.invariant import Invariant
+
+            return Invariant
+    from dr_pyomo.methods.collocation import Collocation
+
+    return Collocation
 
 
 def _plant_options(options: Mapping[str, object], kind: Any, dynamic: bool) -> dict[str, object]:
@@ -137,9 +149,8 @@ def _plant_options(options: Mapping[str, object], kind: Any, dynamic: bool) -> d
     }
 
 
-def _remembered(plant: Flowsheet) -> Recent:
-    """What this thread has prepared for the plant, if that is the last one and is unchanged."""
-    revision = snapshot(plant).revision
-    if getattr(_threads, "revision", None) is not revision:
-        _threads.revision, _threads.prepared = revision, Recent(16)
+def _remembered(plant: Contents) -> Recent:
+    """What this thread has prepared for the plant, if that is the last one it worked on."""
+    if getattr(_threads, "plant", None) is not plant:
+        _threads.plant, _threads.prepared = plant, Recent(16)
     return _threads.prepared

@@ -9,21 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.search import Found, search
-from dr_pyomo.analysis.signatures import Evidence, Signatures
-from dr_pyomo.analysis.significance import serial_elimination
-from dr_pyomo.analysis.swaps import Swaps
-from dr_pyomo.analysis.tableau import Tableau
 from dr_pyomo.arrays import Floats
+from dr_pyomo.diagnosis.search import Found, search
+from dr_pyomo.diagnosis.signatures import Evidence, Signatures
+from dr_pyomo.diagnosis.swaps import Swaps
+from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.conclusion import Solution
-from dr_pyomo.methods.fitting import Fit
-from dr_pyomo.methods.method import Method
-from dr_pyomo.methods.options import FaultOptions
-from dr_pyomo.methods.pins import pinned_at
-from dr_pyomo.methods.starts import first_guess
+from dr_pyomo.fitting.active_bounds import pinned_at
+from dr_pyomo.fitting.conclusion import Solution
+from dr_pyomo.fitting.fitter import Fit
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.options import FaultOptions
+from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, biased_tags
+from dr_pyomo.status import Status
 
 _ROUNDS = 8
 _FEW_METERS = 12
@@ -101,7 +101,7 @@ class Likelihood(Method):
             value,
             fit.solver,
             found.faults,
-            status="optimal" if found.whole else "feasible",
+            status=Status.OPTIMAL if found.whole else Status.FEASIBLE,
             notes=() if found.complete else (_TOO_MANY,),
             pinned=pinned,
         )
@@ -192,14 +192,3 @@ class Likelihood(Method):
                 trials.attempt(self.choose(evidence, faults), evidence, x, pinned)
             if trials.best is best:
                 return
-
-
-class SerialElimination(Likelihood):
-    def choose(self, evidence: Evidence, start: tuple[Fault, ...] = ()) -> Found:
-        return Found(serial_elimination(evidence), True)
-
-    def evidence(self, period: Period, x: Floats | None = None) -> Evidence:
-        return self.fitter.evidence(period, self.candidates.biases_only(), x)
-
-    def _neighbours(self, evidence: Evidence, best: _Trial) -> list[tuple[Fault, ...]]:
-        return []

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.methods.conclusion import Solution
-from dr_pyomo.methods.method import Method
-from dr_pyomo.methods.population import SearchOptions, require_model_solver, search_and_polish
+from dr_pyomo.fitting.conclusion import Solution
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.population import SearchOptions, require_model_solver
 from dr_pyomo.problem.period import Period
 
 
@@ -16,7 +16,7 @@ class LeastSquares(Method):
 
     def solve(self, period: Period) -> Solution:
         if self.search:
-            return search_and_polish(self, period, np.square, lambda x: self._polish(period, x))
+            return self.by_population(period, np.square, lambda x: self._polish(period, x))
         return Solution(*self.fitter.fit(period))
 
     def hold(self, period: Period, found: Solution) -> Solution:
@@ -26,8 +26,8 @@ class LeastSquares(Method):
         return Solution(*self.fitter.by_model(self.problem, period, start))
 
     def build(self, period: Period) -> Any:
-        from dr_pyomo.methods.programs import load_model
-        from dr_pyomo.methods.starts import first_guess
+        from dr_pyomo.fitting.programs import load_model
+        from dr_pyomo.fitting.starts import first_guess
         from dr_pyomo.models.least_squares import least_squares_model
 
         model = least_squares_model(self.problem, period)
@@ -35,7 +35,7 @@ class LeastSquares(Method):
         return model
 
     def solve_model(self, model: Any, period: Period) -> Solution:
-        from dr_pyomo.methods.programs import Program
+        from dr_pyomo.fitting.programs import Program
 
         solver = require_model_solver(self.solver)
         x, outcome = Program(self.problem, model, solver, self.limits).solve(period)

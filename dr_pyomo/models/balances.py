@@ -54,7 +54,7 @@ def rows_of(model: pyo.ConcreteModel) -> list[Any]:
     return [*model.balance.values(), *model.equation.values()]
 
 
-def values_of(model: pyo.ConcreteModel) -> Floats:
+def variable_values(model: pyo.ConcreteModel) -> Floats:
     return np.array([variable.value for variable in variables_of(model)], float)
 
 

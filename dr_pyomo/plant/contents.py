@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from dr_pyomo.errors import suggest
@@ -107,7 +107,7 @@ class Contents:
 
     def copy(self) -> "Contents":
         """Records never change, so the copy shares them."""
-        return Contents(**{key: copy(part) for key, part in vars(self).items()})
+        return replace(self, **{each.name: copy(getattr(self, each.name)) for each in fields(self)})
 
     def set(self, key: str, value: object) -> list[Flaw]:
         try:

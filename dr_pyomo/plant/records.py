@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from dr_pyomo.errors import listing, suggest
+from dr_pyomo.errors import InputError, listing, suggest
 from dr_pyomo.plant import values
 from dr_pyomo.plant.reactions import Reaction, read_reactions
 from dr_pyomo.plant.values import Amount
@@ -164,3 +164,9 @@ def _plain(field: str, value: Any) -> object:
     if field == "cp" and len(value) == 1:
         return value[0]
     return list(value) if isinstance(value, tuple) else value
+
+
+def refuse_flaws(flaws: list[Flaw]) -> None:
+    """Raise InputError if there are any."""
+    if flaws:
+        raise InputError(flaw.message for flaw in flaws)

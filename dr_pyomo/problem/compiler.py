@@ -20,8 +20,7 @@ from dr_pyomo.plant.expressions import (
     parse_relations,
     substitute,
 )
-from dr_pyomo.plant.flowsheet import refuse
-from dr_pyomo.plant.records import Stream
+from dr_pyomo.plant.records import Stream, refuse_flaws
 from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, stock_quantities, stocks
 from dr_pyomo.problem.balances import EQUATION, MASS, Row, Stock, equipment_rows, stock_rows
 from dr_pyomo.problem.problem import Problem
@@ -30,7 +29,7 @@ from dr_pyomo.problem.terms import Term, Terms, addends
 
 def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     """Compile a plant. Stocks and definitions become variables if metered or named in `read`."""
-    refuse(check(plant))
+    refuse_flaws(check(plant))
     defined = {name: parse_expression(text) for name, text in plant.definitions.items()}
     relations = [
         (equation, tree, relation)

@@ -13,7 +13,7 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import stream_ends
 from dr_pyomo.plant.variables import MATERIAL, stock_unit, stocks
 from dr_pyomo.problem.balances import Place
-from dr_pyomo.problem.cargo import Cargo
+from dr_pyomo.problem.leak_composition import LeakComposition
 from dr_pyomo.problem.terms import Terms
 
 _FEW_NODES = 12
@@ -102,8 +102,8 @@ class Problem:
         return not self.places
 
     @cached_property
-    def _cargo(self) -> Cargo:
-        return Cargo(self.plant, self.index, self.places)
+    def _leak_composition(self) -> LeakComposition:
+        return LeakComposition(self.plant, self.index, self.places)
 
     @cached_property
     def curved(self) -> Bools:
@@ -165,7 +165,7 @@ class Problem:
         ]
         terms = list(self.nonlinear.terms)
         for k, fault in enumerate(() if self.mass_only else faults):
-            terms += self._cargo.terms(fault.where, first + k)
+            terms += self._leak_composition.terms(fault.where, first + k)
         lower = [-np.inf if fault.kind == "transfer" else 0.0 for fault in faults]
         return replace(
             self,

@@ -3,6 +3,7 @@
 from dr_pyomo.errors import InputError
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.expressions import has_rate, parse_expression, parse_relations
+from dr_pyomo.plant.readings import Readings
 
 
 def has_rates(plant: Contents) -> bool:
@@ -20,3 +21,11 @@ def require_steady(plant: Contents) -> None:
             "Reconcile its history with dr-pyomo reconcile or reconcile_history, or put 0 for "
             "each der(...) to get its steady state."
         )
+
+
+def too_short(readings: Readings) -> InputError:
+    """The error for a dynamic plant that is given a single sample."""
+    return InputError(
+        f"{readings.source} holds one sample, but the plant is dynamic and needs a history. "
+        "Give several samples with their times; in Python, call reconcile_history."
+    )

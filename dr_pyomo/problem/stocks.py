@@ -11,7 +11,6 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.errors import InputError, warn
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.flowsheet import Flowsheet, flowsheet_of, snapshot
 from dr_pyomo.plant.readings import Readings, Time
 from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.variables import stocks
@@ -87,25 +86,25 @@ def consecutive(plant: Contents, times: Sequence[Time]) -> Bools:
     return np.append(False, (steps >= 0) & (steps <= _GAP * usual))
 
 
-def with_period(plant: Flowsheet, readings: Readings) -> Flowsheet:
+def with_period(plant: Contents, readings: Readings) -> Contents:
     """The plant with the length of its periods, if its flows are rates and its stocks are read.
 
     Warns if the readings do not tell that length.
     """
-    contents, times = snapshot(plant).contents, readings.times
-    if not ((rate := per_time(contents.unit)) or "/" in (contents.unit or "")):
+    times = readings.times
+    if not ((rate := per_time(plant.unit)) or "/" in (plant.unit or "")):
         return plant
-    if not (known := stocks(contents)):
+    if not (known := stocks(plant)):
         return plant
-    read = {*readings.tags, *(m.measures for m in contents.meters.values())}
+    read = {*readings.tags, *(m.measures for m in plant.meters.values())}
     ends = Counter(stock for name, stock in known.items() if name in read)
     if not ends or (len(times) < 2 and 2 not in ends.values()):
         return plant
-    steps = np.diff(elapsed(times))[consecutive(contents, times)[1:]]
+    steps = np.diff(elapsed(times))[consecutive(plant, times)[1:]]
     timed = readings.durations or all(isinstance(t, datetime) for t in times)
     if not (rate and timed and steps.any()):
         warn(
-            f"The flows are in {contents.unit}, but a tank's change is closing minus opening "
+            f"The flows are in {plant.unit}, but a tank's change is closing minus opening "
             "stock. That balances only if each flow equals the amount moved in one period. If it "
             "does not, multiply each flow by the period's length and give the plant the stocks' "
             "unit" + (", or give several periods with dates and times." if rate else ".")
@@ -115,11 +114,11 @@ def with_period(plant: Flowsheet, readings: Readings) -> Flowsheet:
     # A few odd periods can do without their carried stocks, but not without their own.
     if np.mean(np.abs(steps / usual - 1) > _UNEVEN) > (0 if 2 in ends.values() else _FEW):
         raise InputError(
-            f"{readings.source}: the flows are rates in {contents.unit} and the periods differ in "
+            f"{readings.source}: the flows are rates in {plant.unit} and the periods differ in "
             "length, so a tank's stocks do not give its change. Multiply each flow by its "
             f"period's length, and give the plant the unit {rate[0]}."
         )
-    return flowsheet_of(replace(contents, period=usual / rate[1]))
+    return replace(plant, period=usual / rate[1])
 
 
 def _borrow(period: Period, neighbour: Period, pairs: list[tuple[int, int]], ending: str) -> Period:

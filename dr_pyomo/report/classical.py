@@ -10,29 +10,29 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from dr_pyomo.analysis.candidates import candidates
-from dr_pyomo.analysis.signatures import Evidence
-from dr_pyomo.analysis.statistics import ALPHA, shared_limit
 from dr_pyomo.arrays import Floats
-from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.critical_values import ALPHA, shared_limit
+from dr_pyomo.diagnosis.candidates import candidates
+from dr_pyomo.diagnosis.signatures import Evidence
+from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.reconciliation import GlobalTest, Origin, Reconciliation, Values, values_of
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.problem.compiler import compile_plant
 from dr_pyomo.problem.period import Period
-from dr_pyomo.result import GlobalTest, Result, Values, values_of
 from dr_pyomo.solvers.session import Limits
 
 _COLUMNS = ["test", "where", "statistic", "limit", "p_value", "passed", "size", "sd"]
 
 
-def classical_tests(result: Result) -> pd.DataFrame:
+def classical_tests(result: Reconciliation, origin: Origin | None) -> pd.DataFrame:
     values, test = values_of(result), result.global_test
     meters, nodes = values.meters, values.nodes
     rows = list(_global(test)) if test else []
     rows += _normal("measurement", meters.index, meters.columns["test"])
     if len(nodes.index):
         rows += _normal("nodal", nodes.index, nodes.columns["test"])
-    if result._origin and values.point is not None:
-        rows += _likelihood_ratios(*_evidence(result._origin.plant, values, values.point))
+    if origin and values.point is not None:
+        rows += _likelihood_ratios(*_evidence(origin.plant, values, values.point))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(["test", "where"])
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from dr_pyomo.errors import InputError, listing
 from dr_pyomo.files.atomic import replacing
 from dr_pyomo.files.cases import locate
+from dr_pyomo.history.run import Run
 from dr_pyomo.report.json_lines import json_line
 from dr_pyomo.report.provenance import Inputs
 from dr_pyomo.report.screen import printable
 from dr_pyomo.report.sheets import Cell, ledger
-from dr_pyomo.result import Result
 
 File = str | os.PathLike[str]
 
@@ -34,9 +34,7 @@ def check_targets(paths: Iterable[File], inputs: Sequence[File] = ()) -> None:
         raise InputError(problems)
 
 
-def save(
-    results: Sequence[Result], path: File, inputs: Sequence[File] = (), **spelling: str | None
-) -> None:
+def save(results: Run, path: File, inputs: Sequence[File] = (), **spelling: str | None) -> None:
     """Write one or many periods. A workbook and a page record `inputs` and how they were read."""
     check_targets([path], inputs)
     if not len(results):
@@ -80,19 +78,19 @@ def _same(first: File, second: File) -> bool:
         return len({os.path.normcase(os.path.realpath(path)) for path in (first, second)}) == 1
 
 
-def _write_workbook(results: Sequence[Result], path: Path, inputs: Inputs) -> None:
+def _write_workbook(results: Run, path: Path, inputs: Inputs) -> None:
     from dr_pyomo.report.workbook import write_workbook
 
     write_workbook(results, path, inputs)
 
 
-def _write_page(results: Sequence[Result], path: Path, inputs: Inputs) -> None:
+def _write_page(results: Run, path: Path, inputs: Inputs) -> None:
     from dr_pyomo.report.page.render import page
 
     path.write_text(page(results, inputs), encoding="utf-8")
 
 
-def _write_csv(results: Sequence[Result], path: Path, _: Inputs) -> None:
+def _write_csv(results: Run, path: Path, _: Inputs) -> None:
     table = ledger(results)
     with path.open("w", encoding="utf-8-sig", newline="") as file:  # Excel needs the mark
         writer = csv.writer(file)
@@ -108,7 +106,7 @@ def _csv_cell(cell: Cell) -> object:
     return cell.isoformat() if isinstance(cell, datetime) else cell
 
 
-def _write_json(results: Sequence[Result], path: Path, _: Inputs) -> None:
+def _write_json(results: Run, path: Path, _: Inputs) -> None:
     opening, closing = ("[\n", "\n]\n") if len(results) > 1 else ("", "\n")
     with path.open("w", encoding="ascii") as file:
         for position, result in enumerate(results):
@@ -116,12 +114,12 @@ def _write_json(results: Sequence[Result], path: Path, _: Inputs) -> None:
         file.write(closing)
 
 
-def _write_json_lines(results: Sequence[Result], path: Path, _: Inputs) -> None:
+def _write_json_lines(results: Run, path: Path, _: Inputs) -> None:
     with path.open("w", encoding="ascii") as file:
         file.writelines(f"{json_line(result)}\n" for result in results)
 
 
-_WRITERS: dict[str, Callable[[Sequence[Result], Path, Inputs], None]] = {
+_WRITERS: dict[str, Callable[[Run, Path, Inputs], None]] = {
     ".xlsx": _write_workbook,
     ".csv": _write_csv,
     ".json": _write_json,

@@ -1,20 +1,21 @@
 """What `reconcile` shows a person for a history."""
 
-from dr_pyomo.history.results import History
+from dr_pyomo.history.run import Run
 from dr_pyomo.report import sentences
-from dr_pyomo.report.outcomes import Outcome, census, common_notes, outcome, period_noun
+from dr_pyomo.report.outcomes import PeriodOutcome, census, common_notes, outcome, period_noun
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
 from dr_pyomo.report.trends import has_trends, headlined, period_sentences, trend_sentences
 from dr_pyomo.report.windows import show_windows
+from dr_pyomo.status import Status
 
 _MOST_PERIODS, _LATEST = 12, 3  # of more than the first, only the second are shown
 _MOST_NOTES = 5
-_QUIET = (Outcome.SOUND, Outcome.UNCHECKED)
-_FAULTY = (Outcome.FINDINGS, Outcome.BROKEN)
+_QUIET = (PeriodOutcome.SOUND, PeriodOutcome.UNCHECKED)
+_FAULTY = (PeriodOutcome.FINDINGS, PeriodOutcome.BROKEN)
 
 
-def show_history(screen: Screen, history: History) -> None:
+def show_history(screen: Screen, history: Run) -> None:
     """What shows across the periods, the latest periods that need attention, and a count."""
     if across := trend_sentences(history):
         screen.line("Across the periods", "bold")
@@ -33,7 +34,7 @@ def show_history(screen: Screen, history: History) -> None:
     screen.line(f"Add --json or --out FILE for every {noun}'s values.")
 
 
-def _show_troubled(screen: Screen, history: History, noun: str) -> None:
+def _show_troubled(screen: Screen, history: Run, noun: str) -> None:
     told = _told(history) if has_trends(history) else set()
     troubled = [k for k, r in enumerate(history) if outcome(r) not in _QUIET and k not in told]
     # Windows overlap, and repeat each other.
@@ -48,20 +49,20 @@ def _show_troubled(screen: Screen, history: History, noun: str) -> None:
         _show_period(screen, history, period)
 
 
-def _told(history: History) -> set[int]:
+def _told(history: Run) -> set[int]:
     """The periods with nothing more than what is said across the periods, or its echoes."""
-    trends, shown = history._trends, headlined(history)
+    trends, shown = history.across, headlined(history)
     told = {k for k, result in enumerate(history) if outcome(result) in _FAULTY}
     lasting = {k for each in trends.persistent for k in range(each.first, each.last + 1)}
-    if history._batch.method.candidates.biases and not trends.is_corrected:
-        told |= {k for k in lasting if outcome(history[k]) == Outcome.FAILING}
+    if history.across.lasting.batch.method.candidates.biases and not trends.is_corrected:
+        told |= {k for k in lasting if outcome(history[k]) == PeriodOutcome.FAILING}
     return told - {event.period for event in trends.isolated if event not in shown}
 
 
-def _show_period(screen: Screen, history: History, period: int) -> None:
+def _show_period(screen: Screen, history: Run, period: int) -> None:
     result = history[period]
     screen.line(sentences.period_name(result.time, period + 1), "bold")
-    status = [sentences.describe_status(result)] if result.status == "feasible" else []
+    status = [sentences.describe_status(result)] if result.status == Status.FEASIBLE else []
     for line in (*period_sentences(history, period), *status):
         screen.line(f"  {line}")
     screen.line()

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
-from dr_pyomo.result import Result
+from dr_pyomo.fitting.reconciliation import Reconciliation
 
 _WIDE = re.compile(r"[^\x00-\x7e]+")
 
 
-def json_line(result: Result) -> str:
+def json_line(result: Reconciliation) -> str:
     """ASCII only, so that it survives any encoding. A figure that is not finite is null."""
     content = result.to_dict()
     try:  # The standard library's encoder would take longer than least squares does.

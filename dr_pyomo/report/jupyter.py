@@ -1,27 +1,22 @@
 """Results and flowsheets in a notebook: the page, shorter and with no script."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Sized
 
 from dr_pyomo.errors import listing
-from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
+from dr_pyomo.history.run import Run
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report.page.parts import NOTEBOOK, pictures
 from dr_pyomo.report.page.render import body, fill
 from dr_pyomo.report.page.scenes import Site
 from dr_pyomo.report.sentences import counted
-from dr_pyomo.result import Result
 
 
-def result_html(result: Result) -> str:
-    return history_html([result])
-
-
-def history_html(history: Sequence[Result]) -> str:
-    shown = body(history, NOTEBOOK) if len(history) else "No periods."
+def run_html(results: Run) -> str:
+    shown = body(results, NOTEBOOK) if len(results) else "No periods."
     return str(fill("notebook.html", body=shown))
 
 
-def plant_html(flowsheet: Flowsheet) -> str:
-    plant = snapshot(flowsheet).contents
+def plant_html(plant: Contents) -> str:
     sections: dict[str, Sized] = {
         "node": plant.nodes,
         "stream": plant.streams,

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from enum import StrEnum
 
-from dr_pyomo.result import Result, values_of
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
+from dr_pyomo.status import Status
 
 
-class Outcome(StrEnum):
+class PeriodOutcome(StrEnum):
     """The gravest first."""
 
     UNSOLVED = "not solved"
@@ -19,30 +20,30 @@ class Outcome(StrEnum):
     SOUND = "with no fault found"
 
 
-def outcome(result: Result) -> Outcome:
+def outcome(result: Reconciliation) -> PeriodOutcome:
     if not result.solved:
-        return Outcome.UNSOLVED
+        return PeriodOutcome.UNSOLVED
     if values_of(result).findings:
-        return Outcome.FINDINGS
+        return PeriodOutcome.FINDINGS
     if "breaks" in result.details:
-        return Outcome.BROKEN
+        return PeriodOutcome.BROKEN
     if result.global_test is None or result.global_test.dof == 0:
-        return Outcome.UNCHECKED
+        return PeriodOutcome.UNCHECKED
     if not result.global_test.passed:
-        return Outcome.FAILING
-    return Outcome.SOUND if result.status == "optimal" else Outcome.UNPROVEN
+        return PeriodOutcome.FAILING
+    return PeriodOutcome.SOUND if result.status == Status.OPTIMAL else PeriodOutcome.UNPROVEN
 
 
-def census(results: Sequence[Result]) -> str:
+def census(results: Sequence[Reconciliation]) -> str:
     """The commonest first: "95 with no fault found, 5 with findings"."""
     counts = Counter(map(outcome, results)).most_common()
     return ", ".join(f"{count} {words}" for words, count in counts)
 
 
-def common_notes(results: Sequence[Result]) -> list[tuple[str, int]]:
+def common_notes(results: Sequence[Reconciliation]) -> list[tuple[str, int]]:
     """Each note and how many periods have it, the commonest first."""
     return Counter(note for result in results for note in result.notes).most_common()
 
 
-def period_noun(results: Sequence[Result]) -> str:
+def period_noun(results: Sequence[Reconciliation]) -> str:
     return "window" if any("window" in result.details for result in results) else "period"

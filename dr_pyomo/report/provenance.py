@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo import __version__
-from dr_pyomo.plant.contents import Contents
-from dr_pyomo.result import Origin, Result
+from dr_pyomo.history.run import Run
+from dr_pyomo.version import __version__
 
 
 class Inputs(NamedTuple):
@@ -22,15 +21,9 @@ class Inputs(NamedTuple):
     spelling: Mapping[str, str | None] = MappingProxyType({})
 
 
-def plant_of(results: Sequence[Result]) -> Contents:
-    """The plant that was reconciled, or an empty one if the results do not say."""
-    origin = _origin(results)
-    return origin.plant if origin else Contents()
-
-
-def record(results: Sequence[Result], inputs: Inputs) -> dict[str, str]:
+def record(results: Run, inputs: Inputs) -> dict[str, str]:
     """Labelled lines. Files appear by name alone, since a report travels beyond its machine."""
-    origin = _origin(results)
+    origin = results.origin
     lines = {
         "Version": f"dr-pyomo {__version__}",
         "Method": ", ".join(dict.fromkeys(result.method for result in results)),
@@ -45,10 +38,6 @@ def record(results: Sequence[Result], inputs: Inputs) -> dict[str, str]:
             label += " (another)"
         lines[label] = _digest(path)
     return lines if inputs.files else lines | {"Inputs": "given from Python, so no file is hashed"}
-
-
-def _origin(results: Sequence[Result]) -> Origin | None:
-    return next((result._origin for result in results if result._origin), None)
 
 
 def _digest(path: Path) -> str:

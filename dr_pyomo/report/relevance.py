@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.result import Values
+from dr_pyomo.fitting.reconciliation import Values
 
 
 def most_relevant(keys: Sequence[Floats | Bools], room: int, in_order: int) -> list[int]:

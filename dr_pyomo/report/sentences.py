@@ -7,11 +7,13 @@ from datetime import datetime
 
 import numpy as np
 
-from dr_pyomo.analysis.statistics import chi2_limit
+from dr_pyomo.critical_values import chi2_limit
+from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
+from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, values_of
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.problem.problem import Fault
-from dr_pyomo.result import Finding, GlobalTest, Result, values_of
+from dr_pyomo.status import Status
 
 _MOST_PEERS = 4
 _CLOSE = 1 / 3  # the relative likelihood at which a headline must not stand unqualified
@@ -118,7 +120,7 @@ def summary(findings: Sequence[Finding], most: int) -> tuple[list[str], list[str
     return headlines, list(dict.fromkeys(others))  # two findings may share an alternative
 
 
-def verdict(result: Result) -> list[str]:
+def verdict(result: Reconciliation) -> list[str]:
     """One entry per finding or, when there is none, one that says how much that means."""
     if not result.solved:
         return [f"Not solved ({result.status}): there are no values."]
@@ -140,10 +142,10 @@ def verdict(result: Result) -> list[str]:
     return [f"{text} A meter, a sigma or the flowsheet is probably wrong, and the values with it."]
 
 
-def describe_status(result: Result) -> str:
+def describe_status(result: Reconciliation) -> str:
     by = result.method + (f" with {result.solver}" if result.solver not in (None, "direct") else "")
     text = f"Status: {result.status}, by {by}."
-    if result.status != "feasible":
+    if result.status != Status.FEASIBLE:
         return text
     known = result.gap is not None and np.isfinite(result.gap)
     if result.method == "likelihood" and not known:
@@ -158,7 +160,7 @@ def describe_status(result: Result) -> str:
     )
 
 
-def describe_layers(result: Result) -> list[str]:
+def describe_layers(result: Reconciliation) -> list[str]:
     """For a method that works in layers: their order, and how each parameter moved."""
     details = result.details
     if not (details.get("layers") and details.get("iterations")):

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.reconciliation import Reconciliation, Table, Values, values_of
+from dr_pyomo.history.run import Run
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.report import sentences
-from dr_pyomo.report.outcomes import Outcome, outcome
+from dr_pyomo.report.outcomes import PeriodOutcome, outcome
 from dr_pyomo.report.relevance import ambiguous
 from dr_pyomo.report.trends import in_context
-from dr_pyomo.result import Finding, Result, Table, Values, values_of
 
 Cell = str | float | datetime | None
 Z95 = 1.959963984540054
@@ -58,7 +60,7 @@ def meters_by_variable(values: Values) -> dict[str, list[tuple[Any, ...]]]:
     return meters
 
 
-def ledger(results: Sequence[Result]) -> Sheet:
+def ledger(results: Run) -> Sheet:
     """Everything to book in one table: a row per variable, leak and movement of each period."""
     header = ["time", "status", "variable", *_VARIABLE, "meter", *_METER, "remark"]
     rows = (
@@ -67,7 +69,7 @@ def ledger(results: Sequence[Result]) -> Sheet:
     return Sheet("Ledger", header, rows, 3)
 
 
-def _ledger_rows(result: Result) -> Iterator[list[Cell]]:
+def _ledger_rows(result: Reconciliation) -> Iterator[list[Cell]]:
     if not result.solved:
         yield [*[None] * 12, result.message]
         return
@@ -84,14 +86,14 @@ def _ledger_rows(result: Result) -> Iterator[list[Cell]]:
             ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
             figures = [f.size, f.sd, *ends, f.kind, bool(f.alternatives)]
             yield [f"{f.kind} {' -> '.join(f.where)}", *figures, *[None] * 5, sentences.describe(f)]
-    unsound = outcome(result) in (Outcome.UNCHECKED, Outcome.FAILING)
+    unsound = outcome(result) in (PeriodOutcome.UNCHECKED, PeriodOutcome.FAILING)
     if cautions := [*(sentences.verdict(result) if unsound else []), *result.notes]:
         yield [*[None] * 12, " ".join(cautions)]
 
 
-def period_sheets(result: Result) -> list[Sheet]:
+def period_sheets(results: Run) -> list[Sheet]:
     """One period's tables. A period that was not solved has none."""
-    if not result.solved:
+    if not (result := results[0]).solved:
         return []
     values = values_of(result)
     variables = (
@@ -99,14 +101,14 @@ def period_sheets(result: Result) -> list[Sheet]:
         for name, value, *rest in variable_rows(values)
     )
     return [
-        _findings([result]),
+        _findings(results),
         Sheet("Variables", ["variable", *_VARIABLE], variables),
         _as_sheet("Meters", "meter", values.meters),
         _as_sheet("Nodes", "node", values.nodes),
     ]
 
 
-def history_sheets(results: Sequence[Result]) -> list[Sheet]:
+def history_sheets(results: Run) -> list[Sheet]:
     """A row per period, and a sheet per kind of figure."""
     header = ["time", "status", "outcome", "global_test", "limit", "dof", "remark"]
     periods = (_period_row(result, position) for position, result in enumerate(results, 1))
@@ -121,7 +123,7 @@ def history_sheets(results: Sequence[Result]) -> list[Sheet]:
     ]
 
 
-def _wide(name: str, results: Sequence[Result], table: str, column: str) -> Sheet:
+def _wide(name: str, results: Run, table: str, column: str) -> Sheet:
     names, (figures, doubts) = stacked(results, table, column, "ambiguous")
 
     def rows() -> Iterator[list[Cell]]:
@@ -139,18 +141,18 @@ def _as_sheet(name: str, key: str, table: Table) -> Sheet:
     return Sheet(name, [key, *table.columns], rows)
 
 
-def _time(result: Result, position: int) -> Cell:
+def _time(result: Reconciliation, position: int) -> Cell:
     return position if result.time is None else result.time
 
 
-def _period_row(result: Result, position: int) -> list[Cell]:
+def _period_row(result: Reconciliation, position: int) -> list[Cell]:
     test = result.global_test
     figures = [*cells([test.statistic, test.limit]), test.dof] if test else [None] * 3
     remark = " ".join(filter(None, [result.message, *result.notes]))
     return [_time(result, position), result.status, outcome(result), *figures, remark]
 
 
-def _findings(results: Sequence[Result]) -> Sheet:
+def _findings(results: Run) -> Sheet:
     """One row per finding, so that sizes can be summed; the sentence has the alternatives."""
     header = ["time", "kind", "where", "to", "size", "sd", "unit", "alternatives", "sentence"]
     rows = (

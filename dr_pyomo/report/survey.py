@@ -7,27 +7,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.errors import listing
-from dr_pyomo.methods.survey import POWER, Survey
-from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.fitting.reconciliation import Table
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.problem import Fault
 from dr_pyomo.report.relevance import most_relevant
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted, fault_name, number
 from dr_pyomo.report.terminal import MOST_ROWS, cell
-from dr_pyomo.result import Table
+from dr_pyomo.study.survey import POWER, Survey
 
 _CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
 _MOST_NAMES = 40
 _MOST_FAULTS = 4
 
 
-def show_survey(
-    screen: Screen, plant: Flowsheet, readings: Readings | None, survey: Survey
-) -> None:
+def show_survey(screen: Screen, plant: Contents, readings: Readings | None, survey: Survey) -> None:
     """What the meters can tell: which variables are known, and which faults would show."""
-    sizes = {"node": plant.nodes, "stream": plant.streams, "meter": plant.meters}
-    parts = [counted(len(items), noun) for noun, items in sizes.items() if items]
+    sizes = {"node": len(plant.nodes), "stream": len(plant.streams), "meter": len(plant.meters)}
+    parts = [counted(count, noun) for noun, count in sizes.items() if count]
     parts.append("no readings" if readings is None else counted(len(readings), "period"))
     screen.line(f"The files are in order: {listing(parts)}.", "bold")
     if survey.dof is not None:

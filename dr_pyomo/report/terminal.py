@@ -4,17 +4,18 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
+from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
 from dr_pyomo.report import sentences
 from dr_pyomo.report.relevance import ambiguous, most_relevant, variable_keys
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted, number
-from dr_pyomo.result import Result, Values, values_of
+from dr_pyomo.status import Status
 
 MOST_ROWS = 200
 _MOST_RESERVATIONS = 3  # alternatives to a finding, beyond those in its headline
 
 
-def show_result(screen: Screen, result: Result) -> None:
+def show_result(screen: Screen, result: Reconciliation) -> None:
     """One period in full: the findings, the cautions and the table."""
     findings = values_of(result).findings if result.solved else ()
     headlines, reservations = sentences.summary(findings, _MOST_RESERVATIONS)
@@ -25,7 +26,9 @@ def show_result(screen: Screen, result: Result) -> None:
             screen.line()
     for note in result.notes:
         screen.line(f"Note: {note}", "yellow")
-    screen.line(sentences.describe_status(result), "" if result.status == "optimal" else "yellow")
+    screen.line(
+        sentences.describe_status(result), "" if result.status == Status.OPTIMAL else "yellow"
+    )
     for sentence in sentences.describe_layers(result):
         screen.line(sentence)
     if result.global_test is not None:

@@ -13,7 +13,8 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
-from dr_pyomo.result import Result, values_of
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
+from dr_pyomo.history.run import Run
 
 _MOST_PANELS = 12
 _LINE, _BIAS, _GREYS = "#0b5cad", "#e69f00", ("0.62", "#8fbf9f", "#c9a0c9")
@@ -28,7 +29,7 @@ class _Shown(Figure):
         return image.getvalue()
 
 
-def trajectories(results: Sequence[Result], variables: Sequence[str] | None = None) -> Figure:
+def trajectories(results: Run, variables: Sequence[str] | None = None) -> Figure:
     """A panel for each variable, by default each that has a meter which can be adjusted."""
     solved = [result for result in results if result.solved]
     if not solved:
@@ -46,23 +47,23 @@ def trajectories(results: Sequence[Result], variables: Sequence[str] | None = No
         panel.set_ylabel(label, parse_math=False)
         panel.spines[["top", "right"]].set_visible(False)
         panel.margins(x=0.01)
-    plant = solved[0]._origin.plant if solved[0]._origin else None
+    plant = results.plant
     if isinstance(solved[0].time, datetime):
         axis = panels[-1].xaxis
         axis.set_major_formatter(
             ConciseDateFormatter(axis.get_major_locator(), solved[0].time.tzinfo)
         )
     else:
-        unit = f", {plant.time_unit}" if plant and plant.time_unit else ""
+        unit = f", {plant.time_unit}" if plant.time_unit else ""
         panels[-1].set_xlabel(f"time{unit}", parse_math=False)
-    title = [plant.name] if plant and plant.name else []
+    title = [plant.name] if plant.name else []
     figure.suptitle(", by ".join([*title, solved[0].method]), parse_math=False)
     keys = {k: h for p in panels for h, k in zip(*p.get_legend_handles_labels(), strict=True)}
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
-def _samples(solved: list[Result]) -> dict[tuple[str, str], dict[Any, list[float]]]:
+def _samples(solved: list[Reconciliation]) -> dict[tuple[str, str], dict[Any, list[float]]]:
     """By (variable, tag) and time: the reading, and whether it is an outlier and is biased.
 
     A sample is judged by the window in whose middle it lies, which has seen both sides of it.
@@ -97,7 +98,9 @@ def _time(written: Any) -> Any:
     return datetime.fromisoformat(written) if isinstance(written, str) else written
 
 
-def _chosen(first: Result, samples: dict[Any, Any], variables: Sequence[str] | None) -> list[str]:
+def _chosen(
+    first: Reconciliation, samples: dict[Any, Any], variables: Sequence[str] | None
+) -> list[str]:
     table = values_of(first).variables
     if not variables:
         exact = {
@@ -128,7 +131,7 @@ def _draw_meter(panel: Axes, samples: dict[Any, Any], colour: str) -> None:
         panel.axvspan(*ends, color=_BIAS, alpha=0.16, linewidth=0, label="meter biased")
 
 
-def _draw_values(panel: Axes, results: Sequence[Result], name: str) -> None:
+def _draw_values(panel: Axes, results: Sequence[Reconciliation], name: str) -> None:
     """A window that was not solved leaves a gap."""
     times: Any = [result.time for result in results]
     rows = np.full((len(results), 3), np.nan)

@@ -1,12 +1,13 @@
 """What shows across a history's periods, in plain words."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
+from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
+from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.pool import FEWEST, checked
-from dr_pyomo.history.results import History
+from dr_pyomo.history.run import Run
 from dr_pyomo.report.sentences import (
     counted,
     describe,
@@ -16,7 +17,6 @@ from dr_pyomo.report.sentences import (
     reservations,
     verdict,
 )
-from dr_pyomo.result import Finding, Result, values_of
 
 if TYPE_CHECKING:
     from dr_pyomo.history.events import Event
@@ -34,19 +34,19 @@ _MOST_RIVALS = 2
 _TOGETHER = 5  # periods
 
 
-def has_trends(history: History) -> bool:
-    return not history._batch.dynamic and len(history) >= 3
+def has_trends(history: Run) -> bool:
+    return history.batch is not None and len(history) >= 3
 
 
-def trend_sentences(history: History) -> list[str]:
+def trend_sentences(history: Run) -> list[str]:
     """Large one-off faults, lasting and recurring ones, wrong sigmas, and what limits these."""
     if not has_trends(history):
         return []
-    trends = history._trends
+    trends = history.across
     lines = _one_offs(history) + [_lasting(history, each) for each in trends.persistent]
     if trends.persistent:
         lines.append(_TAKEN_OUT if trends.is_corrected else _LEFT_IN)
-    elif trends.pool is not None and not trends.unsettled:
+    elif trends.lasting.pool is not None and not trends.unsettled:
         lines.append("No lasting bias, drift, leak or movement was found.")
     if trends.unsettled and not trends.recurring:
         lines.append(
@@ -60,31 +60,31 @@ def trend_sentences(history: History) -> list[str]:
     return lines + _sigmas(trends.sigmas) + _limits(history) + _unsteadiness(history)
 
 
-def in_context(results: Sequence[Result], period: int, finding: Finding) -> str:
+def in_context(results: Run, period: int, finding: Finding) -> str:
     """A period's finding, with a caution if the whole history speaks against it."""
-    echoes = results._trends.echoes if isinstance(results, History) and has_trends(results) else ()
+    echoes = results.across.echoes if has_trends(results) else ()
     caution = "Probably only the echo of a lasting fault: " * ((period, finding[:2]) in echoes)
     return caution + describe(finding)
 
 
-def period_sentences(results: Sequence[Result], period: int) -> list[str]:
+def period_sentences(results: Run, period: int) -> list[str]:
     result = results[period]
     findings = values_of(result).findings if result.solved else ()
     return [in_context(results, period, finding) for finding in findings] or verdict(result)
 
 
-def headlined(history: History) -> list["Event"]:
+def headlined(history: Run) -> list["Event"]:
     """The largest findings that neither last nor recur, in order of time."""
     largest = sorted(_gross(history), key=lambda event: -event.sds)[:_MOST_ONE_OFFS]
     return sorted(largest, key=lambda event: event.period)
 
 
-def _gross(history: History) -> list["Event"]:
-    return [event for event in history._trends.isolated if event.gross]
+def _gross(history: Run) -> list["Event"]:
+    return [event for event in history.across.isolated if event.gross]
 
 
-def _one_offs(history: History) -> list[str]:
-    breaks = sorted(history._trends.breaks, key=lambda each: -abs(each.finding.size))
+def _one_offs(history: Run) -> list[str]:
+    breaks = sorted(history.across.breaks, key=lambda each: -abs(each.finding.size))
     lines = [_one_off(history, event) for event in headlined(history)]
     lines += [_break(history, each) for each in breaks[:_MOST_ONE_OFFS]]
     if rest := len(_gross(history)) + len(breaks) - len(lines):
@@ -92,7 +92,7 @@ def _one_offs(history: History) -> list[str]:
     return lines
 
 
-def _one_off(history: History, event: "Event") -> str:
+def _one_off(history: Run, event: "Event") -> str:
     when, finding = f"Once, at {_name(history, event.period)}", _rounded(event.finding)
     if not event.paired:
         return " ".join([f"{when}, {headline(finding)}", *reservations(finding, _MOST_RIVALS)])
@@ -102,7 +102,7 @@ def _one_off(history: History, event: "Event") -> str:
     )
 
 
-def _break(history: History, each: "Break") -> str:
+def _break(history: Run, each: "Break") -> str:
     leak = each.finding
     size, sd = (
         f"{number(abs(x or 0), 3)} {leak.unit or ''}".rstrip() for x in (leak.size, leak.sd)
@@ -115,7 +115,7 @@ def _break(history: History, each: "Break") -> str:
     )
 
 
-def _lasting(history: History, each: "Persistent") -> str:
+def _lasting(history: Run, each: "Persistent") -> str:
     first, last = _name(history, each.first), _name(history, each.last)
     if each.shape == "drift":
         when = f"A drift from {first}: by {last}"
@@ -134,7 +134,7 @@ def _lasting(history: History, each: "Persistent") -> str:
     return text
 
 
-def _recurring(history: History, each: "Recurring") -> str:
+def _recurring(history: Run, each: "Recurring") -> str:
     first, last = _name(history, each.periods[0]), _name(history, each.periods[-1])
     text = (
         f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
@@ -158,26 +158,26 @@ def _sigmas(sigmas: list["Sigma"]) -> list[str]:
     return lines
 
 
-def _limits(history: History) -> list[str]:
+def _limits(history: Run) -> list[str]:
     from dr_pyomo.history.search import MOST
 
-    trends, lines = history._trends, []
-    if trends.pool is None:
+    trends, lines = history.across, []
+    if trends.lasting.pool is None:
         lines.append(
             f"Lasting faults were not looked for: that takes {FEWEST} periods that can be checked."
             if len(checked(history)) < FEWEST
             else "Lasting faults were not looked for: the plant is too large, or is shut down, or "
             "its exact values do not balance."
         )
-    elif len(trends.pool.periods) < 0.9 * len(history):
+    elif len(trends.lasting.pool.periods) < 0.9 * len(history):
         lines.append(
-            f"Lasting faults were looked for in {len(trends.pool.periods)} of the periods."
+            f"Lasting faults were looked for in {len(trends.lasting.pool.periods)} of the periods."
         )
     if any(b.first <= a.first + _TOGETHER for a, b in pairwise(trends.persistent)):
         lines.append(
             "Of lasting faults that begin together, another set of faults may explain them all."
         )
-    method = history._batch.method
+    method = history.across.lasting.batch.method
     if trends.persistent and method.problem.nonlinear and not method.candidates.biases:
         lines.append(
             f"The balances are nonlinear and {method.name} leaves a bias in the values, so a very "
@@ -188,9 +188,9 @@ def _limits(history: History) -> list[str]:
     return lines
 
 
-def _unsteadiness(history: History) -> list[str]:
+def _unsteadiness(history: Run) -> list[str]:
     """Readings may move as they like while the balances close, so then nothing is said."""
-    if (moving := history._trends.unsteady()) <= len(history) / 10:
+    if (moving := history.across.unsteady()) <= len(history) / 10:
         return []
     return [
         f"The plant was not steady in {moving} of {len(history)} periods. Balances hold "
@@ -198,7 +198,7 @@ def _unsteadiness(history: History) -> list[str]:
     ]
 
 
-def _name(history: History, period: int) -> str:
+def _name(history: Run, period: int) -> str:
     name = period_name(history[period].time, period + 1)
     return name[0].lower() + name[1:]
 

@@ -6,15 +6,15 @@ from datetime import datetime
 from typing import Any
 
 from dr_pyomo.errors import listing
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import period_name
 from dr_pyomo.report.terminal import show_variables
-from dr_pyomo.result import Result, values_of
 
 _MOST_TIMES = 3  # of more outliers than this, only the last is named
 
 
-def show_windows(screen: Screen, results: Sequence[Result]) -> None:
+def show_windows(screen: Screen, results: Sequence[Reconciliation]) -> None:
     """The latest values, and each meter's outliers."""
     if not (solved := [result for result in results if result.solved]):
         return
@@ -26,7 +26,7 @@ def show_windows(screen: Screen, results: Sequence[Result]) -> None:
         screen.line(f"Outliers, left out: {'; '.join(parts)}.")
 
 
-def _outliers(solved: list[Result]) -> dict[str, list[Any]]:
+def _outliers(solved: list[Reconciliation]) -> dict[str, list[Any]]:
     """Those of windows that follow one another, so that a sample is judged about once."""
     found: dict[str, set[Any]] = defaultdict(set)
     for result in [*solved[:: solved[0].details["window"]["samples"]], solved[-1]]:

@@ -10,14 +10,13 @@ from typing import Any
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
-from dr_pyomo.history.results import History
+from dr_pyomo.history.run import Run
 from dr_pyomo.report import sentences
 from dr_pyomo.report.outcomes import census
-from dr_pyomo.report.provenance import Inputs, plant_of, record
+from dr_pyomo.report.provenance import Inputs, record
 from dr_pyomo.report.screen import printable
 from dr_pyomo.report.sheets import Cell, Doubtful, Sheet, history_sheets, period_sheets
 from dr_pyomo.report.trends import trend_sentences
-from dr_pyomo.result import Result
 
 MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_576, 16_384, 32_767  # Excel's limits
 _STYLES: dict[str, dict[str, Any]] = {
@@ -30,8 +29,8 @@ _STYLES: dict[str, dict[str, Any]] = {
 _WIDTHS = {"time": 25, "sentence": 120, "remark": 120, "outcome": 22, "variable": 22, "meter": 22}
 
 
-def write_workbook(results: Sequence[Result], path: Path, inputs: Inputs) -> None:
-    sheets = history_sheets(results) if len(results) > 1 else period_sheets(results[0])
+def write_workbook(results: Run, path: Path, inputs: Inputs) -> None:
+    sheets = history_sheets(results) if len(results) > 1 else period_sheets(results)
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True, "use_zip64": True}) as book:
             writer = _Writer(book)
@@ -42,14 +41,13 @@ def write_workbook(results: Sequence[Result], path: Path, inputs: Inputs) -> Non
         raise error.args[0] from None
 
 
-def _summary(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
-    plant, first = plant_of(results), results[0]
+def _summary(results: Run) -> Iterator[tuple[str, str]]:
+    plant, first = results.plant, results[0]
     yield "Plant", plant.name or "unnamed"
     yield "Unit of flows", plant.unit or "not stated"
     if len(results) > 1:
         yield "Periods", f"{len(results)}: {census(results)}"
-        if isinstance(results, History):
-            yield from (("Across periods", sentence) for sentence in trend_sentences(results))
+        yield from (("Across periods", sentence) for sentence in trend_sentences(results))
     else:
         if first.time is not None:
             yield "Period", sentences.period_name(first.time, 1)

@@ -1,1 +1,1 @@
-"""The only code that touches HiGHS, Ipopt, a factorisation or a population search."""
+"""The only code that touches HiGHS, Ipopt, Pyomo's other solvers or a population search."""

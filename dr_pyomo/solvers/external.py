@@ -24,6 +24,7 @@ from dr_pyomo.solvers.session import (
     ipopt_options,
     scales_of,
 )
+from dr_pyomo.status import Status
 
 OURS = ("highs", "ipopt", "cyipopt", EXECUTABLE)
 _ADVICE = {
@@ -56,7 +57,7 @@ class External:
                     "Use ipopt or scip."
                 ) from None
             except Exception as error:  # each interface has its own way to refuse a model
-                return Outcome("failed", message=f"The solver {self._name} stopped: {error}")
+                return Outcome(Status.FAILED, message=f"The solver {self._name} stopped: {error}")
             ending = str(results.solver.termination_condition)
             if ending == "userInterrupt":  # the solver took the Ctrl-C for itself
                 raise KeyboardInterrupt
@@ -68,8 +69,8 @@ class External:
         proved = ending in ("optimal", "locallyOptimal", "globallyOptimal")
         if proved or (integer and len(results.solution) and ending in ("maxTimeLimit", "feasible")):
             (objective,) = self._model.component_data_objects(pyo.Objective, active=True)
-            return Outcome("optimal" if proved else "feasible", pyo.value(objective))
-        status = "infeasible" if "infeasible" in ending.lower() else "failed"
+            return Outcome(Status.OPTIMAL if proved else Status.FEASIBLE, pyo.value(objective))
+        status = Status.INFEASIBLE if "infeasible" in ending.lower() else Status.FAILED
         return Outcome(status, message=f"The solver {self._name} stopped: {ending}")
 
     def _settings(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.solvers.linear_form import LinearProgram, linear_form
 from dr_pyomo.solvers.session import Limits, Outcome
+from dr_pyomo.status import Status
 
 _STATUS = highspy.HighsModelStatus
 _LARGEST_TIE_BREAK = 3000  # columns; HiGHS's QP solver is dense in what is free
@@ -104,15 +105,17 @@ def _solve(
     if status == _STATUS.kModelEmpty:
         low, high = program.row_bounds
         if np.all((low <= 1e-7) & (high >= -1e-7)):
-            return Outcome("optimal", program.constant), x
+            return Outcome(Status.OPTIMAL, program.constant), x
         status = _STATUS.kInfeasible
     proved, whole = status == _STATUS.kOptimal, program.integer is not None
     if proved or (whole and info.primal_solution_status == highspy.kSolutionStatusFeasible):
         gap = info.mip_gap if whole and np.isfinite(info.mip_gap) else None
-        return Outcome("optimal" if proved else "feasible", info.objective_function_value, gap), x
+        return Outcome(
+            Status.OPTIMAL if proved else Status.FEASIBLE, info.objective_function_value, gap
+        ), x
     hopeless = status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
     message = f"HiGHS stopped: {highs.modelStatusToString(status).lower()}"
-    return Outcome("infeasible" if hopeless else "failed", message=message), x
+    return Outcome(Status.INFEASIBLE if hopeless else Status.FAILED, message=message), x
 
 
 def _loaded(program: LinearProgram) -> highspy.Highs:

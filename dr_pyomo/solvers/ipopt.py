@@ -16,6 +16,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats, maxima
 from dr_pyomo.solvers.session import Limits, Outcome, bounds_of, ipopt_options, scales_of, store
 from dr_pyomo.solvers.translation import Translation
+from dr_pyomo.status import Status
 
 Sides = tuple[Floats, Floats]
 Route = Callable[[Floats, Sides, Sides], tuple[str, Floats, float]]
@@ -86,9 +87,11 @@ class Ipopt:
         )
         store(variables, np.clip(origin + scale * step, low, high))
         if status in _SOLVED:
-            return Outcome("optimal", objective)
+            return Outcome(Status.OPTIMAL, objective)
         message = f"Ipopt stopped: {status.replace('_', ' ').lower().rstrip('.')}"
-        return Outcome("infeasible" if "Infeasible" in status else "failed", message=message)
+        return Outcome(
+            Status.INFEASIBLE if "Infeasible" in status else Status.FAILED, message=message
+        )
 
 
 @contextmanager

@@ -1,37 +1,29 @@
-"""Choosing a solver by name, and what every solver's bridge has in common."""
+"""What the bridges to all solvers have in common."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.errors import InputError
+from dr_pyomo.status import Status
 
 EXECUTABLE = "ipopt-executable"
 POPULATION_SOLVERS = ("pso", "sta", "de")
-_ALIASES = {
-    "bundled": "ipopt",
-    "casadi": "ipopt",
-    "particle-swarm": "pso",
-    "state-transition": "sta",
-    "differential-evolution": "de",
-}
 
 
 class Outcome(NamedTuple):
-    """`status` is a Result's. Unless it is `optimal` or `feasible`, `message` says what the
-    solver reported, and the model holds its last point, which is no solution."""
+    """How a solver stopped. Unless it solved the model, `message` says what the solver
+    reported, and the model holds its last point, which is no solution."""
 
-    status: str
+    status: Status
     objective: float = np.nan
     gap: float | None = None
     message: str = ""
 
     @property
     def solved(self) -> bool:
-        return self.status in ("optimal", "feasible")
+        return self.status.solved
 
 
 class Limits(NamedTuple):
@@ -45,51 +37,6 @@ class Session(Protocol):
 
     def solve(self) -> Outcome:
         """Solve from the model's values, and leave the answer in them."""
-
-
-def usual_name(solver: str | None) -> str | None:
-    """None for no solver and for `direct`, which is what a method does unless told otherwise."""
-    name = str(solver).strip().lower()
-    return None if solver is None or name == "direct" else _ALIASES.get(name, name)
-
-
-def installed(solver: str | None) -> str | None:
-    """A solver's usual name, or an InputError that says how to install it."""
-    name = usual_name(solver)
-    if name is None:
-        return None
-    if name == "cyipopt":
-        try:
-            import_module(name)
-        except ImportError:
-            raise InputError(
-                "The solver cyipopt is not installed. Install Ipopt's libraries (on Debian: apt "
-                "install coinor-libipopt-dev libblas-dev liblapack-dev pkg-config), then pip "
-                "install cyipopt; or conda install -c conda-forge cyipopt. The solver ipopt needs "
-                "neither."
-            ) from None
-    elif name not in ("ipopt", "highs", *POPULATION_SOLVERS):  # these come with the package
-        from dr_pyomo.solvers.external import find_solver
-
-        find_solver(name)
-    return name
-
-
-def attach(solver: str, model: Any, limits: Limits, integer: bool = False) -> Session:
-    """`solver` is a usual name, as `installed` gives it."""
-    if integer and solver in ("ipopt", "cyipopt", EXECUTABLE):
-        raise InputError(f"The solver {solver} cannot take integer variables. Use highs or scip.")
-    if solver == "highs" and integer:
-        from dr_pyomo.solvers.highs import Highs
-
-        return Highs(model, limits)
-    if solver in ("ipopt", "cyipopt"):
-        from dr_pyomo.solvers.ipopt import Ipopt
-
-        return Ipopt(model, limits, solver)
-    from dr_pyomo.solvers.external import External
-
-    return External(solver, model, limits)
 
 
 def ipopt_options(limits: Limits) -> dict[str, Any]:

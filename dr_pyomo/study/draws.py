@@ -7,11 +7,11 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing
-from dr_pyomo.methods.fitting import Recent
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault
-from dr_pyomo.study.faults import Plan, Size, Wanted
-from dr_pyomo.study.signatures import Signatures
+from dr_pyomo.recent import Recent
+from dr_pyomo.study.faults import Plan, SizeRange, Wanted
+from dr_pyomo.study.signatures import ReferenceSignatures
 from dr_pyomo.study.truth import Balancer, Truth
 
 _ATTEMPTS = 50  # at drawing leaks and movements that the plant can have
@@ -31,7 +31,7 @@ class Drawer:
         self._plan, self._seed, self._lost = plan, seed, truth.lost
         self._balancer = balancer = Balancer(problem, period, truth.values)
         self._balanced = Recent(2)
-        self.signatures = Signatures(problem, period, balancer.x, balancer.sigmas)
+        self.signatures = ReferenceSignatures(problem, period, balancer.x, balancer.sigmas)
         self._mixing = period.correlation(0.5)
         at_nodes = problem.linear.where(problem.linear.rows < len(problem.nodes)).absolute()
         self._node_sigmas = np.sqrt(at_nodes.times(balancer.sigmas**2))
@@ -46,7 +46,7 @@ class Drawer:
         errors = noise.standard_normal(len(true))
         errors = errors if self._mixing is None else self._mixing.times(errors)
         readings = true + errors * period.sigmas
-        sizes: dict[Fault, tuple[Size, np.random.Generator]] = {}
+        sizes: dict[Fault, tuple[SizeRange, np.random.Generator]] = {}
         for wanted in self._plan.faults:
             if wanted.kind == "bias":
                 fault = self._place(wanted, biases, sizes)

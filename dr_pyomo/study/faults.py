@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dr_pyomo.errors import InputError, suggest
-from dr_pyomo.methods.options import between, routes
+from dr_pyomo.fitting.options import between, routes
 from dr_pyomo.plant import values
 
 ANY = "any"
 _SIZE = re.compile(r"(\+-|±)?\s*(.+?)\s*(?:\.\.\s*(.+?)\s*)?(sigma|σ|%)?", re.IGNORECASE)
 
 
-class Size(NamedTuple):
+class SizeRange(NamedTuple):
     """Uniform from `low` to `high`, in `unit`: "sigma", "%" or "" for the variable's own."""
 
     low: float
@@ -28,7 +28,7 @@ class Size(NamedTuple):
         return float(sign * rng.uniform(self.low, self.high) * scale)
 
 
-USUAL = Size(3.0, 9.0, "sigma", True)
+USUAL = SizeRange(3.0, 9.0, "sigma", True)
 
 
 class Wanted(NamedTuple):
@@ -36,7 +36,7 @@ class Wanted(NamedTuple):
 
     kind: str
     where: tuple[str, ...] | None
-    size: Size
+    size: SizeRange
 
 
 class Plan(NamedTuple):
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     faults: tuple[Wanted, ...]
     lost: tuple[str, ...]
     share: float = 0.0
-    outlier: Size = USUAL
+    outlier: SizeRange = USUAL
 
 
 def read_plan(
@@ -123,7 +123,7 @@ def _place(
     return where
 
 
-def _size(given: Any, signed: bool) -> Size:
+def _size(given: Any, signed: bool) -> SizeRange:
     if given is None:
         return USUAL._replace(either_sign=signed)
     has = f"has the size {values.quoted(given)}."
@@ -138,4 +138,4 @@ def _size(given: Any, signed: bool) -> Size:
         raise ValueError(f"{has} That is no fault: give another size, or leave it out.")
     if not signed and (both or low < 0):
         raise ValueError(f"{has} Give a positive amount.")
-    return Size(low, high, unit if unit in ("", "%") else "sigma", bool(both))
+    return SizeRange(low, high, unit if unit in ("", "%") else "sigma", bool(both))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.problem.problem import Fault
-from dr_pyomo.result import Finding, Result, values_of
 from dr_pyomo.study.draws import Draw
-from dr_pyomo.study.signatures import Signatures
+from dr_pyomo.study.signatures import ReferenceSignatures
 
 
 class Score(NamedTuple):
@@ -26,7 +27,9 @@ class Score(NamedTuple):
     perfect: bool = False
 
 
-def score(result: Result, draw: Draw, shown: int, signatures: Signatures, seconds: float) -> Score:
+def score(
+    result: Reconciliation, draw: Draw, shown: int, signatures: ReferenceSignatures, seconds: float
+) -> Score:
     planted = len(draw.faults)
     if not result.solved:
         return Score(seconds, planted)

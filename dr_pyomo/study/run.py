@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from dr_pyomo.errors import InputError, collected, warn
+from dr_pyomo.fitting.options import at_least
 from dr_pyomo.methods import DEFAULT, prepare
-from dr_pyomo.methods.options import at_least
 from dr_pyomo.parallel import map_in_order
-from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.study.draws import Drawer
 from dr_pyomo.study.entrants import Entrant, read_entrants
 from dr_pyomo.study.faults import Plan, read_plan
@@ -20,40 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def run_study(
-    plant: Flowsheet,
-    truth: Any = None,
-    methods: Any = None,
-    *,
-    readings: Any = None,
-    bias: Any = None,
-    leak: Any = None,
-    movement: Any = None,
-    outliers: float | str | None = None,
-    trials: int = 100,
-    seed: int = 0,
-    workers: int | Executor | None = None,
-    **options: Any,
-) -> "pd.DataFrame":
-    """Plant faults on true values, and score each method on the same noisy readings.
-
-    `truth` maps variables to values that balance; without it, `readings` are reconciled to give
-    them. `readings` also say which meters are read, and any sigmas that the plant lacks.
-    A method is a name, text such as "cauchy c=2", or a pair of a name and its options; other
-    `options` go to every method that has them. A fault is written "x2", "x2=1.8",
-    "any=+-3..9sigma" or "N1->N3=10%"; give a list for several.
-
-    There is a row per method: SSE, TER, RER, OP, AVTI and OPF, each with its standard error
-    (`SSE_se`, ...), then `seconds` per trial, `trials` and the number of them that `failed`.
-    """
-    faults = {"bias": bias, "leak": leak, "movement": movement}
-    return compare(
-        plant, truth, readings, methods, options, faults, outliers, trials, seed, workers
-    )
-
-
 def compare(
-    plant: Flowsheet,
+    plant: Contents,
     truth: Any,
     readings: Any,
     methods: Any,
@@ -127,9 +95,9 @@ class _Study:
         return outcomes
 
 
-def _or_usual(methods: Any, plant: Flowsheet) -> Any:
+def _or_usual(methods: Any, plant: Contents) -> Any:
     """By default, least squares beside the method that `reconcile` would use."""
-    usual = dict.fromkeys(["wls", getattr(plant, "method", None) or DEFAULT])
+    usual = dict.fromkeys(["wls", plant.method or DEFAULT])
     return list(usual) if methods is None else methods
 
 

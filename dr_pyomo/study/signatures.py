@@ -12,7 +12,7 @@ from dr_pyomo.problem.problem import Fault, Problem
 _NOTHING = 1e-8  # of a column of length 1
 
 
-class Signatures:
+class ReferenceSignatures:
     """The balances linearised at `x`, with the unmeasured variables projected out.
 
     A variable with several meters is projected out too, and each of them gets a row.

@@ -9,22 +9,33 @@ import math
 import random
 from collections import defaultdict
 from dataclasses import dataclass
+from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
 
 from dr_pyomo.errors import InputError
-from dr_pyomo.plant.flowsheet import Flowsheet
+from dr_pyomo.plant.builder import FlowsheetBuilder, contents_of
 
 SMALLEST, LARGEST = 1.0, 1e4  # the range that flows are steered into
 MOST_OPEN = 12  # beyond this many open streams, the oldest leaves as a product
 FAR = (40, 400)  # how many nodes a long link passes
 
 
+class SyntheticFlowsheet(FlowsheetBuilder):
+    """It serves wherever a Flowsheet does."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a plant file, so that the command line can be tried on this plant."""
+        from dr_pyomo.files.plants import write_plant
+
+        write_plant(contents_of(self), path)
+
+
 class Synthetic(NamedTuple):
     """A plant, and the true value of each flow and each tank's change."""
 
-    plant: Flowsheet
+    plant: FlowsheetBuilder
     truth: dict[str, float]
 
     def sigmas(self) -> dict[str, float]:
@@ -139,7 +150,7 @@ class _Site:
 
 
 def _describe(site: _Site, blind: set[int], rng: random.Random) -> Synthetic:
-    plant = Flowsheet(f"Synthetic plant of {len(site.pipes)} streams", unit="t")
+    plant = SyntheticFlowsheet(f"Synthetic plant of {len(site.pipes)} streams", unit="t")
     truth = {}
     names: dict[int | None, str] = {}
     for node, inlets in enumerate(site.inlets):

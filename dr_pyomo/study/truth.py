@@ -10,15 +10,15 @@ from dr_pyomo import methods
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
 from dr_pyomo.files.frames import as_readings
-from dr_pyomo.methods.fitting import Fitter
-from dr_pyomo.plant.flowsheet import Flowsheet, snapshot
+from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.reconciliation import values_of
+from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.variables import measurable, readable
 from dr_pyomo.problem.period import Period, periods_of
 from dr_pyomo.problem.problem import Fault, Problem
 from dr_pyomo.problem.scaling import variable_scales
 from dr_pyomo.problem.units import converted
-from dr_pyomo.result import values_of
 from dr_pyomo.solvers.session import Limits
 
 _ROUNDING = 0.1  # how many sigmas a given true value may move so that the balances close
@@ -31,7 +31,7 @@ class Truth(NamedTuple):
     `lost` holds the flows that the plant no longer shows: the values balance only with them.
     """
 
-    plant: Flowsheet
+    plant: Contents
     readings: Readings
     values: dict[str, float]
     lost: dict[Fault, float]
@@ -69,16 +69,13 @@ class Balancer:
         return self._fitter.fit(period, tuple(flows)).x[:count]
 
 
-def known_truth(plant: Flowsheet, truth: Any, readings: Any) -> Truth:
+def known_truth(plant: Contents, truth: Any, readings: Any) -> Truth:
     """The given values, or else the first period of `readings` reconciled by least squares."""
-    contents = snapshot(plant).contents
-    known = readable(contents)
+    known = readable(plant)
     given = None if truth is None else as_readings(truth, known=known)
     if given is not None and given.units:  # true values are of variables, whatever meters read in
-        bare = {
-            tag: meter._replace(unit=None, sigma=None) for tag, meter in contents.meters.items()
-        }
-        given = converted(replace(contents, meters=bare), given)
+        bare = {tag: meter._replace(unit=None, sigma=None) for tag, meter in plant.meters.items()}
+        given = converted(replace(plant, meters=bare), given)
     if readings is not None:
         meters = methods.compiled(plant, as_readings(readings, known=known)[:1])[1]
     elif given is not None:
@@ -115,12 +112,11 @@ def without_streams(truth: Truth, names: tuple[str, ...]) -> Truth:
     if problems:
         raise InputError(problems)
     plant, table = truth.plant.copy(), truth.readings
-    contents = snapshot(plant).contents
     keep = [k for k, tag in enumerate(table.tags) if _measured(plant, tag) not in names]
     tags = tuple(table.tags[k] for k in keep)
-    contents.streams = {name: s for name, s in contents.streams.items() if name not in names}
-    contents.meters = {tag: m for tag, m in contents.meters.items() if m.measures not in names}
-    contents.correlations = [row for row in contents.correlations if {*row[:2]} <= {*tags}]
+    plant.streams = {name: s for name, s in plant.streams.items() if name not in names}
+    plant.meters = {tag: m for tag, m in plant.meters.items() if m.measures not in names}
+    plant.correlations = [row for row in plant.correlations if {*row[:2]} <= {*tags}]
     sigmas = np.asarray(table.sigmas)[:, keep]
     table = replace(table, tags=tags, values=table.values[:, keep], sigmas=sigmas)
     try:
@@ -131,11 +127,11 @@ def without_streams(truth: Truth, names: tuple[str, ...]) -> Truth:
     return Truth(plant, table, truth.values, lost)
 
 
-def _measured(plant: Flowsheet, tag: str) -> str:
+def _measured(plant: Contents, tag: str) -> str:
     return plant.meters[tag].measures if tag in plant.meters else tag
 
 
-def _meters_of(plant: Flowsheet, given: Readings, known: Mapping[str, None]) -> Readings:
+def _meters_of(plant: Contents, given: Readings, known: Mapping[str, None]) -> Readings:
     """The plant's meters, and each true value that brings a sigma of its own."""
     sigmas, percents = (
         dict(zip(given.tags, part[0], strict=True)) if part is not None else {}
@@ -149,7 +145,7 @@ def _meters_of(plant: Flowsheet, given: Readings, known: Mapping[str, None]) -> 
     )
 
 
-def _with_every_meter(plant: Flowsheet, table: Readings) -> Readings:
+def _with_every_meter(plant: Contents, table: Readings) -> Readings:
     """An empty column for each meter that is not read, so that nothing warns of it again."""
     read = set(table.tags)
     absent = tuple(tag for tag in plant.meters if tag not in read)
@@ -168,16 +164,17 @@ def _with_every_meter(plant: Flowsheet, table: Readings) -> Readings:
     )
 
 
-def _reconciled(plant: Flowsheet, readings: Readings) -> dict[str, float]:
-    table = values_of(next(methods.run(plant, readings, "wls"))).variables
+def _reconciled(plant: Contents, readings: Readings) -> dict[str, float]:
+    wls, periods = methods.prepare(plant, readings, "wls", None, {})
+    table = values_of(wls(next(periods))).variables
     pairs = zip(table.index, table.columns["value"].tolist(), strict=True)
     return {name: value for name, value in pairs if not np.isnan(value)}
 
 
-def _stated(plant: Flowsheet, given: Readings) -> dict[str, float]:
+def _stated(plant: Contents, given: Readings) -> dict[str, float]:
     if len(given) != 1:
         raise InputError(f"{given.source} holds {len(given)} periods of true values. Give one.")
-    names = measurable(snapshot(plant).contents)
+    names = measurable(plant)
     if unknown := [tag for tag in given.tags if tag not in names and tag not in plant.meters]:
         raise InputError(
             f'{given.source}: the true value "{tag}" is not of a variable in the plant. '
@@ -188,7 +185,7 @@ def _stated(plant: Flowsheet, given: Readings) -> dict[str, float]:
     return {t if t in names else _measured(plant, t): v for t, v in pairs if not np.isnan(v)}
 
 
-def _without_error(plant: Flowsheet, meters: Readings, values: Mapping[str, float]) -> Readings:
+def _without_error(plant: Contents, meters: Readings, values: Mapping[str, float]) -> Readings:
     names = [_measured(plant, tag) for tag in meters.tags]
     read = ~np.isnan(meters.values[0])
     if lacking := [n for n, wanted in zip(names, read, strict=True) if wanted and n not in values]:

@@ -1,30 +1,31 @@
 """The method: its options, its passes through the layers, and when they have settled."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.statistics import chi2_limit
 from dr_pyomo.arrays import Floats
+from dr_pyomo.critical_values import chi2_limit
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
-from dr_pyomo.methods.conclusion import Solution
-from dr_pyomo.methods.failures import CLOSED, misfits
-from dr_pyomo.methods.fitting import Recent
+from dr_pyomo.fitting.active_bounds import robust_biases
+from dr_pyomo.fitting.conclusion import Solution
+from dr_pyomo.fitting.failures import CLOSED, misfits
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.options import FaultOptions, at_least, between, option
+from dr_pyomo.fitting.population import SearchOptions
+from dr_pyomo.fitting.reconciliation import Reconciliation
 from dr_pyomo.methods.hierarchical.layers import Layers, Part
 from dr_pyomo.methods.hierarchical.spread import LayeredSpread, Response, reweighted, weights
-from dr_pyomo.methods.method import Method
-from dr_pyomo.methods.options import FaultOptions, at_least, between, option
-from dr_pyomo.methods.pins import robust_biases
-from dr_pyomo.methods.population import SearchOptions
-from dr_pyomo.methods.robust import EstimatorOptions, Robust
+from dr_pyomo.methods.robust.method import EstimatorOptions, Robust
 from dr_pyomo.methods.wls import LeastSquares
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.models.losses import ESTIMATORS, estimator
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem
-from dr_pyomo.result import Result
+from dr_pyomo.recent import Recent
+from dr_pyomo.status import Status
 
 _SETTLED = 1e-6  # the last change in a parameter, in sigmas or the like
 _WINDOW = 4  # passes over which the changes must halve
@@ -98,16 +99,17 @@ class Hierarchical(Method):
         self._steps = Recent(4 + 8 * len(self.layers.names))
         self._iterations: list[dict[str, Any]] = []  # of the period in hand
 
-    def __call__(self, period: Period, model: Any = None) -> Result:
+    def __call__(self, period: Period, model: Any = None) -> Reconciliation:
         self._iterations = []
-        result = super().__call__(period, model)
-        details = {
+        return super().__call__(period, model)
+
+    def details(self, status: Status) -> dict[str, Any]:
+        return {
             "estimator": self.estimator.name if self.estimator else "wls",
             "layers": list(self.layers.names),
-            "settled": result.status == "optimal",
+            "settled": status == Status.OPTIMAL,
             "iterations": self._iterations,
         }
-        return replace(result, details=details)
 
     def solve(self, period: Period) -> Solution:
         last = self._iterate(period, self._first_estimate(period), warm=False)
@@ -199,7 +201,7 @@ class Hierarchical(Method):
             x, objectives[name] = np.where(part.moved, found.x, x), float(found.objective)
             system = method.fitter.linear(part.problem, own, x)[0]
             scale[part.moved] = system.scale[part.moved]
-            held |= part.moved & (system.drift == 0)
+            held |= part.moved & (system.null_vector == 0)
             steps.append(step)
             solver = solver if found.solver == "direct" else found.solver
         if lost := [self.problem.names[k] for k in layers.parameters if not held[k]]:
@@ -241,7 +243,7 @@ class Hierarchical(Method):
             sum(last.objectives.values()),
             last.solver,
             faults,
-            status="feasible" if last.frozen else "optimal",
+            status=Status.FEASIBLE if last.frozen else Status.OPTIMAL,
             notes=tuple(notes),
             spread=LayeredSpread(self.layers, responses, trusted, given),
         )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.analysis.system import System
 from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.linear.system import System
 from dr_pyomo.methods.hierarchical.layers import Layers, Part
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.problem.period import Period
@@ -33,11 +33,11 @@ class LayeredSpread:
     def __init__(
         self, layers: Layers, responses: Sequence[Response], trusted: Period, given: System
     ) -> None:
-        self.width, self.drift = given.width, given.drift
+        self.width, self.null_vector = given.width, given.null_vector
         self._correlate = given.correlate
         self._slopes = _slopes(layers, responses, trusted)[: self.width] * trusted.sigmas
         variances = (self._slopes.T * self._correlate(self._slopes.T)).sum(axis=0)
-        self.sds = np.where(self.drift == 0, np.sqrt(np.maximum(variances, 0)), np.nan)
+        self.sds = np.where(self.null_vector == 0, np.sqrt(np.maximum(variances, 0)), np.nan)
 
     def influence(self, gradients: Floats) -> Floats:
         """How each linear function of the variables moves per sigma of each reading."""

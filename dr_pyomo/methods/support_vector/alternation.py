@@ -9,6 +9,7 @@ import pyomo.core as pyo
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.methods.support_vector.restrictions import chosen, ruled_out
 from dr_pyomo.solvers.session import Outcome
+from dr_pyomo.status import Status
 
 _ROUNDS = 12
 _GAIN = 1e-4
@@ -16,7 +17,7 @@ _GAIN = 1e-4
 Step = Callable[[], Outcome]
 
 
-class Point(NamedTuple):
+class SavedValues(NamedTuple):
     """A model's values and scales, kept to go back to."""
 
     model: Any
@@ -27,7 +28,7 @@ class Point(NamedTuple):
     rank: float
 
     @classmethod
-    def of(cls, model: Any, objective: float = np.inf, rank: float = np.inf) -> "Point":
+    def of(cls, model: Any, objective: float = np.inf, rank: float = np.inf) -> "SavedValues":
         values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
         return cls(
             model, values, list(model.scaling_factor.items()), chosen(model), objective, rank
@@ -46,17 +47,17 @@ def alternate(model: Any, choose: Step, settle: Step, checks: Callable[[], int])
 
     The answer is a local optimum if HiGHS proves that it has nothing better to propose.
     """
-    best, proved = Point.of(model), False
+    best, proved = SavedValues.of(model), False
     rejected: list[frozenset[str]] = []
     errors: list[NotSolvedError] = []
     for _ in range(_ROUNDS):
         try:
             objective = _from_either(model, best, settle).objective
             # Each check that is lost, as when flows vanish, costs as much as a bias.
-            trial = Point.of(model, objective, objective - checks())
+            trial = SavedValues.of(model, objective, objective - checks())
         except NotSolvedError as error:
             errors.append(error)
-            trial = Point.of(model)
+            trial = SavedValues.of(model)
         if trial.rank < best.rank - _GAIN:
             best = trial
         elif trial.faults == best.faults and np.isfinite(best.rank):
@@ -71,17 +72,17 @@ def alternate(model: Any, choose: Step, settle: Step, checks: Callable[[], int])
             errors.append(error)
             break
         if not proposal.solved or proposal.objective > best.objective - _GAIN:
-            proved = proposal.status == "optimal" and not errors
+            proved = proposal.status == Status.OPTIMAL and not errors
             break
     if np.isinf(best.rank):
         raise errors[0]
     best.restore()
-    return Outcome("optimal" if proved else "feasible", best.objective)
+    return Outcome(Status.OPTIMAL if proved else Status.FEASIBLE, best.objective)
 
 
-def _from_either(model: Any, best: Point, settle: Step) -> Outcome:
+def _from_either(model: Any, best: SavedValues, settle: Step) -> Outcome:
     """Solve from the best values so far, which balance; failing that, from those proposed."""
-    proposed = Point.of(model)
+    proposed = SavedValues.of(model)
     best.restore(integers=False)
     try:
         return settle()

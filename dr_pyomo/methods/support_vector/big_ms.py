@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.arrays import Floats, maxima
-from dr_pyomo.methods.fitting import Fitter
+from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault
 

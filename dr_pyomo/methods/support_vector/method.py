@@ -9,22 +9,23 @@ from pyomo.common.gc_manager import PauseGC
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
-from dr_pyomo.methods.conclusion import Solution
-from dr_pyomo.methods.failures import unsolved
-from dr_pyomo.methods.fitting import Recent
+from dr_pyomo.fitting.conclusion import Solution
+from dr_pyomo.fitting.failures import unsolved
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.options import FaultOptions, between, option
+from dr_pyomo.fitting.programs import load_model
+from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.methods.likelihood import Likelihood
-from dr_pyomo.methods.method import Method
-from dr_pyomo.methods.options import FaultOptions, between, option
-from dr_pyomo.methods.programs import load_model
-from dr_pyomo.methods.starts import first_guess
 from dr_pyomo.methods.support_vector.big_ms import big_ms
 from dr_pyomo.methods.support_vector.solving import Solve
-from dr_pyomo.models.balances import values_of
+from dr_pyomo.models.balances import variable_values
 from dr_pyomo.models.support_vector import faults_of, paired, size_of, support_vector_model
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Fault, Problem, flow_faults
-from dr_pyomo.solvers.session import usual_name
+from dr_pyomo.recent import Recent
+from dr_pyomo.solvers.choice import usual_name
+from dr_pyomo.status import Status
 
 _GROWTHS = 3  # times that the big-Ms are raised tenfold before giving up on them
 _VANISHED = (
@@ -72,9 +73,9 @@ class SupportVector(Method):
         model = self._model(period, found.faults, *self._unpacked(found))
         model.present.fix(1)
         held = self.solve_model(model, period)
-        if found.status == "optimal":
+        if found.status == Status.OPTIMAL:
             return held
-        return held._replace(status="feasible", notes=found.notes)
+        return held._replace(status=Status.FEASIBLE, notes=found.notes)
 
     def solve_model(self, model: Any, period: Period) -> Solution:
         faulty = self.fitter.given(period, faults_of(model))[0]
@@ -86,17 +87,17 @@ class SupportVector(Method):
             str(self.solver),
             self.limits,
             self.options.decompose,
-            lambda: self.fitter.checks(period, values_of(model)),
+            lambda: self.fitter.checks(period, variable_values(model)),
         )
         for growth in range(_GROWTHS + 1):
             outcome = solve()
             found = _found(model) if outcome.solved else {}
             capped = [f for f in found if abs(found[f]) > 0.999 * model.big_m[str(f)].value]
-            if growth == _GROWTHS or not (capped or outcome.status == "infeasible"):
+            if growth == _GROWTHS or not (capped or outcome.status == Status.INFEASIBLE):
                 break
             for limit in model.big_m.values():
                 limit.value *= 10
-        x = values_of(model).clip(faulty.lower, faulty.upper)
+        x = variable_values(model).clip(faulty.lower, faulty.upper)
         if not outcome.solved:
             raise unsolved(faulty, period, outcome, x)
         found, doubts = paired(found), []
@@ -111,8 +112,8 @@ class SupportVector(Method):
             outcome.objective + 0.0,
             solve.solvers,
             tuple(found),
-            status="feasible" if doubts else outcome.status,
-            gap=outcome.gap if outcome.status == "feasible" and not doubts else None,
+            status=Status.FEASIBLE if doubts else outcome.status,
+            gap=outcome.gap if outcome.status == Status.FEASIBLE and not doubts else None,
             notes=(*doubts, *filter(None, [outcome.message])),
         )
 

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.methods.programs import Program
-from dr_pyomo.methods.support_vector.alternation import Point, alternate
+from dr_pyomo.fitting.programs import Program
+from dr_pyomo.methods.support_vector.alternation import SavedValues, alternate
 from dr_pyomo.methods.support_vector.restrictions import also, indicators_fixed, matching_ends
 from dr_pyomo.methods.support_vector.windows import search_windows
 from dr_pyomo.models.support_vector import start_feasible
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.solvers.choice import attach
 from dr_pyomo.solvers.highs import Highs
-from dr_pyomo.solvers.session import Limits, Outcome, attach
+from dr_pyomo.solvers.session import Limits, Outcome
+from dr_pyomo.status import Status
 
 _WHOLE = 60  # meters up to which the whole model is tried first
 _NODES = 5000  # of that try's search tree
@@ -62,7 +64,7 @@ class Solve:
         if lost <= max(self.limits.gap, 1e-5):
             return first._replace(objective=second.objective)
         gap = None if first.gap is None else first.gap + lost
-        return second._replace(status="feasible", gap=gap)
+        return second._replace(status=Status.FEASIBLE, gap=gap)
 
     def _choose(self) -> Outcome:
         """Solve for the indicators, on the linearised model if need be."""
@@ -72,8 +74,8 @@ class Solve:
         whole = Highs(model, limits, self._in_turn)
         if not self.decompose:
             return whole.solve()
-        tried = whole.solve(nodes=_NODES) if len(model.meters) <= _WHOLE else Outcome("failed")
-        if tried.status in ("optimal", "infeasible"):
+        tried = whole.solve(nodes=_NODES) if len(model.meters) <= _WHOLE else Outcome(Status.FAILED)
+        if tried.status in (Status.OPTIMAL, Status.INFEASIBLE):
             return tried
         outcome = search_windows(self.problem, self.period, model, limits, self._in_turn)
         return outcome._replace(gap=tried.gap)
@@ -96,7 +98,7 @@ class Solve:
         it saves."""
         if not (rows := matching_ends(self.model)):
             return None
-        before = Point.of(self.model)
+        before = SavedValues.of(self.model)
         with also(self.model, rows), suppress(NotSolvedError):
             outcome = self._settle()
             if outcome.solved and outcome.objective < first.objective + len(rows):

@@ -13,12 +13,13 @@ import numpy as np
 import pyomo.core as pyo
 
 from dr_pyomo.arrays import Bools, Floats, maxima, totals
-from dr_pyomo.models.balances import values_of, variables_of
+from dr_pyomo.models.balances import variable_values, variables_of
 from dr_pyomo.models.support_vector import faults_of, paired, size_of
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.solvers.incumbent import Incumbent
 from dr_pyomo.solvers.session import Limits, Outcome
+from dr_pyomo.status import Status
 
 _CORE = 30  # indicators
 _RIM = 80  # meters
@@ -33,7 +34,7 @@ def search_windows(
     deadline = time.monotonic() + (limits.seconds or np.inf)
     incumbent = Incumbent(model, limits, linearise)
     outcome = incumbent.refit()
-    if outcome.status == "infeasible":
+    if outcome.status == Status.INFEASIBLE:
         outcome = incumbent.repair()
     if not outcome.solved:
         return outcome
@@ -46,7 +47,7 @@ def search_windows(
         if not changed:
             break
     incumbent.store()
-    return Outcome("feasible", incumbent.objective)
+    return Outcome(Status.FEASIBLE, incumbent.objective)
 
 
 class _Windows:
@@ -74,7 +75,7 @@ class _Windows:
                 self._owners[k] = problem.index[names[k]]
         self._indicators = np.bincount(self._owners, minlength=width).tolist()
         self._meters = np.bincount(self._measured, minlength=width).tolist()
-        slopes = problem.jacobian(values_of(model))
+        slopes = problem.jacobian(variable_values(model))
         self._slopes = slopes.where(slopes.values != 0).finite().absolute()
         self._in_row: list[list[int]] = [[] for _ in problem.rhs]
         self._rows_of: list[list[int]] = [[] for _ in range(width)]

@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from dr_pyomo.report.page.layout import Box, Layout, Link, Point, Route, Size, arrange
 from dr_pyomo.report.page.markup import AMBER, FONT, INK, MUTED, RED, element, shortened, width_of
-from dr_pyomo.report.page.scenes import Mark, Scene, Shape
+from dr_pyomo.report.page.scenes import Mark, Scene, Symbol
 
 WIDEST = 1450  # beyond this, try flowing down the page instead
 TYPE, BADGE, MOST_BADGES = 12.0, 19.0, 3
@@ -23,21 +23,21 @@ def draw(scene: Scene) -> Markup:
     return canvas.svg()
 
 
-def _colour(shape: Shape) -> str | None:
+def _colour(shape: Symbol) -> str | None:
     if not shape.marks:
         return None
     return AMBER if all(mark.faint for mark in shape.marks) else RED
 
 
-def _lines(shape: Shape) -> tuple[str, str]:
+def _lines(shape: Symbol) -> tuple[str, str]:
     return f"{shortened(shape.name)} {shape.remark}".strip(), shape.detail
 
 
-def _text_width(shape: Shape) -> float:
+def _text_width(shape: Symbol) -> float:
     return max(width_of(line, TYPE) for line in _lines(shape))
 
 
-def _badge_room(shape: Shape) -> float:
+def _badge_room(shape: Symbol) -> float:
     return BADGE * len(shape.marks[:MOST_BADGES])
 
 
@@ -72,12 +72,12 @@ class _Canvas:
     def _xy(self, point: Point) -> Point:
         return (point[1], point[0]) if self._downward else point
 
-    def _node_size(self, node: Shape) -> Size:
+    def _node_size(self, node: Symbol) -> Size:
         width, height = max(_text_width(node) + 12, 40), 44 if node.detail else 34
         length, breadth = self._xy((width, height))
         return Size(length, breadth / 2, breadth / 2)
 
-    def _label_size(self, arrow: Shape) -> Size:
+    def _label_size(self, arrow: Symbol) -> Size:
         if self._downward:
             return Size(max(30, _badge_room(arrow)), 9, _text_width(arrow) + 12)
         return Size(
@@ -86,7 +86,7 @@ class _Canvas:
             14 if arrow.detail else 6,
         )
 
-    def _node(self, node: Shape, box: Box) -> Markup:
+    def _node(self, node: Symbol, box: Box) -> Markup:
         (x, y), (width, height) = self._xy(box.centre), self._xy((box.length, box.breadth))
         left, top, colour = x - width / 2, y - height / 2, _colour(node)
         paint = {"fill": _FILLS.get(node.kind, "#e8eff8"), "stroke": colour or "#46566a"}
@@ -109,7 +109,7 @@ class _Canvas:
             class_=_classes("node", node),
         )
 
-    def _arrow(self, arrow: Shape, route: Route) -> Markup:
+    def _arrow(self, arrow: Symbol, route: Route) -> Markup:
         colour = _colour(arrow) or _LINES[arrow.kind]
         line = element(
             "path",
@@ -128,7 +128,7 @@ class _Canvas:
             class_=_classes(arrow.kind, arrow),
         )
 
-    def _label(self, arrow: Shape, centre: Point) -> Iterator[Markup]:
+    def _label(self, arrow: Symbol, centre: Point) -> Iterator[Markup]:
         (x, y), room = self._xy(centre), _badge_room(arrow)
         colour = {RED: RED, AMBER: "#9a5f0d", None: None}[_colour(arrow)]
         if self._downward:
@@ -163,7 +163,7 @@ class _Canvas:
         return " ".join(f"{x:.1f} {y:.1f}" for x, y in map(self._xy, points))
 
 
-def _classes(kind: str, shape: Shape) -> str:
+def _classes(kind: str, shape: Symbol) -> str:
     return kind + {RED: " suspect", AMBER: " alternative", None: ""}[_colour(shape)]
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from markupsafe import Markup
 
 from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.report import sentences
 from dr_pyomo.report.page.drawing import draw
 from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.scenes import Scene, Site
 from dr_pyomo.report.relevance import most_relevant
-from dr_pyomo.result import Finding
 
 
 class Room(NamedTuple):
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
     bar: float | None = None
 
 
-class Grid(NamedTuple):
+class PageTable(NamedTuple):
     header: Sequence[str]
     words: set[str]  # the columns that are not numbers
     rows: list[list[Entry]]
@@ -106,7 +106,7 @@ def balance_grid(
     found: Floats,
     extra: Mapping[str, Floats],
     room: Room,
-) -> Grid:
+) -> PageTable:
     """`after` counts the recorded streams only, so what was `found` missing is taken from it."""
     left = np.where(np.abs(after - found) > 1e-6 * np.abs(found), after - found, 0.0)
     full = largest(*before.tolist(), *left.tolist()) or 1.0
@@ -122,7 +122,7 @@ def balance_grid(
         missing = amount(found[at], scale, "suspect") if found[at] else Entry()
         rows.append([Entry(nodes[at]), first, *tests, missing, last])
     header = ["Node", "Before", *extra, "Unrecorded outflow", "After"]
-    return Grid(header, {"Node"}, rows, len(nodes))
+    return PageTable(header, {"Node"}, rows, len(nodes))
 
 
 def _score(value: float) -> Entry:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import relevance, sentences, sheets
-from dr_pyomo.report.outcomes import Outcome, outcome
+from dr_pyomo.report.outcomes import PeriodOutcome, outcome
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.markup import MISSING, figure
-from dr_pyomo.report.page.parts import Entry, Grid, Picture, Room, Tile, amount
+from dr_pyomo.report.page.parts import Entry, PageTable, Picture, Room, Tile, amount
 from dr_pyomo.report.page.scenes import Site
-from dr_pyomo.result import Result, Values, values_of
 
 _HEADER = (
     "Variable",
@@ -27,7 +27,7 @@ _HEADER = (
 )
 
 
-def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
+def period_view(result: Reconciliation, plant: Contents, room: Room) -> dict[str, Any]:
     test = result.global_test
     view = {
         "when": None if result.time is None else sentences.period_name(result.time, 1),
@@ -56,13 +56,17 @@ def period_view(result: Result, plant: Contents, room: Room) -> dict[str, Any]:
     }
 
 
-def tone(outcome: Outcome) -> str:
+def tone(outcome: PeriodOutcome) -> str:
     """Only readings that were checked and passed may look reassuring."""
-    tones = {Outcome.SOUND: "good", Outcome.UNSOLVED: "bad", Outcome.FINDINGS: "bad"}
+    tones = {
+        PeriodOutcome.SOUND: "good",
+        PeriodOutcome.UNSOLVED: "bad",
+        PeriodOutcome.FINDINGS: "bad",
+    }
     return tones.get(outcome, "doubt")
 
 
-def _tiles(result: Result, values: Values) -> Iterator[Tile]:
+def _tiles(result: Reconciliation, values: Values) -> Iterator[Tile]:
     count, test = len(values.findings), result.global_test
     yield Tile(str(count), "finding" if count == 1 else "findings", "bad" if count else "")
     if test and test.dof:
@@ -90,14 +94,14 @@ def _pictures(values: Values, plant: Contents, room: Room) -> list[Picture]:
     )
 
 
-def _variables(values: Values, room: Room) -> Grid:
+def _variables(values: Values, room: Room) -> PageTable:
     variables, meters = list(sheets.variable_rows(values)), sheets.meters_by_variable(values)
     names, biased = values.variables.index, relevance.accused(values)
     rows = [
         _row(variables[at], meters.get(names[at], []), biased)
         for at in room.choose(relevance.variable_keys(values))
     ]
-    return Grid(_HEADER, {"Variable", "Class", "Meter"}, rows, len(variables))
+    return PageTable(_HEADER, {"Variable", "Class", "Meter"}, rows, len(variables))
 
 
 def _row(variable: tuple[Any, ...], meters: list[tuple[Any, ...]], biased: set[str]) -> list[Entry]:

@@ -1,28 +1,30 @@
 """What the page says about many periods."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.fitting.reconciliation import values_of
+from dr_pyomo.history.run import Run
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import sheets
-from dr_pyomo.report.outcomes import Outcome, common_notes, outcome, period_noun
+from dr_pyomo.report.outcomes import PeriodOutcome, common_notes, outcome, period_noun
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.markup import figure
-from dr_pyomo.report.page.parts import Entry, Grid, Room, Tile, amount
+from dr_pyomo.report.page.parts import Entry, PageTable, Room, Tile, amount
 from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
 from dr_pyomo.report.page.tally import OFTEN, fault_grid, summary, tally
 from dr_pyomo.report.page.timelines import COLOURS, Timelines, time_labels
 from dr_pyomo.report.trends import period_sentences
-from dr_pyomo.result import Result, values_of
+from dr_pyomo.status import Status
 
 
-def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict[str, Any]:
+def periods_view(results: Run, plant: Contents, room: Room) -> dict[str, Any]:
     times, outcomes = time_labels(results), [outcome(result) for result in results]
     names, (values, sds, doubts) = stacked(results, "variables", "value", "sd", "ambiguous")
     faults = tally(results)
@@ -44,7 +46,7 @@ def periods_view(results: Sequence[Result], plant: Contents, room: Room) -> dict
         ],
         "trends": summary(results, faults, times, noun),
         "notes": common_notes(results),
-        "unproven": sum(result.status == "feasible" for result in results),
+        "unproven": sum(result.status == Status.FEASIBLE for result in results),
         "faults": fault_grid(faults, times, room, marked=True),
         "rare": fault_grid(faults, times, room, marked=False),
         "pictures": parts.pictures(Site(plant, figures, timelines.measures), marked, None, room),
@@ -63,14 +65,14 @@ def _mean(figures: Floats) -> Floats:
     return np.asarray(np.nansum(figures, axis=0) / np.where(known, known, np.nan))
 
 
-def _tiles(counts: Counter[Outcome], noun: str) -> Iterator[Tile]:
+def _tiles(counts: Counter[PeriodOutcome], noun: str) -> Iterator[Tile]:
     yield Tile(str(counts.total()), f"{noun}s")
-    for each in reversed(Outcome):
+    for each in reversed(PeriodOutcome):
         if counts[each]:
             yield Tile(str(counts[each]), each, tone(each))
 
 
-def _balances(results: Sequence[Result], room: Room) -> Grid:
+def _balances(results: Run, room: Room) -> PageTable:
     nodes, (before, after) = stacked(results, "nodes", "before", "after")
     solved = [values_of(result) for result in results if result.solved]
     found = parts.unrecorded(nodes, [f for values in solved for f in values.findings])
@@ -79,7 +81,7 @@ def _balances(results: Sequence[Result], room: Room) -> Grid:
     return parts.balance_grid(nodes, _mean(before), _mean(after), found, spread, room)
 
 
-def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room: Room) -> Grid:
+def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room: Room) -> PageTable:
     means, known, doubtful = _mean(values), np.isfinite(values).sum(axis=0), doubts.sum(axis=0)
     lows, highs, rows = np.fmin.reduce(values), np.fmax.reduce(values), []
     for at in room.choose([doubtful, np.abs(means)]):
@@ -101,15 +103,15 @@ def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room:
             ]
         )
     header = ["Variable", "Mean", "Least", "Most", "Last period", "Its 95% interval"]
-    return Grid([*header, "No value in", "Ambiguous in"], {"Variable"}, rows, len(names))
+    return PageTable([*header, "No value in", "Ambiguous in"], {"Variable"}, rows, len(names))
 
 
 def _attention(
-    results: Sequence[Result], outcomes: list[Outcome], times: list[str], room: Room
-) -> Grid:
+    results: Run, outcomes: list[PeriodOutcome], times: list[str], room: Room
+) -> PageTable:
     """Of too many, the unsolved are kept first, then those with findings, then the latest."""
-    order = list(Outcome)
-    wanted = [k for k, each in enumerate(outcomes) if each != Outcome.SOUND]
+    order = list(PeriodOutcome)
+    wanted = [k for k, each in enumerate(outcomes) if each != PeriodOutcome.SOUND]
     kept = sorted(wanted, key=lambda k: (order.index(outcomes[k]), -k))[: room.rows // 10]
     rows = []
     for at in sorted(kept):
@@ -123,4 +125,4 @@ def _attention(
             ]
         )
     header = ["Period", "Outcome", "What was found"]
-    return Grid(header, set(header), rows, len(wanted))
+    return PageTable(header, set(header), rows, len(wanted))

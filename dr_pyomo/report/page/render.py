@@ -1,31 +1,30 @@
 """Views through the templates. Whatever is not finished markup is escaped."""
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
+from dr_pyomo.history.run import Run
 from dr_pyomo.report.page.markup import text
 from dr_pyomo.report.page.parts import PAGE, Room
 from dr_pyomo.report.page.period import period_view
-from dr_pyomo.report.provenance import Inputs, plant_of, record
-from dr_pyomo.result import Result
+from dr_pyomo.report.provenance import Inputs, record
 
 
-def page(results: Sequence[Result], inputs: Inputs) -> str:
+def page(results: Run, inputs: Inputs) -> str:
     """One file that needs no other."""
     return fill(
         "page.html",
         body=body(results, PAGE),
-        plant=plant_of(results),
+        plant=results.plant,
         record=record(results, inputs),
     )
 
 
-def body(results: Sequence[Result], room: Room) -> Markup:
-    plant = plant_of(results)
+def body(results: Run, room: Room) -> Markup:
+    plant = results.plant
     if len(results) == 1:
         return fill("period.html", plant=plant, **period_view(results[0], plant, room))
     from dr_pyomo.report.page.periods import periods_view

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import junctions
 from dr_pyomo.report.page.markup import figure, shortened
 from dr_pyomo.report.page.ordering import Ends
-from dr_pyomo.result import Finding
 
 WHOLE = 70  # a plant with more streams, or nodes, is drawn in parts
 NEARBY = 18  # streams in a neighbourhood, unless the finding's own nodes have more
@@ -24,7 +24,7 @@ class Mark(NamedTuple):
 
 
 @dataclass
-class Shape:
+class Symbol:
     """A node or an arrow. `kind` is a node's type, or metered, unmetered, leak or movement."""
 
     name: str
@@ -36,8 +36,8 @@ class Shape:
 
 
 class Scene(NamedTuple):
-    nodes: list[Shape]
-    arrows: list[Shape]
+    nodes: list[Symbol]
+    arrows: list[Symbol]
     omitted: int = 0  # streams of these nodes that there was no room for
 
 
@@ -110,7 +110,7 @@ class Site:
     ) -> Scene:
         boxes = {name: self._node(name) for name in nodes}
         arrows = {name: self._arrow(name, boxes) for name in streams}
-        extras: dict[tuple[str, ...], Shape] = {}
+        extras: dict[tuple[str, ...], Symbol] = {}
         for mark, fault in _claims(findings):
             kind, name = self._host(fault)
             if kind:
@@ -126,16 +126,16 @@ class Site:
                     shape.remark = f"{shape.remark} ({shortened(fault.where[0])})".strip()
         return Scene(list(boxes.values()), [*arrows.values(), *extras.values()])
 
-    def _node(self, name: str) -> Shape:
+    def _node(self, name: str) -> Symbol:
         change = self._figures.get(f"{name}.change")
         kind = self._plant.nodes[name].type
         detail = "" if kind in ("unit", "tank") else kind  # those two are told by their outlines
-        return Shape(name, kind, f"Δ {change}" if change else detail)
+        return Symbol(name, kind, f"Δ {change}" if change else detail)
 
-    def _arrow(self, name: str, shown: Mapping[str, Shape]) -> Shape:
+    def _arrow(self, name: str, shown: Mapping[str, Symbol]) -> Symbol:
         stream = self._plant.streams[name]
         source, target = (end if end in shown else None for end in (stream.source, stream.target))
-        arrow = Shape(name, "metered" if name in self._metered else "unmetered")
+        arrow = Symbol(name, "metered" if name in self._metered else "unmetered")
         arrow.detail, arrow.ends = self._figures.get(name, ""), (source, target)
         if stream.source and not source:
             arrow.remark = f"from {shortened(stream.source)}"
@@ -153,8 +153,8 @@ def _claims(findings: Mapping[int, Finding]) -> Iterator[tuple[Mark, Finding]]:
             yield from ((Mark(number, True), fault) for fault in (other, other.beside) if fault)
 
 
-def _missing(fault: Finding, nodes: Sequence[str]) -> Shape:
+def _missing(fault: Finding, nodes: Sequence[str]) -> Symbol:
     ends: Ends = (nodes[0], nodes[1] if len(nodes) > 1 else None)
     name = "unrecorded" if fault.kind == "movement" else "leak" if fault.size >= 0 else "gain"
     size = figure(abs(fault.size), decimals=0)
-    return Shape(name, fault.kind, size, ends if fault.size >= 0 else (ends[1], ends[0]))
+    return Symbol(name, fault.kind, size, ends if fault.size >= 0 else (ends[1], ends[0]))

@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
+from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.events import Event
-from dr_pyomo.history.results import History
+from dr_pyomo.history.run import Run
 from dr_pyomo.report import sentences
-from dr_pyomo.report.page.parts import Entry, Grid, Room, amount
+from dr_pyomo.report.page.parts import Entry, PageTable, Room, amount
 from dr_pyomo.report.trends import has_trends, headlined, trend_sentences
-from dr_pyomo.result import Finding, Result, values_of
 
 OFTEN = 0.05  # a fault that is gross, or named in this share of the periods, is marked
 MOST_MARKED = 12
@@ -25,7 +26,7 @@ class Tally(NamedTuple):
     trend: str | None = None  # "lasting", "recurring" or "once", if the history's summary tells it
 
 
-def tally(results: Sequence[Result]) -> list[Tally]:
+def tally(results: Run) -> list[Tally]:
     """The faults that the whole history shows, then the other marked ones, then the rest."""
     events = [
         Event(period, finding)
@@ -34,15 +35,15 @@ def tally(results: Sequence[Result]) -> list[Tally]:
         for finding in values_of(result).findings
     ]
     faults, shown = [], []
-    if isinstance(results, History) and has_trends(results):
-        for each in results._trends.persistent:
+    if has_trends(results):
+        for each in results.across.persistent:
             own = sum(
                 e.finding[:2] == each.finding[:2] and bool(each.sizes[e.period]) for e in events
             )
             faults.append(Tally(each.finding, own, each.first, each.last, trend="lasting"))
-        for finding, periods, *_ in results._trends.recurring:
+        for finding, periods, *_ in results.across.recurring:
             faults.append(Tally(finding, len(periods), periods[0], periods[-1], trend="recurring"))
-        events, shown = results._trends.isolated, headlined(results)
+        events, shown = results.across.isolated, headlined(results)
     seen: dict[tuple[str, tuple[str, ...]], list[Event]] = defaultdict(list)
     for event in events:
         seen[event.finding.kind, event.finding.where].append(event)
@@ -59,11 +60,9 @@ def _counted(named: list[Event], total: int, shown: list[Event]) -> Tally:
     return Tally(findings[len(findings) // 2], len(named), *ends, marked, trend)
 
 
-def summary(
-    results: Sequence[Result], faults: Sequence[Tally], times: Sequence[str], noun: str
-) -> list[str]:
+def summary(results: Run, faults: Sequence[Tally], times: Sequence[str], noun: str) -> list[str]:
     """The history's own conclusions, and a sentence for each marked fault that they leave out."""
-    lines = trend_sentences(results) if isinstance(results, History) else []
+    lines = trend_sentences(results)
     for fault in faults:
         if fault.marked and not fault.trend:
             often = f"In {fault.periods} of {len(results)} {noun}s, typically"
@@ -72,7 +71,9 @@ def summary(
     return lines
 
 
-def fault_grid(faults: Sequence[Tally], times: Sequence[str], room: Room, marked: bool) -> Grid:
+def fault_grid(
+    faults: Sequence[Tally], times: Sequence[str], room: Room, marked: bool
+) -> PageTable:
     """The faults that are marked on the flowsheet, or the rest."""
     chosen = [(number, fault) for number, fault in enumerate(faults, 1) if fault.marked == marked]
     style = "suspect nowrap" if marked else "nowrap"
@@ -89,4 +90,6 @@ def fault_grid(faults: Sequence[Tally], times: Sequence[str], room: Room, marked
         for number, fault in chosen[: room.rows]
     ]
     header = ["No.", "Fault", "Times named", "Typical size", "First", "Last", "Could instead be"]
-    return Grid(header, {"No.", "Fault", "First", "Last", "Could instead be"}, rows, len(chosen))
+    return PageTable(
+        header, {"No.", "Fault", "First", "Last", "Could instead be"}, rows, len(chosen)
+    )

@@ -8,24 +8,24 @@ import numpy as np
 from markupsafe import Markup
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.report import sentences
-from dr_pyomo.report.outcomes import Outcome
+from dr_pyomo.report.outcomes import PeriodOutcome
 from dr_pyomo.report.page.charts import Series, line_chart, strip
 from dr_pyomo.report.page.markup import AMBER, BLUE, INK, RED
 from dr_pyomo.report.page.parts import Picture, Room
 from dr_pyomo.report.page.tally import Tally
-from dr_pyomo.result import Result, values_of
 
 WIDE = 1070
 COLOURS = {
-    Outcome.UNSOLVED: INK,
-    Outcome.FINDINGS: RED,
-    Outcome.BROKEN: "#b0529a",
-    Outcome.FAILING: AMBER,
-    Outcome.UNPROVEN: "#8fb0d6",
-    Outcome.UNCHECKED: "#aab3bf",
-    Outcome.SOUND: "#a9d3b5",
+    PeriodOutcome.UNSOLVED: INK,
+    PeriodOutcome.FINDINGS: RED,
+    PeriodOutcome.BROKEN: "#b0529a",
+    PeriodOutcome.FAILING: AMBER,
+    PeriodOutcome.UNPROVEN: "#8fb0d6",
+    PeriodOutcome.UNCHECKED: "#aab3bf",
+    PeriodOutcome.SOUND: "#a9d3b5",
 }
 
 
@@ -36,7 +36,7 @@ class Charts(NamedTuple):
     outliers: bool
 
 
-def time_labels(results: Sequence[Result]) -> list[str]:
+def time_labels(results: Sequence[Reconciliation]) -> list[str]:
     """As short as will do for every period: a daily close has no hours."""
     times = [result.time for result in results]
     moments = [time for time in times if isinstance(time, datetime)]
@@ -48,7 +48,7 @@ def time_labels(results: Sequence[Result]) -> list[str]:
 
 
 class Timelines:
-    def __init__(self, results: Sequence[Result], times: Sequence[str]) -> None:
+    def __init__(self, results: Sequence[Reconciliation], times: Sequence[str]) -> None:
         self._results, self._times = results, times
         self._tags, (self._readings, self._adjustments, sigmas, outliers) = stacked(
             results, "meters", "reading", "adjustment", "sigma", "outlier"
@@ -60,7 +60,7 @@ class Timelines:
             if len(self.measures) < len(self._tags):
                 self.measures.update(zip(meters.index, meters.columns["measures"], strict=True))
 
-    def outcomes(self, outcomes: Sequence[Outcome]) -> Markup:
+    def outcomes(self, outcomes: Sequence[PeriodOutcome]) -> Markup:
         kinds = [list(COLOURS).index(outcome) for outcome in outcomes]
         return strip(kinds, list(COLOURS.values()), self._times, WIDE)
 
@@ -110,7 +110,7 @@ class Timelines:
         return Picture(chart, f"{number}. {caption}")
 
 
-def _size(result: Result, kind: str, where: tuple[str, ...]) -> float:
+def _size(result: Reconciliation, kind: str, where: tuple[str, ...]) -> float:
     if not result.solved:
         return np.nan
     return sum(f.size for f in values_of(result).findings if (f.kind, f.where) == (kind, where))

@@ -1,1 +1,0 @@
-"""Classification, uncertainty, statistical tests and the search for faults."""

@@ -1,0 +1,136 @@
+"""`Result`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from dr_pyomo.fitting.reconciliation import GlobalTest, Origin, Reconciliation, Values, values_of
+from dr_pyomo.history.run import Run
+from dr_pyomo.plant.readings import Time
+from dr_pyomo.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One period's reconciliation.
+
+    `status` is `optimal`, `feasible`, `infeasible` or `failed`. The last two carry no values:
+    `message` says why, and asking for a table raises NotSolvedError. `notes` are cautions about
+    a result that stands, and `details` holds what is particular to the method.
+    """
+
+    status: str
+    method: str
+    solver: str | None = None
+    time: Time = None
+    objective: float | None = None
+    gap: float | None = None
+    global_test: GlobalTest | None = None
+    message: str | None = None
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    _values: Values | None = None
+    _origin: Origin | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self._values is not None
+
+    @cached_property
+    def variables(self) -> "pd.DataFrame":
+        """Per variable: `value`, `sd`, `class` and `ambiguous`."""
+        return values_of(self._record).variables.frame("variable")
+
+    @cached_property
+    def meters(self) -> "pd.DataFrame":
+        """Per meter that was read: `reading`, `sigma`, `adjustment`, `test` and `measures`."""
+        return values_of(self._record).meters.frame("meter")
+
+    @cached_property
+    def nodes(self) -> "pd.DataFrame":
+        """Per node: inflow − outflow − change `before` and `after`, and the nodal `test`."""
+        return values_of(self._record).nodes.frame("node")
+
+    @cached_property
+    def findings(self) -> "pd.DataFrame":
+        """Per fault: `kind`, `where`, `size`, `sd`, `alternatives` and `more_alternatives`."""
+        import pandas as pd
+
+        rows = [
+            f.to_dict() | {"more_alternatives": f.more} for f in values_of(self._record).findings
+        ]
+        columns = ["kind", "where", "size", "sd", "alternatives", "more_alternatives"]
+        return pd.DataFrame(rows, columns=columns).astype({"size": float, "sd": float})
+
+    @cached_property
+    def tests(self) -> "pd.DataFrame":
+        """The classical tests of the raw readings at 5%, corrected for how many there are.
+
+        The index is (`test`, `where`), with the tests `global`, `measurement`, `nodal`, `glr-bias`
+        and `glr-leak`. The columns are `statistic`, `limit`, `p_value`, `passed`, `size` and `sd`.
+        """
+        from dr_pyomo.report.classical import classical_tests
+
+        return classical_tests(self._record, self._origin)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return self._record.to_dict()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a workbook, CSV, JSON or an HTML page, by the file's ending."""
+        from dr_pyomo.report.exports import save
+
+        save(self._run, path)
+
+    def _repr_html_(self) -> str:
+        from dr_pyomo.report.jupyter import run_html
+
+        return run_html(self._run)
+
+    def __repr__(self) -> str:
+        outcome = f"{len(self._values.findings)} findings" if self._values else self.message
+        return f"<Result {self.status} by {self.method}: {outcome}>"
+
+    @property
+    def _record(self) -> Reconciliation:
+        return Reconciliation(
+            Status(self.status),
+            self.method,
+            self.solver,
+            self.time,
+            self.objective,
+            self.gap,
+            self.global_test,
+            self.message,
+            self.notes,
+            self.details,
+            self._values,
+        )
+
+    @property
+    def _run(self) -> Run:
+        return Run([self._record], self._origin)
+
+
+def result_of(record: Reconciliation, origin: Origin | None) -> Result:
+    """The one place where a Result is built."""
+    return Result(
+        str(record.status),
+        record.method,
+        record.solver,
+        record.time,
+        record.objective,
+        record.gap,
+        record.global_test,
+        record.message,
+        record.notes,
+        dict(record.details),
+        record.values,
+        origin,
+    )

@@ -1,0 +1,1 @@
+"""What the readings say of each possible fault, and the search for the best sets of faults."""

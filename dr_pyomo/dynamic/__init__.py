@@ -1,0 +1,1 @@
+"""What the methods for dynamic plants share: windows, integrators and the τ statistics."""

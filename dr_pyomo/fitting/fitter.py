@@ -1,0 +1,146 @@
+"""Least squares with a given set of faults left free: the step that every method shares."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.diagnosis.candidates import Candidates
+from dr_pyomo.diagnosis.signatures import Evidence, Signatures
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.fitting.failures import exact_conflict, linear_conflict
+from dr_pyomo.linear.bounded import outside, within_bounds
+from dr_pyomo.linear.system import Balanced, System
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault, Problem, biased_tags, flow_faults
+from dr_pyomo.problem.scaling import idle_flows
+from dr_pyomo.recent import Recent
+from dr_pyomo.solvers.session import Limits
+
+if TYPE_CHECKING:
+    from dr_pyomo.fitting.programs import Program
+
+
+class Fit(NamedTuple):
+    x: Floats  # the problem's variables, then the size of each leak and movement
+    chi2: float
+    solver: str
+
+
+class Fitter:
+    """Keeps factorisations and models, so that periods with the same meters share them.
+
+    `solver` is None for the direct solve wherever that applies, and Ipopt elsewhere.
+    """
+
+    def __init__(self, problem: Problem, solver: str | None, limits: Limits) -> None:
+        self.problem, self.solver, self.limits = problem, solver, limits
+        room = int(np.clip(20_000 // len(problem.names), 2, 256))
+        self._problems, self._systems, self._solutions = Recent(room), Recent(room), Recent(6)
+        self._signatures = Recent(room)
+        self._programs = Recent(min(room, 16))
+
+    def given(self, period: Period, faults: Sequence[Fault]) -> tuple[Problem, Period]:
+        """The problem with the leaks and movements, and the period without the biased meters."""
+        if not faults:
+            return self.problem, period
+        flows = flow_faults(faults)
+        problem = self._problems.get(flows, lambda: self.problem.with_faults(flows))
+        return problem, period.without(biased_tags(faults))
+
+    def linear(
+        self, problem: Problem, period: Period, x: Floats | None = None
+    ) -> tuple[System, Balanced]:
+        """Least squares without bounds; a nonlinear problem is linearised at `x`."""
+        if x is not None and problem.nonlinear:
+            point = (problem, period, x.tobytes())
+            return self._solutions.get(point, lambda: _linearised(problem, period, x))
+        key = (problem, period.tags, period.sigmas.tobytes())
+        system = self._systems.get(key, lambda: System(problem.linear, period))
+        return system, self._solutions.get(
+            (system, period.readings.tobytes()),
+            lambda: system.solve(period.readings, problem.rhs, problem.resting),
+        )
+
+    def checks(self, period: Period, x: Floats) -> int:
+        """How many checks the balances make on the readings, at `x`.
+
+        Where flows vanish, any assay or temperature balances. That is as good as setting those
+        meters aside, so a method must charge for each check that is lost.
+        """
+        return self.linear(self.problem, period, x[: len(self.problem.names)])[0].dof
+
+    def evidence(self, period: Period, allowed: Candidates, x: Floats | None = None) -> Evidence:
+        """What the raw readings say of each fault; a nonlinear problem is linearised at `x`."""
+        point = self.problem.resting if x is None else x[: len(self.problem.names)]
+        system, balanced = self.linear(self.problem, period, point)
+        signatures = self._signatures.get(
+            (system, allowed), lambda: Signatures(self.problem, period, system, allowed, point)
+        )
+        return self._solutions.get(
+            (signatures, period), lambda: Evidence(signatures, period, balanced)
+        )
+
+    def fit(self, period: Period, faults: Sequence[Fault] = (), start: Floats | None = None) -> Fit:
+        problem, period = self.given(period, faults)
+        if problem.nonlinear:
+            from dr_pyomo.fitting.starts import from_starts
+
+            return from_starts(problem, period, start, lambda x: self.by_model(problem, period, x))
+        system, balanced = self.linear(problem, period)
+        if balanced.conflicts.any():
+            raise exact_conflict(problem, period, system, balanced.conflicts)
+        if self.solver:
+            return self.by_model(problem, period, period.place(balanced.x))
+        limited = period.bounded(problem)
+        below, above = outside(limited, balanced.x, system)
+        bounded: Balanced | None = balanced
+        if below.any() or above.any():
+            bounded = within_bounds(limited, period, below, above)
+        if bounded is None:
+            if error := linear_conflict(problem, period):
+                raise error
+            return self.by_model(problem, period, balanced.x)
+        return Fit(bounded.x.clip(limited.lower, limited.upper), bounded.chi2, "direct")
+
+    def program(self, problem: Problem, period: Period, build: Callable[..., Any]) -> "Program":
+        """`build(problem, period)` with a solver attached, made once for each set of meters."""
+        from dr_pyomo.fitting.programs import Program
+
+        def make() -> Program:
+            return Program(problem, build(problem, period), self.solver or "ipopt", self.limits)
+
+        return self._programs.get((problem, period.layout, build), make)
+
+    def by_model(self, problem: Problem, period: Period, start: Floats) -> Fit:
+        """One solve of the Pyomo model, from `start`."""
+        from dr_pyomo.models.least_squares import least_squares_model
+
+        program = self.program(problem, period, least_squares_model)
+        program.load(period, start.clip(problem.lower, problem.upper))
+        x, outcome = program.solve(period)
+        return Fit(x, outcome.objective, self.solver or "ipopt")
+
+
+def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
+    # A flow left just above zero would make its temperature look observable.
+    idle = idle_flows(problem, period, x)
+    flat = problem.linearised(np.where(idle, 0.0, x))
+    # Where nothing flows, a balance's slopes are temperatures and fractions that mean nothing.
+    live = np.ones(len(flat.rhs), bool)
+    live[list(problem.places)] = False
+    live[problem.linear.rows] = True
+    live[flat.linear.rows[~idle[flat.linear.columns]]] = True
+    matrix, rhs = flat.linear.where(live[flat.linear.rows]), flat.rhs * live
+    try:
+        system = System(matrix, period)
+        balanced = system.solve(period.readings, rhs, x)
+        if not problem.mass_only:
+            _ = system.sds  # kept for later, and a harder trial of the factorisation
+    except NotSolvedError:  # take what the readings all but fail to determine as unobservable
+        system = System(matrix, period, alike=1e-3)
+        balanced = system.solve(period.readings, rhs, x)
+    # A linearisation's rows agree only as well as the solve that gave its point.
+    conflicts = np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)
+    return system, balanced._replace(conflicts=conflicts)

@@ -1,0 +1,140 @@
+"""What every steady method is: prepared once for a Problem, then called for each period."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+from dr_pyomo.arrays import Floats
+from dr_pyomo.errors import InputError, NotSolvedError
+from dr_pyomo.fitting.conclusion import Solution, conclude
+from dr_pyomo.fitting.failures import require_consistent
+from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.limits import Hold, stated_limits, within_limits
+from dr_pyomo.fitting.options import Options
+from dr_pyomo.fitting.population import require_searchable, search_and_polish, search_named
+from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
+from dr_pyomo.fitting.remarks import remarks
+from dr_pyomo.models.estimator import Loss
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.solvers.choice import installed
+from dr_pyomo.solvers.session import Limits
+from dr_pyomo.status import Status
+
+
+class Method:
+    """A subclass names its `Options` and defines `solve`. One that a Pyomo model expresses also
+    defines `build` and `solve_model`."""
+
+    Options: ClassVar[type[Options]] = Options
+
+    def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
+        self.name, self.problem, self.options = name, problem, options
+        self.solver = installed(solver)  # None leaves the choice to the method
+        self.limits = Limits(seconds=options.time_limit, iterations=options.max_iterations)
+        self.origin = Origin(problem.plant, options.settings())
+        self.candidates = options.candidates(problem)
+        self.search = search_named(solver)  # None unless the solver is a population search
+        if self.search:
+            require_searchable(name, problem, self.search, options)
+        self.fitter = Fitter(problem, None if self.search else self.solver, self.limits)
+        self._meter_limits = stated_limits(problem)
+
+    def solve(self, period: Period) -> Solution:
+        """Raises NotSolvedError if there is no solution."""
+        raise NotImplementedError
+
+    def hold(self, period: Period, found: Solution) -> Solution:
+        """Solve again from `found`, with the same faults, within the period's limits.
+
+        This is least squares: a method with another loss overrides it.
+        """
+        fit = self.fitter.fit(period, found.faults, found.x)
+        before = self.fitter.given(period, found.faults)[1].chi2(found.x)
+        objective = found.objective - before + fit.chi2
+        return found._replace(x=fit.x, objective=objective, solver=fit.solver)
+
+    def by_population(
+        self,
+        period: Period,
+        loss: Loss,
+        polish: Callable[[Floats], Solution],
+        start: Floats | None = None,
+    ) -> Solution:
+        """Minimise a loss by the population search that was chosen as the solver."""
+        name = str(self.search)
+        return search_and_polish(self.problem, period, loss, name, self.options, polish, start)
+
+    def build(self, period: Period) -> Any:
+        raise InputError(
+            f"The method {self.name} is not a single Pyomo model. "
+            "Choose wls, sv, extended-sv or an estimator."
+        )
+
+    def solve_model(self, model: Any, period: Period) -> Solution:
+        """Solve a model from `build`, which a user may have changed."""
+        raise NotImplementedError
+
+    def details(self, status: Status) -> Mapping[str, Any]:
+        """What is particular to the method, about the period that it has just worked on."""
+        return {}
+
+    def __call__(self, period: Period, model: Any = None) -> Reconciliation:
+        """Reconcile a period, by the user's own copy of the model if one is given."""
+        try:
+            require_consistent(self.problem, period)
+            if model is not None:
+                return self._from_model(period, model)
+            return self._concluded(period, self._limited(period, self.solve(period), self.hold))
+        except NotSolvedError as error:
+            status = Status(error.status)
+            return Reconciliation(
+                status,
+                self.name,
+                self.solver,
+                period.time,
+                message=str(error),
+                notes=remarks(self.problem, period),
+                details=self.details(status),
+            )
+
+    def again(
+        self, period: Period, faults: Sequence[Fault], old: Reconciliation
+    ) -> Reconciliation | None:
+        """Least squares with other faults, chosen on evidence from outside the period. None if
+        those cannot be fitted."""
+        try:
+            fit = self.fitter.fit(period, faults)
+            found = Solution(fit.x, old.objective or 0.0, fit.solver, tuple(faults), old.status)
+            found = self._limited(period, found._replace(gap=old.gap), partial(Method.hold, self))
+            return conclude(self.name, self.fitter, period, found, self.candidates, {})
+        except NotSolvedError:
+            return None
+
+    def _from_model(self, period: Period, model: Any) -> Reconciliation:
+        from dr_pyomo.fitting import user_model
+
+        inactive, hold = user_model.inactive_rows(model), partial(self._hold_model, model)
+        solution = self._limited(period, self.solve_model(model, period), hold)
+        problem = user_model.with_added_rows(self.problem, period, model)
+        problem, solution = user_model.with_rows_released(problem, solution, inactive)
+        return self._concluded(period, solution, Fitter(problem, None, self.limits))
+
+    def _concluded(
+        self, period: Period, solution: Solution, fitter: Fitter | None = None
+    ) -> Reconciliation:
+        details = self.details(solution.status)
+        return conclude(
+            self.name, fitter or self.fitter, period, solution, self.candidates, details
+        )
+
+    def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
+        if not self._meter_limits:
+            return found
+        return within_limits(self.problem, period, self._meter_limits, found, hold)
+
+    def _hold_model(self, model: Any, period: Period, found: Solution) -> Solution:
+        from dr_pyomo.fitting.programs import narrow_model
+
+        narrow_model(self.problem, model, period)
+        return self.solve_model(model, period)

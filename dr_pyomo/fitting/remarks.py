@@ -1,0 +1,42 @@
+"""Notes on a period's readings, whatever the method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dr_pyomo.errors import listing
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.sigmas import ADD_A_FLOOR, faint
+from dr_pyomo.problem.stocks import gauge_of
+
+
+def remarks(problem: Problem, period: Period, biased: Sequence[str] = ()) -> tuple[str, ...]:
+    """`biased` holds the tags of the meters that were found to be biased."""
+    notes = []
+    if _is_unread(problem, period):
+        notes.append("No meter was read in this period. Check the source of the readings.")
+    if tags := _faint_suspects(problem, period, biased):
+        notes.append(
+            f"The reading of {listing(tags)} is near zero, where a percent sigma makes it all but "
+            f"exact. {ADD_A_FLOOR}"
+        )
+    return tuple(notes)
+
+
+def _is_unread(problem: Problem, period: Period) -> bool:
+    """Nominal values and stocks carried from another period are not readings of this one."""
+    meters = problem.plant.meters
+    return all(
+        gauge_of(tag) != tag or (tag in meters and meters[tag].nominal == reading)
+        for tag, reading in zip(period.tags, period.readings, strict=True)
+    )
+
+
+def _faint_suspects(problem: Problem, period: Period, biased: Sequence[str]) -> list[str]:
+    """The accused meters that may only lack a floor to their sigma."""
+    if not (meters := [period.index[tag] for tag in biased if tag in period.proportional]):
+        return []
+    accused = np.zeros(len(period.tags), bool)
+    accused[meters] = True
+    return period.tags_where(faint(problem, period.readings, period.variables, accused))

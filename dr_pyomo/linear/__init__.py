@@ -1,0 +1,1 @@
+"""Sparse least squares on linear balances: factorisation, elimination and variances."""

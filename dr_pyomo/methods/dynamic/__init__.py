@@ -1,1 +1,0 @@
-"""The methods for dynamic plants, which move a window along a history."""

@@ -1,0 +1,313 @@
+"""Describing a plant, one call at a time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from dr_pyomo.errors import InputError
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, refuse_flaws
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+Builder = TypeVar("Builder", bound="FlowsheetBuilder")
+
+
+class FlowsheetBuilder:
+    """The part of the public Flowsheet that needs no files and no drawing."""
+
+    _graph: "nx.MultiDiGraph | None"
+    _snapshot: Contents | None
+
+    def __init__(
+        self,
+        name: str = "",
+        *,
+        unit: str | None = None,
+        time_unit: str | None = None,
+        temperature_unit: str | None = None,
+        method: str | None = None,
+        options: Mapping[str, object] | None = None,
+        components: Sequence[str] = (),
+        components_complete: bool = False,
+        molar_masses: Mapping[str, float] | None = None,
+        reference_temperature: float = 0.0,
+    ) -> None:
+        self._contents = Contents()
+        settings = {
+            "name": name or None,
+            "unit": unit,
+            "time_unit": time_unit,
+            "temperature_unit": temperature_unit,
+            "method": method,
+            "options": options,
+            "components": components,
+            "components_complete": components_complete,
+            "molar_masses": molar_masses,
+            "reference_temperature": reference_temperature,
+        }
+        self._accept([flaw for pair in settings.items() for flaw in self._contents.set(*pair)])
+
+    def add_unit(
+        self, name: str, *, duty: float | str | None = None, loss: float | str | None = None
+    ) -> None:
+        """A node that holds nothing. With F a flow, x a fraction and h an enthalpy:
+
+            Σin F = Σout F
+            Σin F·x = Σout F·x                      for each component
+            Σin F·h + duty = Σout F·h + loss        only if it has a duty or a loss
+
+        A `duty` or `loss` is a number, or "unknown" for the variable `name.duty` or `name.loss`.
+        """
+        self._accept(self._contents.add_node(name, {"type": "unit", "duty": duty, "loss": loss}))
+
+    def add_mixer(
+        self, name: str, *, duty: float | str | None = None, loss: float | str | None = None
+    ) -> None:
+        """A unit that balances energy whenever its streams have a `cp`.
+
+        Σin F = Σout F        Σin F·x = Σout F·x        Σin F·h + duty = Σout F·h + loss
+        """
+        self._accept(self._contents.add_node(name, {"type": "mixer", "duty": duty, "loss": loss}))
+
+    def add_splitter(self, name: str) -> None:
+        """A node that divides its one inlet, and changes nothing else.
+
+        F_in = Σout F        x_out = x_in for each component        T_out = T_in
+        """
+        self._accept(self._contents.add_node(name, {"type": "splitter"}))
+
+    def add_exchanger(
+        self, name: str, *, hot: Sequence[str], cold: Sequence[str], loss: float | str | None = None
+    ) -> None:
+        """Two sides, each with its streams and its own balances of mass and components.
+
+        hot:   Σin F·h − Σout F·h = `name.duty` + loss
+        cold:  Σout F·h − Σin F·h = `name.duty`
+        """
+        fields = {"type": "exchanger", "hot": hot, "cold": cold, "loss": loss}
+        self._accept(self._contents.add_node(name, fields))
+
+    def add_reactor(
+        self,
+        name: str,
+        reactions: Mapping[str, str | Mapping[str, object]],
+        *,
+        duty: float | str | None = None,
+        loss: float | str | None = None,
+    ) -> None:
+        """A unit with reactions, each with an unknown extent ξ called `name.reaction`.
+
+        A reaction is "C + O2 -> CO2", or {"equation": ..., "heat": ΔH}. With ν a component's
+        coefficient in it, negative for what is used, and M its molar mass:
+
+            Σin F = Σout F
+            Σin F·x + Σ ν·M·ξ = Σout F·x
+            Σin F·h + duty = Σout F·h + loss + Σ ΔH·ξ        if it has a heat, a duty or a loss
+        """
+        fields = {"type": "reactor", "reactions": reactions, "duty": duty, "loss": loss}
+        self._accept(self._contents.add_node(name, fields))
+
+    def add_tank(self, name: str, *, min: float = 0.0, max: float = math.inf) -> None:
+        """A node with a stock between `min` and `max`.
+
+        inflow − outflow = `name.change` = `name.closing` − `name.opening`
+
+        For a component c, with `name.opening.c` and `name.closing.c` its fractions of the stock:
+
+        Σin F·x − Σout F·x = `name.change.c` = closing·`name.closing.c` − opening·`name.opening.c`
+        """
+        self._accept(self._contents.add_node(name, {"type": "tank", "min": min, "max": max}))
+
+    def add_stream(
+        self,
+        name: str,
+        source: str | None = None,
+        target: str | None = None,
+        *,
+        sigma: float | str | None = None,
+        min: float = 0.0,
+        max: float = math.inf,
+        start: float | None = None,
+        cp: float | Sequence[float] | None = None,
+        latent: float | None = None,
+        components: Sequence[str] | None = None,
+    ) -> None:
+        """A flow between nodes; an end left out is the outside. `sigma` adds a meter `name`.
+
+        A heat capacity `cp`, a number or the coefficients of a + b·T + ..., gives it the
+        temperature `name.T` and the enthalpy h = `latent` + ∫ cp dT. `components` are those that
+        it carries, if not all of the plant's.
+        """
+        fields: dict[str, object] = {"from": source, "to": target, "sigma": sigma}
+        fields |= {"min": min, "max": max, "start": start}
+        fields |= {"cp": cp, "latent": latent, "components": components}
+        self._accept(self._contents.add_stream(name, fields))
+
+    def add_meter(
+        self,
+        tag: str,
+        *,
+        measures: str | None = None,
+        sigma: float | str | None = None,
+        trusted: bool = False,
+        unit: str | None = None,
+        limit: float | str | None = None,
+        nominal: float | None = None,
+    ) -> None:
+        """A meter on the variable `measures`, by default the one named like the tag.
+
+        `sigma` is absolute (4), relative ("0.5%") or both ("0.5% + 4"), and 0 for an exact
+        value. Without one, each reading must bring its own. A `trusted` meter is adjusted
+        like any other, but never accused of a bias. `unit` is that of its readings, if not the
+        plant's. `limit` caps its adjustment, and is written like a sigma. A `nominal` value
+        stands in for its reading wherever there is none.
+        """
+        fields = {"measures": measures, "sigma": sigma, "trusted": trusted}
+        fields |= {"unit": unit, "limit": limit, "nominal": nominal}
+        self._accept(self._contents.add_meter(tag, fields))
+
+    def add_variable(
+        self,
+        name: str,
+        *,
+        min: float = -math.inf,
+        max: float = math.inf,
+        start: float | None = None,
+        unit: str | None = None,
+    ) -> None:
+        """A free variable, such as an unknown parameter, for use in equations.
+
+        Under the name of a temperature, fraction, duty or extent, it bounds or starts that one.
+        """
+        fields = {"min": min, "max": max, "start": start, "unit": unit}
+        self._accept(self._contents.add_variable(name, fields))
+
+    def add_constant(self, name: str, value: float) -> None:
+        """A named number, for use in equations."""
+        self._accept(self._contents.add_constant(name, value))
+
+    def add_definition(self, name: str, expression: str) -> None:
+        """A named expression. It may be used in equations and metered, and it is reported."""
+        self._accept(self._contents.add_definition(name, expression))
+
+    def add_equation(
+        self, equation: str, *, name: str | None = None, layer: str | None = None
+    ) -> None:
+        """An equation or inequality, such as "gas = 0.05*crude" or "gas <= 20".
+
+        `layer` places it for the `hierarchical` method.
+        """
+        fields = {"equation": equation, "name": name, "layer": layer}
+        self._accept(self._contents.add_equation(fields))
+
+    def add_correlation(self, first: str, second: str, coefficient: float) -> None:
+        """The correlation between the errors of two meters."""
+        self._accept(self._contents.add_correlation([first, second, coefficient]))
+
+    @property
+    def name(self) -> str:
+        return self._contents.name or ""
+
+    @property
+    def unit(self) -> str | None:
+        return self._contents.unit
+
+    @property
+    def method(self) -> str | None:
+        return self._contents.method
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return self._contents.components
+
+    @property
+    def nodes(self) -> Mapping[str, Node]:
+        return MappingProxyType(self._contents.nodes)
+
+    @property
+    def streams(self) -> Mapping[str, Stream]:
+        return MappingProxyType(self._contents.streams)
+
+    @property
+    def meters(self) -> Mapping[str, Meter]:
+        return MappingProxyType(self._contents.meters)
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return MappingProxyType(self._contents.variables)
+
+    @property
+    def equations(self) -> tuple[Equation, ...]:
+        return tuple(self._contents.equations)
+
+    @property
+    def graph(self) -> "nx.MultiDiGraph":
+        """The plant as a frozen networkx graph, whose edges are keyed by stream name.
+
+        To change the plant through networkx, edit `graph.copy()` and call `from_networkx`.
+        """
+        from dr_pyomo.plant.graph import to_graph
+
+        if self._graph is None:
+            self._graph = to_graph(self._contents)
+        return self._graph
+
+    @classmethod
+    def from_networkx(cls, graph: "nx.DiGraph") -> Self:
+        """A plant from a directed graph whose attributes are named as in a plant file.
+
+        A node's `type` is `unit` unless stated; a node of type `outside`, or called so, is the
+        outside. A stream is named by its edge's `name`, else its key if that is text, else its
+        ends. Attributes that a plant does not have, such as drawing positions, are passed over.
+        """
+        from dr_pyomo.plant.graph import from_graph
+
+        contents, flaws = from_graph(graph)
+        refuse_flaws(flaws)
+        return holding(cls, contents)
+
+    def copy(self) -> Self:
+        return holding(type(self), self._contents.copy())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FlowsheetBuilder) and self._contents == other._contents
+
+    __hash__ = None  # type: ignore[assignment]  # a plant can change
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.nodes)} nodes, {len(self.streams)} streams, {len(self.meters)} meters"
+        return f"<Flowsheet {self.name!r}: {sizes}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_graph": None, "_snapshot": None}
+
+    def _accept(self, flaws: list[Flaw]) -> None:
+        refuse_flaws(flaws)
+        self._graph = self._snapshot = None
+
+
+def holding(kind: type[Builder], contents: Contents) -> Builder:
+    """A flowsheet of that class, which takes over the contents."""
+    plant = kind()
+    plant._contents = contents
+    return plant
+
+
+def contents_of(plant: FlowsheetBuilder) -> Contents:
+    """The plant as it is now, for reading only.
+
+    Later changes to the plant leave this record alone. Until there is one, every call returns the
+    same object, which is how work that was prepared for the plant is recognised.
+    """
+    if not isinstance(plant, FlowsheetBuilder):
+        raise InputError(
+            f"The plant is a {type(plant).__name__}, not a Flowsheet. "
+            "Build one, or read one with dr_pyomo.load."
+        )
+    if plant._snapshot is None:
+        plant._snapshot = plant._contents.copy()
+    return plant._snapshot
