@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support import as_dict, case, expected, found, read_plant
 
 import dr_pyomo as dr
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.problem.compiler import compile_plant
-from dr_pyomo.problem.problem import Fault
 
 WORKS = """\
 format: 1
@@ -287,7 +287,7 @@ def test_a_movement_carries_its_source_into_a_splitter():
     state = {"a": 50, "b": 40, "c": 30, "d": 40, "a.Cu": 0.5, "b.Cu": 0.5, "c.Cu": 0.1, "d.Cu": 0.2}
     state |= {"a.T": 100, "b.T": 100, "c.T": 20, "d.T": 40}
     x = np.array([*map(state.get, problem.names), 10], float)
-    moved = problem.with_faults([Fault("movement", ("U", "S"))])
+    moved = problem.with_faults([Fault(Kind.MOVEMENT, ("U", "S"))])
     np.testing.assert_allclose(moved.residual(x), 0, atol=1e-12)
     assert not problem.mass_only
 

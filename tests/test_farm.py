@@ -169,7 +169,7 @@ def test_echoes_of_a_lasting_fault_are_not_reported_and_a_one_off_leads(faulty):
         echo = each.where != ["a"] and each.period != 25
         assert echo <= any("echo" in line for line in period_sentences(history._run, each.period))
     assert "echo" not in next(s for s in period_sentences(history._run, 25) if s.startswith("lift"))
-    assert [f.finding.where for f in tally(history._run) if f.marked] == [("a",), ("lift",)]
+    assert [f.finding.fault.where for f in tally(history._run) if f.marked] == [("a",), ("lift",)]
     lines = trend_sentences(history._run)
     assert "lift reads" in lines[0] and "a reads 1" in lines[1] and len(lines) == 3
 

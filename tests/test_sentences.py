@@ -3,19 +3,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault, Kind, bias
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
+from dr_pyomo.number_format import format_number
 from dr_pyomo.report.sentences import (
     describe,
     describe_status,
     headline,
-    number,
     reservations,
     verdict,
 )
 
 
 def fault(kind, where, size, **more):
-    return Finding(kind, tuple(where.split()), size, unit="t", **more)
+    return Finding(Fault(Kind(kind), tuple(where.split())), size, unit="t", **more)
 
 
 @pytest.mark.parametrize(
@@ -30,7 +31,7 @@ def fault(kind, where, size, **more):
         (fault("movement", "A B", -2), "2 t moved from B to A unrecorded."),
         (fault("leak", "N2", 1.8, sd=float("nan")), "N2 loses 1.8 t."),
         (fault("leak", "N2", -1.8), "N2 gains 1.8 t from somewhere too busy to show it."),
-        (Finding("bias", ("TI-1",), 3629560.4), "TI-1 reads 3629560 high."),
+        (Finding(bias("TI-1"), 3629560.4), "TI-1 reads 3629560 high."),
     ],
 )
 def test_findings(finding, sentence):
@@ -113,8 +114,8 @@ def test_a_search_by_neighbourhoods_says_so():
 @settings(derandomize=True, deadline=None)
 @given(st.floats(1e-6, 1e14))
 def test_numbers_keep_six_digits_without_an_exponent(value):
-    assert float(number(value)) == float(f"{value:.5e}")
-    assert set(number(value)) <= set("0123456789.")
+    assert float(format_number(value)) == float(f"{value:.5e}")
+    assert set(format_number(value)) <= set("0123456789.")
 
 
 @pytest.mark.parametrize(

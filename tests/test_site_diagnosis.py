@@ -41,11 +41,11 @@ def test_leaving_out_distant_faults_keeps_the_tableau_exact():
     method, period = prepared(site.plant, site.readings)
     evidence = method.evidence(period)
     tags = sorted(where[0] for _, where in site.faults)
-    candidates = [(period.index[tag], evidence.signatures.empty) for tag in tags]
+    candidates = [period.index[tag] for tag in tags]
     tableau = Tableau(evidence, candidates)
     for candidate in candidates[:5]:
         tableau.drop(candidate)
-    kept = [period.tags[meter] for meter, _ in tableau.chosen]
+    kept = [period.tags[meter] for meter in tableau.chosen]
     assert tableau.chi2 == pytest.approx(
         method.fitter.linear(method.problem, period.without(kept))[1].chi2
     )

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 import dr_pyomo as dr
 from dr_pyomo.cli import app
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault, Kind, bias
 from dr_pyomo.plant.builder import contents_of
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.study.draws import Drawer
 from dr_pyomo.study.faults import read_plan
 from dr_pyomo.study.metrics import Score, count_named, summary
@@ -23,14 +23,20 @@ RECYCLE, TRUE = case("recycle")[0], expected("recycle")["true"]
 
 
 def drawer(plant=RECYCLE, true=TRUE, seed=0, outliers=None, readings=None, **faults):
-    plan = read_plan(faults, outliers, plant.meters, plant.nodes, plant.streams)
+    plan = read_plan(
+        {Kind(kind): asked for kind, asked in faults.items()},
+        outliers,
+        plant.meters,
+        plant.nodes,
+        plant.streams,
+    )
     return Drawer(
         without_streams(known_truth(contents_of(plant), true, readings), plan.lost), plan, seed
     )
 
 
 def faults(text):
-    return [Fault(kind, tuple(where)) for kind, *where in map(str.split, text.split(","))]
+    return [Fault(Kind(kind), tuple(where)) for kind, *where in map(str.split, text.split(","))]
 
 
 def test_least_squares_meets_its_closed_form():
@@ -92,7 +98,7 @@ def test_noise_is_correlated_and_outliers_come_at_their_rate():
 def test_a_lost_stream_is_hidden_from_the_methods_and_found():
     draw = drawer(movement="x4")(0)
     assert "x4" not in draw.period.tags and "x4" in RECYCLE.streams
-    assert draw.faults == pytest.approx({Fault("movement", ("N3", "N1")): 5})
+    assert draw.faults == pytest.approx({Fault(Kind.MOVEMENT, ("N3", "N1")): 5})
     method = ("extended-sv", {"faults": "movement"})
     assert dr.run_study(RECYCLE, TRUE, method, movement="x4", trials=3).OP.item() == 1
 
@@ -118,11 +124,11 @@ def test_equivalence_sees_through_unmeasured_streams_and_tells_twin_meters_apart
     signatures = drawer(plant, {"F0": 9, "F2": 9}).signatures
     assert signatures.equivalent(faults("leak N1"), faults("bias F2"))
     assert not signatures.equivalent(faults("bias F0"), faults("bias twin"))
-    assert not signatures.felt(Fault("movement", ("N1", "N2")))
+    assert not signatures.felt(Fault(Kind.MOVEMENT, ("N1", "N2")))
 
 
 def test_each_finding_answers_for_one_fault():
-    a, b = (Finding("bias", (tag,), 1.0) for tag in "ab")
+    a, b = (Finding(bias(tag), 1.0) for tag in "ab")
     either = a._replace(alternatives=(b,))
     assert count_named(faults("bias a, bias b"), [either]) == 1
     assert count_named(faults("bias a, bias b"), [either, a]) == 2

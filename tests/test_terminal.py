@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault, Kind, bias
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.report.json_lines import json_line
 from dr_pyomo.report.screen import Screen
@@ -32,7 +33,7 @@ def shown(show, what, encoding="utf-8"):
 
 def test_findings_come_first_unwrapped_and_ambiguous_values_are_marked():
     name = "a meter with a long name " * 8 + "F"
-    lines = shown(show_result, result_of([name, "G"], (Finding("bias", (name,), 4.0),), ["G"]))
+    lines = shown(show_result, result_of([name, "G"], (Finding(bias(name), 4.0),), ["G"]))
     assert lines[0] == f"{name} reads 4 high."
     assert " ".join(lines[-2].split()) == "G * 100.000 0.5 redundant G 101.000 -1.000 1.00"
     assert lines[-1] == "* The value depends on which explanation is true."
@@ -41,22 +42,22 @@ def test_findings_come_first_unwrapped_and_ambiguous_values_are_marked():
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252", "utf-8"])
 def test_names_are_only_ever_text(encoding):
     name = "[/red]:fire:\x1b[2J\x9b\u202e\r\nΔé"
-    lines = shown(show_result, result_of([name], (Finding("bias", (name,), 4.0),)), encoding)
+    lines = shown(show_result, result_of([name], (Finding(bias(name), 4.0),)), encoding)
     assert lines[0].startswith(r"[/red]:fire:\x1b[2J\x9b\u202e\r\n")
     assert all(line.isprintable() for line in lines)
 
 
 def test_a_large_plant_shows_what_matters():
     names = [f"F{i}" for i in range(5000)]
-    lines = shown(show_result, result_of(names, (Finding("bias", ("F4999",), 4.0),), ["F4000"]))
+    lines = shown(show_result, result_of(names, (Finding(bias("F4999"), 4.0),), ["F4000"]))
     rows = [line.split()[0] for line in lines if "redundant" in line]
     assert rows == ["F4999", "F4000", *names[:198]]
     assert "of 5000 variables. Add --json" in lines[-1]
 
 
 def test_alternatives_follow_the_findings_and_a_shared_one_is_said_once():
-    a, b = Finding("bias", ("F",), 4.0), Finding("bias", ("G",), -4.0)
-    move = Finding("movement", ("X", "Y"), 4.0, likelihood=0.5)
+    a, b = Finding(bias("F"), 4.0), Finding(bias("G"), -4.0)
+    move = Finding(Fault(Kind.MOVEMENT, ("X", "Y")), 4.0, likelihood=0.5)
     findings = tuple(
         own._replace(alternatives=(move._replace(replaces=other),))
         for own, other in ((a, b), (b, a))
@@ -68,8 +69,8 @@ def test_alternatives_follow_the_findings_and_a_shared_one_is_said_once():
 
 
 def test_the_movements_that_mirror_many_biases_take_one_line():
-    move = Finding("movement", ("X", "Y"), 4.0, equivalent=True, likelihood=0.03)
-    findings = tuple(Finding("bias", (tag,), 4.0, alternatives=(move,)) for tag in "ABCD")
+    move = Finding(Fault(Kind.MOVEMENT, ("X", "Y")), 4.0, equivalent=True, likelihood=0.03)
+    findings = tuple(Finding(bias(tag), 4.0, alternatives=(move,)) for tag in "ABCD")
     lines = shown(show_result, result_of(list("ABCD"), findings))
     assert lines[3:5] == ["D reads 4 high.", ""]
     assert lines[5].startswith("For 4 of the findings, an unrecorded movement")
@@ -78,7 +79,9 @@ def test_the_movements_that_mirror_many_biases_take_one_line():
 
 def test_json_is_strict_at_any_depth():
     details = {"steps": np.array([1.0, np.nan]), "count": np.int64(2)}
-    result = result_of(["F"], (Finding("leak", ("N",), 2.0, np.nan),), gap=np.inf, details=details)
+    result = result_of(
+        ["F"], (Finding(Fault(Kind.LEAK, ("N",)), 2.0, np.nan),), gap=np.inf, details=details
+    )
     content = json.loads(json_line(result), parse_constant=pytest.fail)
     assert content["details"] == {"steps": [1.0, None], "count": 2}
     assert content["gap"] is content["findings"][0]["sd"] is None

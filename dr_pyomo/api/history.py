@@ -124,8 +124,11 @@ class History(Sequence[Result]):
 
         rows = [
             each.finding.to_dict()
-            | each._asdict()
             | {
+                "shape": str(each.finding.fault.shape),
+                "first": each.first,
+                "last": each.last,
+                "percent": each.percent,
                 "since": self[each.first].time,
                 "until": None if each.ongoing else self[each.last].time,
                 "earliest": self[each.earliest].time,

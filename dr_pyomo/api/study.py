@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from dr_pyomo.api.flowsheet import Flowsheet
+from dr_pyomo.faults import Kind
 from dr_pyomo.plant.builder import contents_of
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def run_study(
     """
     from dr_pyomo.study.run import compare
 
-    faults = {"bias": bias, "leak": leak, "movement": movement}
+    faults = {Kind.BIAS: bias, Kind.LEAK: leak, Kind.MOVEMENT: movement}
     return compare(
         contents_of(plant),
         truth,

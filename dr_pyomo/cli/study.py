@@ -19,6 +19,7 @@ from dr_pyomo.cli.arguments import (
 from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import command
 from dr_pyomo.errors import InputError, collected
+from dr_pyomo.faults import Kind
 from dr_pyomo.report.screen import Screen
 
 
@@ -80,8 +81,8 @@ def study(
         own = locate(case).plant.with_name("true.csv")
         truth = truth or (own if own.exists() else None)
         true = truth and read_readings(truth, known=readable(plant), **spelling)
-        faults = {"bias": bias, "leak": leak, "movement": movement}
-        faults = faults if outliers or any(faults.values()) else {"bias": ["any"]}
+        faults = {Kind.BIAS: bias, Kind.LEAK: leak, Kind.MOVEMENT: movement}
+        faults = faults if outliers or any(faults.values()) else {Kind.BIAS: ["any"]}
         with chosen_workers(workers, scheduler) as pool:
             scores = compare(
                 plant, true, table, method or None, options, faults, outliers, trials, seed, pool

@@ -1,139 +1,123 @@
-"""Every explanation that fits about as well as the findings, and the values that hang on which."""
+"""Reading a ranking as each finding's alternatives, and the values that depend on which is true."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from dr_pyomo.arrays import Bools, Floats, Ints
-from dr_pyomo.diagnosis.beam import fits_limits
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.diagnosis.exchanges import FaultSet
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.diagnosis.signatures import RIVAL, SPANNED, Candidate, Evidence
-from dr_pyomo.diagnosis.swaps import Swaps, penalties_of
-from dr_pyomo.diagnosis.tableau import Tableau
-from dr_pyomo.problem.problem import Fault
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
+from dr_pyomo.diagnosis.ranking import Ranking
 
 MOST = 20  # alternatives listed for a finding; the rest are counted
-_MOST_COUNTED = 10_000  # over all findings
 
 
-class Rival(NamedTuple):
-    """An alternative, and how taking it would change the size of each candidate."""
+class Alternative(NamedTuple):
+    """A ranked set, and how it is told under one of the findings that it does without."""
 
     finding: Finding
-    changes: list[tuple[Candidate, float]]
+    faults: FaultSet
 
 
-def rivals(evidence: Evidence, faults: Sequence[Fault]) -> dict[Fault, list[Rival]]:
-    """For each fault, likeliest first: the single faults that could take its place, the movement
-    that could replace it and another finding, or the two faults that could replace a movement."""
-    signatures, period = evidence.signatures, evidence.period
-    owners = {signatures.candidate(fault, period): fault for fault in faults}
-    tableau = Tableau(evidence, owners)
-    found: dict[Fault, list[Rival]] = defaultdict(list)
-    if not tableau.chosen:
-        return found
-    swaps, chosen, sizes = Swaps(tableau), tableau.chosen, tableau.sizes
-    for k, candidate in enumerate(chosen):
-        if evidence.penalties[candidate[0]] == 0:  # nothing else could explain that reading
-            continue
-        for swap in islice(swaps.of(k), max(_MOST_COUNTED // len(chosen), 2 * MOST)):
-            finding = _finding(evidence, swap.candidate, swap.size, swap.cost)
-            moved = np.flatnonzero(
-                np.abs(swap.others - sizes) > 1e-3 * np.sqrt(tableau.covariance.diagonal())
-            )
-            changes = [(chosen[j], swap.others[j] - sizes[j]) for j in moved.tolist()]
-            changes.append((swap.candidate, swap.size))
-            found[owners[candidate]].append(
-                Rival(finding._replace(equivalent=swap.equivalent), changes)
-            )
-        if candidate[1] != signatures.empty:
-            found[owners[candidate]] += _halves(tableau, k)
-    for merger in swaps.mergers(RIVAL):
-        finding = _finding(evidence, merger.candidate, merger.size, merger.cost)
-        changes = [
-            (merger.candidate, merger.size),
-            *((chosen[k], -sizes[k]) for k in merger.faults),
-        ]
-        for k, other in (merger.faults, merger.faults[::-1]):
-            partner = owners[chosen[other]]
-            joint = finding._replace(replaces=Finding(*partner, 0.0))
-            if all(rival.finding[:2] != joint[:2] for rival in found[owners[chosen[k]]]):
-                found[owners[chosen[k]]].append(Rival(joint, changes))
-    for k, node, size, cost in swaps.arrivals():
-        gain = _finding(evidence, (node, signatures.empty), size, cost)
-        changes = [((node, signatures.empty), size), (chosen[k], -sizes[k])]
-        found[owners[chosen[k]]].append(Rival(gain, changes))
-    for listed in found.values():
-        listed.sort(key=lambda rival: (-round(rival.finding.likelihood, 6), rival.finding[:2]))
-    return found
+Alternatives = Mapping[int, list[Alternative]]  # by the leader's column, the likeliest first
 
 
-def contested(evidence: Evidence, found: dict[Fault, list[Rival]], sds: Floats) -> Bools:
-    """The variables that some alternative would move by more than twice their sd."""
-    signatures, system = evidence.signatures, evidence.signatures.system
+def alternatives(ranking: Ranking[PeriodEvidence]) -> Alternatives:
+    """Each set that is one exchange away from the leader, under each finding that it removes.
+
+    A fault is listed once under a finding: in the place of that finding alone if it can be, and
+    otherwise in its likeliest set. It may come again as one half of a split.
+    """
+    evidence = ranking.evidence
+    found: dict[int, dict[tuple[int, int], Alternative]] = defaultdict(dict)
+    for faults in sorted(ranking.sets, key=lambda each: len(each.removed)):
+        for removed in faults.removed if _is_one_exchange(evidence, faults) else ():
+            if not evidence.is_pair(removed) and evidence.penalties[removed] == 0:
+                continue  # nothing else could explain a reading so far beyond a bound
+            for added in faults.added:
+                if (key := (added, len(faults.added))) not in found[removed]:
+                    found[removed][key] = Alternative(
+                        _told(ranking, faults, removed, added), faults
+                    )
+    return {
+        column: sorted(listed.values(), key=_likeliest_first) for column, listed in found.items()
+    }
+
+
+def with_alternatives(
+    findings: tuple[Finding, ...], ranking: Ranking[PeriodEvidence], found: Alternatives
+) -> tuple[Finding, ...]:
+    """The findings, each with its likeliest alternatives and a count of the rest."""
+    evidence = ranking.evidence
+    owners = dict(zip(evidence.columns(each.fault for each in findings), findings, strict=True))
+
+    def resized(faults: FaultSet) -> Iterator[Finding]:
+        """The other findings that a set would change by more than their sd."""
+        for column, shift in faults.shifts.items() if len(faults.removed) == 1 else ():
+            other, step = owners[column], shift * evidence.scale(column, ranking.sizes[column])
+            if abs(step) > (other.sd or 0.0):
+                yield other._replace(size=other.size + step, sd=None)
+
+    def completed(column: int, finding: Finding) -> Finding:
+        others = found.get(column, [])
+        listed = [told._replace(resizes=tuple(resized(faults))) for told, faults in others[:MOST]]
+        return finding._replace(alternatives=tuple(listed), more=len(others) - len(listed))
+
+    return tuple(completed(*each) for each in owners.items())
+
+
+def ambiguous(ranking: Ranking[PeriodEvidence], found: Alternatives, sds: Floats) -> Bools:
+    """The variables that some listed alternative would move by more than twice their sd."""
+    system = ranking.evidence.signatures.system
     marked = np.zeros(system.width, bool)
-    rng = np.random.default_rng(0) if len(found) > 1 else None
+    rng = np.random.default_rng(0) if len(ranking.sizes) > 1 else None
+    lists = [found[column] for column in ranking.sizes if found.get(column)]
     # One solve serves the n-th alternative of every finding, weighted so that none cancel.
-    for rank in range(min(MOST, max(map(len, found.values()), default=0))):
-        atoms = np.zeros(signatures.empty + 1)
-        for listed in found.values():
+    for rank in range(min(MOST, max(map(len, lists), default=0))):
+        weighted = []
+        for listed in lists:
             weight = 1.0 if rng is None else rng.uniform(1, 1.5)
-            for (first, second), change in listed[rank].changes if rank < len(listed) else ():
-                atoms[first] += weight * change
-                atoms[second] -= weight * change
-        readings = -atoms[: signatures.meters] * system.sigmas
-        rhs = -signatures.flows.times(atoms[signatures.meters : -1])
-        moved = system.solve(readings, rhs, np.zeros(system.width)).x
-        marked |= np.abs(moved) > 2 * sds + 1e-4 * system.scale
+            weighted += [(weight, other.faults) for other in listed[rank : rank + 1]]
+        marked |= np.abs(change_of_values(ranking, weighted)) > 2 * sds + 1e-4 * system.scale
     return marked & (system.scale > 0)
 
 
-def _halves(tableau: Tableau, k: int) -> Iterator[Rival]:
-    """A fault near each end of a movement, such as two meters that happen to be out alike."""
-    evidence, movement = tableau.evidence, tableau.chosen[k]
-    near, far = (_resembling(evidence, end) for end in movement)
-    if not (len(near) and len(far)):
-        return
-    atoms, empty = np.append(near, far), evidence.signatures.empty
-    gram, scores, chi2 = tableau.without([k], atoms)
-    a, b = np.indices((len(near), len(far))).reshape(2, -1)
-    mine, other = np.append(a, b + len(near)), np.append(b + len(near), a)
-    cross, own = gram[mine, other], gram.diagonal()
-    determinant = own[mine] * own[other] - cross**2
-    floor = SPANNED * evidence.diagonal[atoms[mine]] * evidence.diagonal[atoms[other]]
-    determinant[determinant <= floor] = np.nan
-    sizes = (own[other] * scores[mine] - cross * scores[other]) / determinant
-    limits = evidence.low[atoms[mine]], evidence.high[atoms[mine]]
-    parts = evidence.penalties[atoms[mine]] - sizes * scores[mine]
-    parts[~fits_limits(sizes, own[other] / determinant, *limits)] = np.nan
-    costs = parts + np.roll(parts, len(a)) + chi2 - tableau.chi2 - penalties_of(tableau)[k]
-    likely = np.flatnonzero(costs < RIVAL)
-    likely = likely[np.argsort(costs[likely].round(6), kind="stable")]
-    for j in likely[np.unique(atoms[mine[likely]], return_index=True)[1]].tolist():
-        both = [((int(atoms[mine[i]]), empty), sizes[i]) for i in (j, j - len(a))]
-        finding, partner = (_finding(evidence, *half, costs[j]) for half in both)
-        yield Rival(finding._replace(beside=partner), [(movement, -tableau.sizes[k]), *both])
+def change_of_values(
+    ranking: Ranking[PeriodEvidence], weighted: list[tuple[float, FaultSet]]
+) -> Floats:
+    """How the reconciled values change from the leader to some sets, as a weighted sum."""
+    evidence = ranking.evidence
+    stored = np.zeros(len(evidence.scores))
+    for weight, faults in weighted:
+        gone = {column: -ranking.sizes[column] for column in faults.removed}
+        for column, change in (faults.shifts | gone | faults.added).items():
+            first, second = evidence.parts(column)
+            stored[first] += weight * change
+            stored[second] -= weight * change
+    return evidence.signatures.effect(stored)
 
 
-def _resembling(evidence: Evidence, node: int) -> Ints:
-    """The single faults that look most like an imbalance at a node."""
-    raw = evidence.diagonal
-    atoms = np.flatnonzero(np.isfinite(evidence.penalties) & (raw > 0))
-    likeness = evidence.column(node)[atoms] ** 2 / raw[atoms]
-    closest = np.argsort(-likeness, kind="stable")[:MOST]
-    return atoms[closest[likeness[closest] > 0.3 * raw[node]]]
+def _is_one_exchange(evidence: PeriodEvidence, faults: FaultSet) -> bool:
+    """One fault for another, or a pair for two single faults or the reverse."""
+    sides = sorted([evidence.is_pair(c) for c in side] for side in (faults.removed, faults.added))
+    return len(sides[0]) == len(sides[1]) == 1 or sides == [[False, False], [True]]
 
 
-def _finding(evidence: Evidence, candidate: Candidate, size: float, cost: float) -> Finding:
-    signatures, period = evidence.signatures, evidence.period
-    fault, unit = signatures.fault(candidate, size), signatures.problem.plant.unit
-    if fault.kind == "bias":
-        size *= period.sigmas[candidate[0]]
-        unit = signatures.problem.unit_of(period.variables[candidate[0]])
-    amount = float(abs(size) if fault.kind == "movement" else size)
-    return Finding(
-        *fault, amount, unit=unit, likelihood=float(np.exp(-np.clip(cost, -100, 100) / 2))
+def _told(ranking: Ranking[PeriodEvidence], faults: FaultSet, removed: int, added: int) -> Finding:
+    """A set as the fault `added`, in the place of the finding `removed`."""
+    evidence = ranking.evidence
+    beside = (evidence.finding(*each) for each in faults.added.items() if each[0] != added)
+    replaces = (evidence.finding(c, ranking.sizes[c]) for c in faults.removed if c != removed)
+    return evidence.finding(added, faults.added[added])._replace(
+        equivalent=faults.equivalent,
+        likelihood=float(np.exp(-min(max(faults.extra, -100), 100) / 2)),
+        beside=next(beside, None),
+        replaces=next(replaces, None),
     )
+
+
+def _likeliest_first(alternative: Alternative) -> tuple[float, object]:
+    return -round(alternative.finding.likelihood, 6), alternative.finding.fault[:2]

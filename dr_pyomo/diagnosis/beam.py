@@ -1,103 +1,197 @@
-"""The best subset of a few hundred candidate faults, by beam search.
+"""The best sets among a few hundred columns, by beam search.
 
-Greedy selection fails when two faults together mimic a third. The beam keeps the best partial
-sets of each size and extends them all at once; on a small plant that is every set worth having.
+Greedy selection fails when two faults together mimic a third. The beam instead keeps the best sets
+of each size, and extends them all at once by every candidate.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
-from dr_pyomo.diagnosis.signatures import SPANNED
+from dr_pyomo.diagnosis.evidence import size_allowed
+from dr_pyomo.diagnosis.tableau import Tableau
 
-_WORK = 6000  # partial sets × candidates, per size
-_PATIENCE = 2  # sizes without an improvement
-SLACK = 3.0  # sds by which a bias's estimate may take its variable past a bound
+_WORK = 6000  # sets × candidates, for each size of set
+_NARROWEST, _WIDEST = 16, 500  # sets
+_PATIENCE = 2  # sizes of set without an improvement
 
 
-class Pool(NamedTuple):
-    """Candidates as pairs of positions in `gram`, each with a penalty and limits on its size.
-    `scale` is each atom's diagonal entry before any fault was fitted."""
+class Subset(NamedTuple):
+    """Some columns with their fitted sizes. The cost is χ² plus their penalties."""
 
+    cost: float
+    sizes: dict[int, float]
+
+
+class Shortlist(NamedTuple):
+    """The candidates of one beam search, given whichever faults stay as they are.
+
+    `gram` and `scores` are of some stored columns. Each candidate is the one at `first` less the
+    one at `second`, and the remaining arrays have an entry per candidate.
+    """
+
+    chi2: float
     gram: Floats
     scores: Floats
-    scale: Floats
+    columns: Ints
     first: Ints
     second: Ints
+    floor: Floats
     penalties: Floats
     low: Floats
     high: Floats
+    joint: Floats | None
+    most: float
 
 
-def fits_limits(size: Floats, variance: Floats, low: Floats, high: Floats) -> Bools:
-    """A loss must be positive. A bias is given some room, which the bounded fit then takes up."""
-    room = np.where(low == 0, 0.0, SLACK * np.sqrt(np.abs(variance)))
-    return (size >= low - room) & (size <= high + room)
+def shortlist(
+    tableau: Tableau,
+    released: list[int],
+    stored: Ints,
+    open_end: float = np.inf,
+    pairs: bool = True,
+) -> Shortlist:
+    """Some stored columns and the pairs among them, to take the place of the `released` faults.
+
+    `stored` is in rising order. If `open_end` is finite, an end may also stand alone at that cost.
+    """
+    evidence = tableau.evidence
+    stored, zero = np.append(stored, evidence.zero), len(stored)
+    singles = np.flatnonzero(np.isfinite(evidence.penalties[stored]))
+    ends = np.flatnonzero(evidence.is_end[stored])
+    alone = ends if np.isfinite(open_end) else ends[:0]
+    a, b = every_pair(len(ends) if pairs else 0)
+    first = np.concatenate([singles, alone, ends[a]])
+    second = np.concatenate([np.full(len(singles) + len(alone), zero), ends[b]])
+    others = np.repeat([open_end, evidence.pair_penalty], [len(alone), len(a)])
+    penalties = np.append(evidence.penalties[stored[singles]], others)
+    plus, minus = stored[first], stored[second]
+    low, high = evidence.limits(plus, minus)
+    low[len(singles) :] = -np.inf
+    kept = np.delete(tableau.parts[0], released) if tableau.chosen else stored[:0]
+    joint = evidence.joint
+    if joint is not None:
+        penalties, joint = penalties + joint[kept][:, plus].sum(axis=0), joint[plus][:, plus]
+    gram, scores, chi2 = tableau.without(released, stored)
+    columns, floor = evidence.difference(plus, minus), evidence.floor[plus] + evidence.floor[minus]
+    most = np.inf if evidence.most is None else evidence.most - len(kept)
+    return Shortlist(
+        chi2, gram, scores, columns, first, second, floor, penalties, low, high, joint, most
+    )
 
 
-def best_subset(pool: Pool, chi2: float) -> tuple[list[int], float]:
-    """The candidates that minimise χ² plus penalties, and that minimum."""
-    gram, first, second = pool.gram, pool.first, pool.second
-    best, least, count = np.zeros(0, np.intp), chi2, len(first)
-    if not count:
-        return [], chi2
-    width, cheapest = int(np.clip(_WORK // count, 16, 500)), pool.penalties.min()
-    floor = SPANNED * (pool.scale[first] + pool.scale[second])
-    # One row per partial set: its members, their orthonormal columns, and what it leaves.
-    members, basis = np.zeros((1, 0), np.intp), np.zeros((1, 0, len(gram)))
-    values, paid, scores = np.array([chi2]), np.zeros(1), pool.scores[None]
-    diagonal = (gram[first, first] + gram[second, second] - 2 * gram[first, second])[None]
-    waited = 0
-    while waited < _PATIENCE and paid.min() + cheapest < least:
-        own = np.where(diagonal > floor, diagonal, np.nan)
-        sizes = (scores[:, first] - scores[:, second]) / own
-        extended = values[:, None] + pool.penalties - sizes**2 * own
-        extended[~(paid[:, None] + pool.penalties < least)] = np.nan
-        flat = extended.ravel()
-        top = (
-            np.argpartition(flat, 4 * width)[: 4 * width]
-            if len(flat) > 4 * width + 1
-            else np.arange(len(flat))
-        )
-        parent, new = np.divmod(top[~np.isnan(flat[top])], count)
+@lru_cache(maxsize=64)
+def every_pair(count: int) -> tuple[Ints, Ints]:
+    """The lower and the higher position of each pair among so many things."""
+    lower, higher = np.triu_indices(count, 1)
+    return lower, higher
+
+
+class Beam:
+    """One search of a shortlist.
+
+    `found` holds the sets that cost at most `margin` more than the best and whose sizes the bounds
+    allow, the cheapest first. `exhaustive` says that no set was passed over for want of room.
+    `effort` multiplies the number of sets that are kept of each size.
+    """
+
+    def __init__(self, listed: Shortlist, margin: float = 0.0, effort: float = 1.0) -> None:
+        self._listed, self._margin = listed, margin
+        count, gram, first, second = len(listed.columns), listed.gram, listed.first, listed.second
+        self._width = int(effort * np.clip(_WORK // max(count, 1), _NARROWEST, _WIDEST))
+        self.found, self.exhaustive = [Subset(listed.chi2, {})], True
+        self._least = listed.chi2
+        # A row for each set in the beam: its members, their columns made orthonormal, its cost, the
+        # penalties in that, and the scores and the diagonal of the Gram matrix that it leaves.
+        self._members, self._basis = np.zeros((1, 0), np.intp), np.zeros((1, 0, len(gram)))
+        self._costs, self._paid = np.array([listed.chi2]), np.zeros(1)
+        self._scores = listed.scores[None]
+        self._diagonal = (gram[first, first] + gram[second, second] - 2 * gram[first, second])[None]
+        waited = 0
+        while count and waited < _PATIENCE and self._members.shape[1] < listed.most:
+            before = self._least
+            if not self._extend():
+                break
+            self._collect()
+            # The beam may still be gaining, though not yet by a set that the bounds allow.
+            waited = 0 if self._costs[0] < before - 1e-6 else waited + 1
+        near = [each for each in self.found if each.cost <= self._least + margin + 1e-6]
+        self.found = sorted(near, key=lambda each: each.cost > self._least + 1e-6 and each.cost)
+
+    def _extend(self) -> bool:
+        """Replace the beam by the best sets that have one more fault. False if there are none."""
+        listed = self._listed
+        gram, first, second = listed.gram, listed.first, listed.second
+        paid = self._paid[:, None] + listed.penalties
+        if listed.joint is not None:
+            paid = paid + listed.joint[self._members].sum(axis=1)
+        # χ² is never negative, so penalties alone can rule a set out.
+        affordable = paid < self._least + self._margin
+        if not affordable.any():
+            return False
+        own = np.where(affordable & (self._diagonal > listed.floor), self._diagonal, np.nan)
+        sizes = (self._scores[:, first] - self._scores[:, second]) / own
+        costs = (self._costs - self._paid)[:, None] + paid - sizes**2 * own
+        flat, room = costs.ravel(), 4 * self._width
+        top = np.argpartition(flat, room)[:room] if len(flat) > room + 1 else np.arange(len(flat))
+        parent, new = np.divmod(top[~np.isnan(flat[top])], len(first))
         if not len(new):
-            break
-        # Sets of one value are one set in another order, or equivalent: keep one that can hold.
+            return False
         size, variance = sizes[parent, new], 1 / own[parent, new]
-        key = extended[parent, new] + 1e-3 * ~fits_limits(
-            size, variance, pool.low[new], pool.high[new]
-        )
-        order = np.argsort(key, kind="stable")
-        distinct = np.append(True, np.diff(key[order]) > 1e-7 + 1e-12 * chi2)
-        keep = order[distinct][:width]
+        allowed = size_allowed(size, variance, listed.low[new], listed.high[new])
+        members = np.column_stack([self._members[parent], new])
+        keep = self._survivors(costs[parent, new], allowed, members)
+        self.exhaustive &= len(new) < room and len(keep) < self._width
         parent, new, size, root = parent[keep], new[keep], size[keep], variance[keep] ** -0.5
 
         rows, a, b = np.arange(len(new)), first[new], second[new]
-        basis = basis[parent]
+        basis = self._basis[parent]
         overlap = basis[rows, :, a] - basis[rows, :, b]
-        column = (gram[a] - gram[b] - (overlap[:, None] @ basis)[:, 0]) / root[:, None]
-        basis = np.concatenate([basis, column[:, None]], axis=1)
-        members = np.column_stack([members[parent], new])
-        values, paid = extended[parent, new], paid[parent] + pool.penalties[new]
-        scores = scores[parent] - column * (size * root)[:, None]
-        diagonal = diagonal[parent] - (column[:, first] - column[:, second]) ** 2
+        axis = (gram[a] - gram[b] - (overlap[:, None] @ basis)[:, 0]) / root[:, None]
+        self._members, self._basis = members[keep], np.concatenate([basis, axis[:, None]], axis=1)
+        self._costs, self._paid = costs[parent, new], paid[parent, new]
+        self._scores = self._scores[parent] - axis * (size * root)[:, None]
+        self._diagonal = self._diagonal[parent] - (axis[:, first] - axis[:, second]) ** 2
+        return True
 
-        waited += 1
-        for row in np.flatnonzero(values < least - 1e-6):
-            if _can_hold(pool, members[row], basis[row]):
-                best, least, waited = members[row], float(values[row]), 0
-                break
-        if values[0] < least:  # still gaining, though not yet by a set that can hold
-            waited = 0
-    return best.tolist(), least
+    def _survivors(self, costs: Floats, allowed: Bools, members: Ints) -> Ints:
+        """The positions of the sets to keep, the cheapest first.
 
+        Sets of equal cost are one set in another order, or have the same effect on the balances.
+        One of them is enough to extend, and it is one that the bounds allow if possible. The rest
+        are kept too if they are good enough to report and there is room.
+        """
+        key = costs + 1e-3 * ~allowed
+        order = np.argsort(key, kind="stable")
+        keep = np.append(True, np.diff(key[order]) > 1e-7 + 1e-12 * self._listed.chi2)
+        room = self._width - np.count_nonzero(keep)
+        if room > 0 and self._margin:
+            good = np.flatnonzero(costs[order] < min(self._least, costs[order[0]]) + self._margin)
+            firsts: dict[frozenset[int], int] = {}
+            for position, chosen in zip(good.tolist(), members[order[good]].tolist(), strict=True):
+                firsts.setdefault(frozenset(chosen), position)
+            keep[[position for position in firsts.values() if not keep[position]][:room]] = True
+        return order[keep][: self._width]
 
-def _can_hold(pool: Pool, members: Ints, basis: Floats) -> bool:
-    first, second = pool.first[members], pool.second[members]
-    inverse = np.linalg.inv(np.triu(basis[:, first] - basis[:, second]))
-    covariance = inverse @ inverse.T
-    sizes = covariance @ (pool.scores[first] - pool.scores[second])
-    return bool(
-        fits_limits(sizes, covariance.diagonal(), pool.low[members], pool.high[members]).all()
-    )
+    def _collect(self) -> None:
+        """Note the sets in the beam that are good enough, and whose sizes the bounds allow."""
+        listed, done = self._listed, 0
+        while len(rows := np.flatnonzero(self._costs < self._least + self._margin - 1e-6)[done:]):
+            cheapest = self._costs[rows[0]]
+            rows = rows[: np.count_nonzero(self._costs[rows] <= cheapest + self._margin) or 1]
+            members, done = self._members[rows], done + len(rows)
+            first, second = listed.first[members], listed.second[members]
+            basis = self._basis[rows]
+            triangles = np.take_along_axis(basis, first[:, None], 2)
+            triangles -= np.take_along_axis(basis, second[:, None], 2)
+            inverse = np.linalg.inv(np.triu(triangles))
+            covariance = inverse @ inverse.swapaxes(1, 2)
+            sizes = (covariance @ (listed.scores[first] - listed.scores[second])[..., None])[..., 0]
+            variances = covariance.diagonal(axis1=1, axis2=2)
+            allowed = size_allowed(sizes, variances, listed.low[members], listed.high[members])
+            for k in np.flatnonzero(allowed.all(axis=1)).tolist():
+                fitted = zip(listed.columns[members[k]].tolist(), sizes[k].tolist(), strict=True)
+                self.found.append(Subset(float(self._costs[rows[k]]), dict(fitted)))
+                self._least = min(self._least, self.found[-1].cost)

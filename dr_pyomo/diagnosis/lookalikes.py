@@ -10,7 +10,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
 from dr_pyomo.diagnosis.signatures import Signatures
-from dr_pyomo.problem.problem import Fault
+from dr_pyomo.faults import Fault
 
 _DRAWS = 6
 _SAME = 1e-6  # distance between unit fingerprints
@@ -25,17 +25,17 @@ def lookalikes(signatures: Signatures, most: int) -> dict[int, tuple[list[Fault]
     found = {}
     for group in _groups(prints):
         suspects = group[np.isfinite(signatures.penalties[group])].tolist()
-        first = {atom: signatures.fault((atom, signatures.empty)) for atom in suspects[: most + 1]}
+        first = {column: signatures.fault_at(column) for column in suspects[: most + 1]}
         for meter in group[group < signatures.meters].tolist():
             along = list(_along(signatures, prints, meter))
-            faults = [*(fault for atom, fault in first.items() if atom != meter), *along][:most]
+            faults = [*(fault for column, fault in first.items() if column != meter), *along][:most]
             count = len(suspects) - int(np.isfinite(signatures.penalties[meter])) + len(along)
             found[meter] = faults, count - len(faults)
     return found
 
 
 def _fingerprints(signatures: Signatures) -> Floats:
-    """A row per atom; zero for one that would not show."""
+    """A row per stored column; zero for one that would not show."""
     system, rng = signatures.system, np.random.default_rng(0)
     noise = system.B @ rng.normal(size=(signatures.meters, _DRAWS))
     prints = signatures.transposed @ system.project(noise)[0]
@@ -46,15 +46,15 @@ def _fingerprints(signatures: Signatures) -> Floats:
 
 
 def _groups(prints: Floats) -> Iterator[Ints]:
-    """The atoms that would show, in groups whose fingerprints are proportional."""
-    atoms = np.flatnonzero(prints.any(axis=1))
-    directions, labels = _directions(prints[atoms]), np.zeros(len(atoms), np.intp)
+    """The columns that would show, in groups whose fingerprints are proportional."""
+    columns = np.flatnonzero(prints.any(axis=1))
+    directions, labels = _directions(prints[columns]), np.zeros(len(columns), np.intp)
     for coordinate in directions.T:  # split each group wherever this coordinate has a gap
         order = np.lexsort([coordinate, labels])
         gaps = (np.diff(coordinate[order]) > _SAME) | (np.diff(labels[order]) > 0)
         labels[order] = np.append(0, np.cumsum(gaps))[: len(order)]
     order = np.argsort(labels, kind="stable")
-    yield from np.split(atoms[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    yield from np.split(columns[order], np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _directions(prints: Floats) -> Floats:
@@ -62,13 +62,11 @@ def _directions(prints: Floats) -> Floats:
 
 
 def _along(signatures: Signatures, prints: Floats, meter: int) -> Iterator[Fault]:
-    problem = signatures.problem
-    name = problem.names[signatures.system.variables[meter]]
-    source, target = problem.ends.get(name, (None, None))
-    if not signatures.paired or source is None or target is None:
+    """The movement along a meter's own stream, if it is a candidate and looks like the bias."""
+    if not signatures.pair_kind or (ends := signatures.stream_ends(meter)) is None:
         return
-    ends = [signatures.meters + problem.node_rows[end] for end in (source, target)]
     if (moved := prints[ends[0]] - prints[ends[1]]).any():
         own, other = _directions(np.array([prints[meter], moved]))
         if np.abs(own - other).max() < _SAME:
-            yield Fault("movement", (source, target))
+            source, target = map(signatures.fault_at, ends)
+            yield Fault(signatures.pair_kind, source.where + target.where)

@@ -1,72 +1,106 @@
-"""What each possible fault would do to the balances, and how alike any two would look.
+"""The signature of each possible fault in one period: its column of the balances.
 
-An *atom* is a meter's bias (in sigmas), a loss at a node, or a movement on a listed route. A
-*candidate* is a pair of atoms, the first less the second: two nodes make a movement between them,
-and any other has the empty atom for its second. With V the atoms' columns and W the precision of
-the imbalances, the Gram matrix VᵀWV and the scores VᵀW·imbalance say all that the data can.
+The stored columns are a bias of one sigma on each meter, a unit leak at each node, and then every
+other candidate that the prior lists. The first two groups are there even where they are no
+candidates, since the classical tests and the movements between any two nodes are made of them.
 """
 
-from copy import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dr_pyomo.arrays import Bools, Entries, Floats, Ints, maxima
-from dr_pyomo.critical_values import shared_limit
-from dr_pyomo.diagnosis.candidates import Candidates
-from dr_pyomo.linear.system import Balanced, System
+from dr_pyomo.arrays import Entries, Floats, Ints, entries
+from dr_pyomo.faults import Fault, Kind, Places, Prior, bias
+from dr_pyomo.linear.system import System
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 
-Candidate = tuple[int, int]
-
-RIVAL = 2 * np.log(20)  # in χ²: an explanation within a likelihood factor of 20
-SPANNED = 1e-9  # what is left of a column, squared, when others can stand for it
-_SHARES = {"bias": 0.7, "leak": 0.2, "movement": 0.1}  # of the false-alarm rate
-_WHOLE_GRAM = 700  # atoms
+_WHOLE_GRAM = 700  # stored columns
 _MOST_KEPT = 2e7  # entries of the Gram matrix, in single columns
 
 
 class Signatures:
-    """Depends on the meters and their sigmas but not on the readings, so periods share it."""
+    """They depend on the meters and their sigmas but not on the readings, so periods share them.
+
+    A nonlinear plant is linearised at `x`. `leaks` holds the leaks' columns, `kind_penalties` the
+    penalty of each kind, and `pair_kind` the kind that may join any two nodes, if there is one.
+    """
 
     def __init__(
-        self, problem: Problem, period: Period, system: System, allowed: Candidates, x: Floats
+        self, problem: Problem, period: Period, system: System, prior: Prior, x: Floats
     ) -> None:
-        self.problem, self.system, self.allowed, self.tags = problem, system, allowed, period.tags
-        self.routes = [Fault("movement", route) for route in allowed.routes or ()]
-        self.meters, nodes = len(period.tags), len(problem.nodes)
-        self.nodes = np.arange(self.meters, self.meters + nodes)
-        self.empty = self.meters + nodes + len(self.routes)
-        self.paired = allowed.routes is None and nodes > 1
+        self.problem, self.system, self._period = problem, system, period
+        self.meters = len(period.tags)
+        self.leaks = np.arange(self.meters, self.meters + len(problem.nodes))
+        self._faults = [Fault(Kind.LEAK, (node,)) for node in problem.nodes]  # all but the biases
+        self._listed: dict[Fault, int] = {}
+        self.pair_kind: Kind | None = None
+        candidates = self._candidates(prior)
+        self.zero = self.meters + len(self._faults)
+        self.kind_penalties = prior.penalties(self._counts(candidates), self.pair_kind)
+        self.penalties = np.full(self.zero + 1, np.inf)
+        for kind, numbers in candidates.items():
+            self.penalties[numbers] = self.kind_penalties[kind]
+        self.either_sign = [n for f, n in self._listed.items() if f.kind.definition.either_sign]
 
-        self.flows = problem.fault_columns(
-            [Fault("leak", (node,)) for node in problem.nodes] + self.routes, x
-        )
-        measured = system.columns.take_columns(np.arange(self.meters))
-        measured = measured._replace(values=measured.values * period.sigmas[measured.columns])
-        shape = (measured.shape[0], self.flows.shape[1] + 1)
-        columns = measured.beside(self.flows._replace(values=-self.flows.values, shape=shape))
-        columns = columns._replace(values=columns.values / system.row_scale[columns.rows])
+        self._in_rows = problem.fault_columns(self._faults, x)
+        self._on_readings = self._offsets()
+        columns = self._scaled_columns()
         self.visible = system.is_checked(columns)
         self._columns = columns.where(self.visible[columns.columns])
         self.matrix = system.operator(self._columns.take_rows(system.kept))
         self.transposed = self.matrix.T if system.small else self.matrix.T.tocsr()
-        self.prices = self._prices()
-        self.pair_penalty = self.prices["movement"] if self.paired else np.inf
-        self.penalties = self._penalties()
         self._recent: dict[int, Floats] = {}
+
+    def fault_at(self, stored: int) -> Fault:
+        if stored < self.meters:
+            return bias(self._period.tags[stored])
+        return self._faults[stored - self.meters]
+
+    def stored(self, fault: Fault) -> int | None:
+        """A fault's column; None for a pair, which is not stored."""
+        if fault.kind is Kind.BIAS:
+            return self._period.index[fault.where[0]]
+        if fault.kind is Kind.LEAK:
+            return self.leak_at(fault.where[0])
+        return self._listed.get(fault)
+
+    def leak_at(self, node: str) -> int:
+        return self.meters + self.problem.node_rows[node]
+
+    def stream_ends(self, stored: int) -> tuple[int, int] | None:
+        """For a bias on a stream between two nodes: the columns of a leak at each of those."""
+        if stored >= self.meters:
+            return None
+        name = self.problem.names[self.system.variables[stored]]
+        source, target = self.problem.ends.get(name, (None, None))
+        if source is None or target is None:
+            return None
+        return self.leak_at(source), self.leak_at(target)
+
+    def size_weight(self, stored: int) -> float:
+        """Makes sizes comparable: a bias is in its own sigmas, and a loss in a typical sigma."""
+        return 1.0 if stored < self.meters else 1 / self._typical_sigma
+
+    def effect(self, sizes: Floats) -> Floats:
+        """How the reconciled values move if each stored fault is allowed for, at these sizes."""
+        system, others = self.system, sizes[self.meters : self.zero]
+        errors = sizes[: self.meters] + self._on_readings.times(others)
+        rhs = -self._in_rows.times(others)
+        return system.solve(-errors * system.sigmas, rhs, np.zeros(system.width)).x
 
     @cached_property
     def diagonal(self) -> Floats:
-        flows = self.system.saddle.forms(self.matrix[:, self.meters :])
-        return np.append(self.system.information, np.maximum(flows, 0))
+        """Of the Gram matrix."""
+        others = self.system.saddle.forms(self.matrix[:, self.meters :])
+        return np.append(self.system.information, np.maximum(others, 0))
 
     @cached_property
-    def gram(self) -> Floats | None:
-        """The whole Gram matrix, if it is small."""
-        if self.empty > _WHOLE_GRAM:
+    def whole_gram(self) -> Floats | None:
+        """The Gram matrix, if it is small."""
+        if self.zero > _WHOLE_GRAM:
             return None
         columns = self._columns.take_rows(self.system.kept).dense()
         gram = columns.T @ self.system.project(columns)[0]
@@ -74,78 +108,91 @@ class Signatures:
 
     @cached_property
     def exact(self) -> Any:
-        """The atoms' effect on each sum of rows that exact values must satisfy by themselves."""
+        """Each column's effect on each sum of rows that exact values must satisfy by themselves."""
         effect = self.system.identities.csr() @ self._columns.csr()
         size = self.system.identities.absolute().csr() @ self._columns.absolute().csr()
         return effect.multiply(abs(effect) > 1e-7 * size).tocsc()
 
-    @cached_property
-    def pairs(self) -> tuple[Ints, Ints]:
-        first, second = np.triu_indices(len(self.nodes) if self.paired else 0, 1)
-        return first + self.meters, second + self.meters
-
-    def column(self, atom: int) -> Floats:
-        """The Gram matrix's column for an atom. The latest are kept."""
-        if atom not in self._recent:
-            if len(self._recent) * self.empty > _MOST_KEPT:
+    def column(self, stored: int) -> Floats:
+        """One column of the Gram matrix. The latest are kept."""
+        if stored not in self._recent:
+            if len(self._recent) * self.zero > _MOST_KEPT:
                 del self._recent[next(iter(self._recent))]
-            self._recent[atom] = self.transposed @ self._weighted(self._dense([atom])[:, 0])
-        return self._recent[atom]
+            self._recent[stored] = self.transposed @ self._weighted(self._dense([stored])[:, 0])
+        return self._recent[stored]
 
-    def block(self, atoms: Ints) -> Floats:
-        """The Gram matrix among some atoms."""
-        columns = self._dense(atoms.tolist())
+    def block(self, stored: Ints) -> Floats:
+        """The Gram matrix among some columns."""
+        columns = self._dense(stored.tolist())
         rows = np.flatnonzero(columns.any(axis=1))
         return columns[rows].T @ self._weighted(columns)[rows]
 
-    def fault(self, candidate: Candidate, size: float = 1.0) -> Fault:
-        first, second = candidate
-        nodes = self.problem.nodes
-        if first < self.meters:
-            return Fault("bias", (self.tags[first],))
-        if first >= self.meters + len(nodes):
-            return self.routes[first - self.meters - len(nodes)]
-        if second == self.empty:
-            return Fault("leak", (nodes[first - self.meters],))
-        ends = nodes[first - self.meters], nodes[second - self.meters]
-        return Fault("movement", ends if size >= 0 else ends[::-1])
+    def _candidates(self, prior: Prior) -> dict[Kind, Sequence[int]]:
+        """The stored columns of each kind's candidates. Those that have none yet are given one."""
+        period, nodes = self._period, self.problem.nodes
+        tags = [period.tags[meter] for meter in period.adjustable.tolist()]
+        suspects = [tag for tag in tags if tag not in prior.trusted]
+        places = Places(suspects, nodes, prior.leaks, prior.routes)
+        found: dict[Kind, Sequence[int]] = {}
+        for kind in prior.kinds:
+            wheres = kind.definition.candidates(places)
+            if wheres is None:
+                self.pair_kind = kind if len(nodes) > 1 else None
+            elif kind is Kind.BIAS:
+                found[kind] = [period.index[where[0]] for where in wheres]
+            elif kind is Kind.LEAK:
+                found[kind] = [self.leak_at(where[0]) for where in wheres]
+            else:
+                faults, first = [Fault(kind, w) for w in wheres], self.meters + len(self._faults)
+                found[kind] = list(range(first, first + len(faults)))
+                self._listed.update(zip(faults, found[kind], strict=True))
+                self._faults += faults
+        return found
 
-    def candidate(self, fault: Fault, period: Period) -> Candidate:
-        if fault.kind == "bias":
-            return period.index[fault.where[0]], self.empty
-        if fault in self.routes:
-            return self.meters + len(self.nodes) + self.routes.index(fault), self.empty
-        atoms = [self.meters + self.problem.node_rows[node] for node in fault.where]
-        return atoms[0], atoms[1] if len(atoms) > 1 else self.empty
+    def _counts(self, candidates: dict[Kind, Sequence[int]]) -> dict[Kind, int]:
+        """How many tests each kind makes. A meter that nothing checks makes none."""
+        counts = {kind: len(numbers) for kind, numbers in candidates.items()}
+        if Kind.BIAS in candidates:
+            counts[Kind.BIAS] = int(self.system.redundant[candidates[Kind.BIAS]].sum())
+        if self.pair_kind:
+            counts[self.pair_kind] = len(self.leaks) * (len(self.leaks) - 1) // 2
+        return counts
 
-    def at_node(self, atoms: Ints) -> Bools:
-        return (atoms >= self.meters) & (atoms < self.meters + len(self.nodes))
+    def _offsets(self) -> Entries:
+        """What a unit of each fault other than a bias adds to each reading, in its sigmas."""
+        index, sigmas = self._period.index, self._period.sigmas
+        triples = [
+            (index[tag], column - self.meters, sign / sigmas[index[tag]])
+            for fault, column in self._listed.items()
+            for tag, sign in fault.offsets.items()
+        ]
+        return entries(triples, (self.meters, len(self._faults)))
 
-    def anchors(self, candidate: Candidate) -> list[int]:
-        """The nodes at which a movement that resembles a fault would begin or end."""
-        if candidate[0] >= self.meters:
-            return [atom for atom in candidate if atom < self.meters + len(self.nodes)]
-        name = self.problem.names[self.system.variables[candidate[0]]]
-        source, target = self.problem.ends.get(name, (None, None))
-        if not self.paired or source is None or target is None:
-            return []
-        return [self.meters + self.problem.node_rows[source]]
+    def _scaled_columns(self) -> Entries:
+        """What each stored column adds to the system's scaled imbalances."""
+        system, in_rows = self.system, self._in_rows
+        biases = system.columns.take_columns(np.arange(self.meters))
+        biases = biases._replace(values=biases.values * system.sigmas[biases.columns])
+        shape = (biases.shape[0], in_rows.shape[1] + 1)
+        others = in_rows._replace(values=-in_rows.values, shape=shape)
+        if len(self._on_readings.values):
+            mixed = (biases.csr() @ self._on_readings.csr()).tocoo()
+            others = others.plus(Entries(mixed.row, mixed.col, mixed.data, shape))
+        columns = biases.beside(others)
+        return columns._replace(values=columns.values / system.row_scale[columns.rows])
 
-    def size_weight(self, atom: int) -> float:
-        """Makes sizes comparable: a bias is in its sigmas, and a loss in a typical one."""
-        return 1.0 if atom < self.meters else 1 / self._typical_sigma
-
-    def _dense(self, atoms: list[int]) -> Floats:
+    def _dense(self, stored: list[int]) -> Floats:
         rows = self.transposed
         if self.system.small:
-            return rows[atoms].T
-        dense = np.zeros((len(atoms), rows.shape[1]))
-        for row, atom in zip(dense, atoms, strict=True):
-            span = slice(rows.indptr[atom], rows.indptr[atom + 1])
+            return rows[stored].T
+        dense = np.zeros((len(stored), rows.shape[1]))
+        for row, column in zip(dense, stored, strict=True):
+            span = slice(rows.indptr[column], rows.indptr[column + 1])
             row[rows.indices[span]] = rows.data[span]
         return dense.T
 
     def _weighted(self, imbalances: Floats) -> Floats:
+        """The imbalances times their precision."""
         if self._spare_rows is None:
             return self.system.project(imbalances)[0]
         bottom = np.zeros((self._spare_rows, *imbalances.shape[1:]))
@@ -154,123 +201,11 @@ class Signatures:
     @cached_property
     def _spare_rows(self) -> int | None:
         """The size of the saddle's second block, if its solves are good without refinement."""
-        probe = self.matrix @ np.random.default_rng(0).normal(size=self.empty + 1)
+        probe = self.matrix @ np.random.default_rng(0).normal(size=self.zero + 1)
         refined, second = self.system.project(probe)
         error = self.transposed @ (self.system.saddle.solve(probe, 0 * second)[0] - refined)
         return len(second) if (error**2 <= 1e-18 * self.diagonal + 1e-24).all() else None
 
     @cached_property
     def _typical_sigma(self) -> float:
-        return float(np.median(self.system.row_scale[: len(self.nodes)]))
-
-    @cached_property
-    def _suspect(self) -> Bools:
-        allowed = np.array([self.allowed.may_be_biased(tag) for tag in self.tags], bool)
-        return allowed & (self.system.sigmas > 0)
-
-    def _prices(self) -> dict[str, float]:
-        """Each kind's share of the false-alarm rate is divided among its candidates.
-
-        A leak costs more than a bias, and a movement more again, since biases are commoner. A
-        movement between any two nodes saves at most RIVAL over a bias at each end, so that when
-        it is preferred to them, they are still listed beside it.
-        """
-        allowed, count = self.allowed, len(self.nodes)
-        counts = {
-            "bias": int((self._suspect & self.system.redundant).sum()),
-            "leak": len(allowed.leaks),
-            "movement": count * (count - 1) // 2 if self.paired else len(self.routes),
-        }
-        whole = sum(_SHARES[kind] for kind, count in counts.items() if count) or 1.0
-        bias, leak, movement = (
-            shared_limit(allowed.false_alarm * _SHARES[kind] / whole, count)
-            for kind, count in counts.items()
-        )
-        leak = max(leak, bias + 1)
-        movement = max(movement, leak + 1, 2 * bias - RIVAL + 0.01 if self.paired else 0)
-        return {"bias": bias, "leak": leak, "movement": movement}
-
-    def _penalties(self) -> Floats:
-        """Per atom; infinite for one that is no candidate."""
-        leaks = [self.meters + self.problem.node_rows[node] for node in self.allowed.leaks]
-        penalties = np.full(self.empty + 1, np.inf)
-        penalties[np.flatnonzero(self._suspect)] = self.prices["bias"]
-        penalties[leaks] = self.prices["leak"]
-        penalties[self.meters + len(self.nodes) : self.empty] = self.prices["movement"]
-        return penalties
-
-
-class Evidence:
-    """One period's scores, and the sizes that each atom may take within the bounds.
-
-    Rows of exact values enter as if measured very precisely, so that an imbalance in them has to
-    be explained, and no fault is proposed that would unbalance them.
-    """
-
-    def __init__(self, signatures: Signatures, period: Period, balanced: Balanced) -> None:
-        self.signatures, self.period = signatures, period
-        self.scores = signatures.transposed @ balanced.multipliers
-        self.chi2, self.diagonal, self.gram = balanced.chi2, signatures.diagonal, signatures.gram
-        self._exact: Any = None
-        if len(balanced.conflicts) and signatures.exact.nnz:
-            self._add_exact(balanced.conflicts)
-        problem, count = signatures.problem, signatures.meters
-        sigmas = np.where(period.exact, 1.0, period.sigmas)
-        self.low, self.high = np.zeros(len(self.scores)), np.full(len(self.scores), np.inf)
-        self.low[:count] = (period.readings - problem.upper[period.variables]) / sigmas
-        self.high[:count] = (period.readings - problem.lower[period.variables]) / sigmas
-        # A reading far beyond a bound is wrong whatever else is, so accusing it costs nothing.
-        beyond = np.maximum(self.low, -self.high).clip(0)
-        self.penalties = np.where(beyond**2 > signatures.penalties, 0.0, signatures.penalties)
-
-    def column(self, atom: int) -> Floats:
-        """The Gram matrix's column for an atom."""
-        if self.gram is not None:
-            return self.gram[atom]
-        column = self.signatures.column(atom)
-        if self._exact is None:
-            return column
-        return column + self._exact.T @ self._exact[:, [atom]].toarray()[:, 0]
-
-    def block(self, atoms: Ints) -> Floats:
-        """The Gram matrix among some atoms."""
-        if self.gram is not None:
-            return self.gram[atoms][:, atoms]
-        block = self.signatures.block(atoms)
-        if self._exact is None:
-            return block
-        return block + (self._exact[:, atoms].T @ self._exact[:, atoms]).toarray()
-
-    def sparing(self, atoms: Ints) -> "Evidence":
-        """The same evidence, with some atoms no longer candidates."""
-        other = copy(self)
-        other.penalties = self.penalties.copy()
-        other.penalties[atoms[self.penalties[atoms] > 0]] = np.inf
-        return other
-
-    def unbounded(self) -> "Evidence":
-        """The same evidence, with a bias of any size allowed."""
-        other, biases = copy(self), np.arange(len(self.low)) < self.signatures.meters
-        other.low, other.high = np.where(biases, -np.inf, self.low), np.full(len(biases), np.inf)
-        return other
-
-    def limits(self, first: Ints, second: Ints) -> tuple[Floats, Floats]:
-        """The least and greatest size of each candidate."""
-        return np.where(second == self.signatures.empty, self.low[first], -np.inf), self.high[first]
-
-    def _add_exact(self, conflicts: Floats) -> None:
-        signatures = self.signatures
-        effect = signatures.exact.tocoo()
-        known = self.diagonal[signatures.meters :]
-        typical = np.median(known[known > 0]) ** -0.5 if known.any() else np.inf
-        floor = 1e-2 * typical * maxima(effect.row, np.abs(effect.data), len(conflicts))
-        size = np.abs(conflicts)
-        sds = np.where(size > 0, np.clip(np.nan_to_num(floor), size / 1e5, size / 1e2), floor)
-        sds[~np.isfinite(sds) | (sds == 0)] = 1e-4 * size.max() or 1.0
-        exact = Entries(effect.row, effect.col, effect.data / sds[effect.row], effect.shape)
-        self._exact = exact.csr().tocsc()
-        self.scores = self.scores + self._exact.T @ (conflicts / sds)
-        self.chi2 += float(np.sum((conflicts / sds) ** 2))
-        self.diagonal = self.diagonal + (self._exact**2).sum(axis=0)
-        if self.gram is not None:
-            self.gram = self.gram + (self._exact.T @ self._exact).toarray()
+        return float(np.median(self.system.row_scale[: len(self.leaks)]))

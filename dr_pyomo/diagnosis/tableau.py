@@ -1,34 +1,37 @@
 """A set of faults fitted to the evidence, from which adding, dropping or swapping one is cheap."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from scipy.linalg.blas import daxpy, dger
 
-from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.diagnosis.signatures import SPANNED, Candidate, Evidence
+from dr_pyomo.arrays import Bools, Floats, Ints
+from dr_pyomo.diagnosis.evidence import Evidence, size_allowed
+from dr_pyomo.faults import MARGIN
 
 _NEGLIGIBLE = 1e-16  # a squared correlation; most faults of a site are further apart than that
 
 
 class Tableau:
-    """The sweep operator's state.
+    """The state of the sweep operator, as in stepwise regression.
 
-    sizes, covariance   of the chosen faults
-    shares[k, a]        how much of chosen fault k stands for a unit of atom a
-    scores, diagonal    of each atom, given the chosen faults
+    chosen              the columns in the set, and in `parts` the two stored parts of each
+    sizes, covariance   their least-squares estimates
+    shares[k, j]        how much of chosen fault k stands for a unit of stored column j
+    scores, diagonal    of each stored column, given the chosen faults
+    chi2                what the chosen faults leave
     """
 
-    def __init__(self, evidence: Evidence, chosen: Iterable[Candidate] = ()) -> None:
+    def __init__(self, evidence: Evidence, chosen: Iterable[int] = ()) -> None:
         self.evidence = evidence
-        self.chosen: list[Candidate] = []
-        self.ends: tuple[Ints, Ints] = np.zeros(0, np.intp), np.zeros(0, np.intp)
+        self.chosen: list[int] = []
+        self.parts: tuple[Ints, Ints] = np.zeros(0, np.intp), np.zeros(0, np.intp)
         self.sizes, self.covariance = np.zeros(0), np.zeros((0, 0))
         self._room = np.zeros((8, len(evidence.scores)))
         self.scores, self.diagonal = evidence.scores.copy(), evidence.diagonal.copy()
-        self.chi2, self._floor = evidence.chi2, SPANNED * evidence.diagonal
-        for candidate in chosen:
-            self.add(candidate)
+        self.chi2, self._floor = evidence.chi2, evidence.floor
+        for column in chosen:
+            self.add(column)
 
     @property
     def shares(self) -> Floats:
@@ -39,66 +42,92 @@ class Tableau:
         """What χ² would rise by without each chosen fault."""
         return self.sizes**2 / self.covariance.diagonal()
 
-    def gains(self, atoms: Ints | slice = slice(None)) -> Floats:
-        """What χ² would fall by with each atom."""
-        left = self.diagonal[atoms]
-        return self.scores[atoms] ** 2 / np.where(left > self._floor[atoms], left, np.inf)
+    def gains(self, stored: Ints | slice = slice(None)) -> Floats:
+        """What χ² would fall by with each stored column."""
+        left = self.diagonal[stored]
+        return self.scores[stored] ** 2 / np.where(left > self._floor[stored], left, np.inf)
 
     def near(self, k: int) -> Ints:
-        """The atoms that resemble chosen fault k at all, given the other faults."""
+        """The stored columns that resemble chosen fault k at all, given the other faults."""
         least = 1e-4 * self.covariance[k, k] * np.maximum(self.diagonal, self._floor)
         return np.flatnonzero(self.shares[k] ** 2 > least)
 
-    def column(self, candidate: Candidate) -> Floats:
-        """A candidate's column of the Gram matrix, given the chosen faults."""
-        evidence, (first, second) = self.evidence, self.ends
-        column = evidence.column(candidate[0]).copy()
-        if candidate[1] != evidence.signatures.empty:
-            column -= evidence.column(candidate[1])
-        overlap = column[first] - column[second]
-        own = evidence.diagonal[candidate[0]] + evidence.diagonal[candidate[1]]
+    def penalties(self, open_end: float = np.inf) -> Floats:
+        """Of each chosen fault, given the others.
+
+        While a large plant is searched, an end may stand alone although it is no candidate or has
+        the wrong sign, until the other end of its pair is found. That costs `open_end`.
+        """
+        evidence, (first, second) = self.evidence, self.parts
+        single = second == evidence.zero
+        penalties = np.where(single, evidence.penalties[first], evidence.pair_penalty)
+        if evidence.joint is not None:
+            penalties = penalties + evidence.joint[first][:, first].sum(axis=1)
+        open_ = single & (evidence.low[first] == 0) & ((self.sizes < 0) | np.isinf(penalties))
+        if np.isinf(open_end):
+            open_end = evidence.pair_penalty + MARGIN if len(evidence.ends) else 1e3
+        return np.where(open_, open_end, penalties)
+
+    def allowed(self, open_ends: bool = False) -> Bools:
+        """Which chosen faults are candidates, and of a size that the bounds allow."""
+        evidence, (first, second) = self.evidence, self.parts
+        allowed = size_allowed(
+            self.sizes, self.covariance.diagonal(), *evidence.limits(*self.parts)
+        )
+        allowed &= (second != evidence.zero) | np.isfinite(evidence.penalties[first])
+        return allowed | evidence.is_end[first] if open_ends else allowed
+
+    def gram_column(self, column: int) -> Floats:
+        """The Gram matrix between a column and every stored one, given the chosen faults."""
+        evidence, (first, second) = self.evidence, self.parts
+        plus, minus = evidence.parts(column)
+        products = evidence.gram.column(plus).copy()
+        if minus != evidence.zero:
+            products -= evidence.gram.column(minus)
+        overlap = products[first] - products[second]
+        own = evidence.diagonal[plus] + evidence.diagonal[minus]
         rows = self._few(overlap**2 * self.covariance.diagonal(), own)
         if rows is None:
-            return column - overlap @ self.shares
+            return products - overlap @ self.shares
         for k in rows:
-            daxpy(self._room[k], column, a=-overlap[k])
-        return column
+            daxpy(self._room[k], products, a=-overlap[k])
+        return products
 
-    def block(self, atoms: Ints) -> Floats:
-        """The Gram matrix among some atoms, given the chosen faults."""
-        raw, shares = self.evidence.block(atoms), self.shares[:, atoms]
+    def block(self, stored: Ints) -> Floats:
+        """The Gram matrix among some stored columns, given the chosen faults."""
+        raw, shares = self.evidence.gram.block(stored), self.shares[:, stored]
         if not self.chosen:
             return raw
-        strength = (shares**2 / (self.evidence.diagonal[atoms] + 1e-300)).max(axis=1, initial=0)
+        strength = (shares**2 / (self.evidence.diagonal[stored] + 1e-300)).max(axis=1, initial=0)
         rows = np.flatnonzero(strength > _NEGLIGIBLE * self.covariance.diagonal())
-        overlap = [self._overlap(k, atoms) for k in rows.tolist()]
-        return raw - shares[rows].T @ np.reshape(overlap, (len(rows), len(atoms)))
+        overlap = [self._overlap(k, stored) for k in rows.tolist()]
+        return raw - shares[rows].T @ np.reshape(overlap, (len(rows), len(stored)))
 
-    def add(self, candidate: Candidate) -> bool:
+    def add(self, column: int) -> bool:
         """Add a fault, unless the chosen ones can stand for it."""
-        first, second = candidate
-        column = self.column(candidate)
-        own, raw = column[first] - column[second], self.evidence.diagonal
-        if not own > SPANNED * (raw[first] + raw[second]):
+        first, second = self.evidence.parts(column)
+        products = self.gram_column(column)
+        own = products[first] - products[second]
+        if not own > self._floor[first] + self._floor[second]:
             return False
         size, count = (self.scores[first] - self.scores[second]) / own, len(self.chosen)
         moved = np.append(self.shares[:, second] - self.shares[:, first], 1.0)
         if count == len(self._room):
-            self._room = np.vstack([self._room, np.zeros((count // 2, len(column)))])
+            self._room = np.vstack([self._room, np.zeros((count // 2, len(products)))])
         self._room[count] = 0
-        self.chosen.append(candidate)
-        self.ends = np.append(self.ends[0], first), np.append(self.ends[1], second)
+        self.chosen.append(column)
+        self.parts = np.append(self.parts[0], first), np.append(self.parts[1], second)
         covariance = np.outer(moved, moved / own)
         covariance[:count, :count] += self.covariance
-        self._update(moved, column / own, covariance.diagonal(), 1 / own)
+        self._update(moved, products / own, covariance.diagonal(), 1 / own)
         self.covariance, self.sizes = covariance, np.append(self.sizes, 0) + moved * size
-        self.scores -= column * size
-        self.diagonal -= column**2 / own
+        self.scores -= products * size
+        self.diagonal -= products**2 / own
         self.chi2 -= size**2 * own
         return True
 
-    def drop(self, candidate: Candidate) -> None:
-        k = self.chosen.index(candidate)
+    def drop(self, column: int) -> None:
+        k = self.chosen.index(column)
         share, size, variance = self.shares[k].copy(), self.sizes[k], self.covariance[k, k]
         moved = self.covariance[k] / variance
         self._update(-moved, share, self.covariance.diagonal(), variance)
@@ -110,27 +139,36 @@ class Tableau:
         order = order[:-1]
         self._room[k] = self._room[len(order)]
         self.chosen = [self.chosen[j] for j in order]
-        self.ends = self.ends[0][order], self.ends[1][order]
+        self.parts = self.parts[0][order], self.parts[1][order]
         self.sizes = (self.sizes - moved * size)[order]
         self.covariance = (self.covariance - np.outer(moved, moved * variance))[
             np.ix_(order, order)
         ]
 
-    def without(self, released: list[int], atoms: Ints) -> tuple[Floats, Floats, float]:
-        """(Gram matrix, scores, χ²) for some atoms, as they would be without some faults."""
+    def exchange(self, old: Collection[int], new: Collection[int]) -> None:
+        """Put some columns in the place of others. Those in both stay."""
+        for column in old:
+            if column not in new:
+                self.drop(column)
+        for column in new:
+            if column not in old:
+                self.add(column)
+
+    def without(self, released: list[int], stored: Ints) -> tuple[Floats, Floats, float]:
+        """(Gram matrix, scores, χ²) of some stored columns, without the `released` faults."""
         shares, sizes = (
-            self.shares[np.array(released, np.intp)[:, None], atoms],
+            self.shares[np.array(released, np.intp)[:, None], stored],
             self.sizes[released],
         )
         covariance = self.covariance[np.ix_(released, released)]
         weighted = np.linalg.solve(covariance, np.column_stack([shares, sizes]))
-        gram = self.block(atoms) + shares.T @ weighted[:, :-1]
-        scores = self.scores[atoms] + shares.T @ weighted[:, -1]
+        gram = self.block(stored) + shares.T @ weighted[:, :-1]
+        scores = self.scores[stored] + shares.T @ weighted[:, -1]
         return gram, scores, self.chi2 + float(sizes @ weighted[:, -1])
 
-    def _overlap(self, k: int, atoms: Ints) -> Floats:
-        first, second = map(self.evidence.column, self.chosen[k])
-        return first[atoms] - second[atoms]
+    def _overlap(self, k: int, stored: Ints) -> Floats:
+        first, second = map(self.evidence.gram.column, self.evidence.parts(self.chosen[k]))
+        return first[stored] - second[stored]
 
     def _update(self, moved: Floats, share: Floats, variances: Floats, variance: float) -> None:
         """shares += moved ⊗ share, in place, for a fault that comes or goes."""

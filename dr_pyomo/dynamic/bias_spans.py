@@ -1,8 +1,8 @@
-"""Which meters are biased in a window, and from when until when.
+"""The evidence of a window: which meters may be biased, and from when until when.
 
 First every suspect meter is given a bias, so that the outliers, and the moments at which a bias
 begins or ends, show whichever meters are at fault. With those known the loss is quadratic in the
-biases, and sets of them are cheap to compare.
+biases, and each is a column for the search.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,43 +12,34 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.dynamic.window_fit import MIXTURE, Linear, Normal, Span, reweighted, robust
+from dr_pyomo.diagnosis.evidence import Evidence, dense_evidence
+from dr_pyomo.dynamic.window_fit import MIXTURE, Linear, Normal, reweighted, robust
+from dr_pyomo.faults import CHANGE, Fault, change_penalty
 
-Spans = tuple[Span, ...]
+Biases = tuple[Fault, ...]
 
-CHANGE = 24.0  # the penalty for a bias's beginning or ending: a little under three outliers
-RIVAL = 6.0  # 2 ln 20: a set that costs less than this much more is an alternative
 TIE = 0.02  # costs that differ by less are equal but for rounding
 SEEN = 1e-6  # the part of a bias that the plant must be unable to absorb, for it to show at all
 _SHORTEST = 4  # readings; a shorter bias is a run of outliers
 _MOST_CHANGES = 4
-_BEAM = 30
 
 
 class Screening(NamedTuple):
-    weights: Floats  # near 0 for an outlier
-    changes: Spans  # of each bias that begins or ends within the window
+    """What shows in a window when every suspect meter has a bias."""
+
+    weights: Floats  # per reading; near 0 for an outlier
+    changes: Biases = ()  # those that begin or end within the window
 
 
-class Ranked(NamedTuple):
-    cost: float  # the fall in χ², negated, plus the penalties
-    spans: Spans
-    spread: float = 0.0  # the largest sd of a bias in the set, in sigmas
-
-
-def penalty(spans: Spans, length: int, each: float) -> float:
-    moments = {(s.meter, at) for s in spans for at in (s.first, s.end) if 0 < at < length}
-    return each * len(spans) + CHANGE * len(moments)
-
-
-def gather(linear: Linear, suspects: Sequence[int]) -> Screening:
-    whole = [Span(meter, 0, linear.length) for meter in suspects]
-    changes: list[Span] = []
+def screen(linear: Linear, suspects: Sequence[int]) -> Screening:
+    """Find the outliers, and the moments at which a bias begins or ends."""
+    whole = [linear.bias(meter) for meter in suspects]
+    changes: list[Fault] = []
     left = robust(linear.design(whole), linear.residuals)[1]
     while len(changes) < _MOST_CHANGES:
         design = linear.design(whole + changes)
         trials = [
-            _tried(linear, design, span) for span in _promising(linear, design, left, suspects)
+            _tried(linear, design, bias) for bias in _promising(linear, design, left, suspects)
         ]
         best = min(trials, key=lambda trial: trial[0], default=None)
         if best is None or best[0] >= MIXTURE.cost(left).sum():
@@ -58,48 +49,36 @@ def gather(linear: Linear, suspects: Sequence[int]) -> Screening:
     return Screening(MIXTURE.weight(left), tuple(changes))
 
 
-def rank(
-    linear: Linear, evidence: Screening, suspects: Sequence[int], each: float, most: int | None
-) -> list[Ranked]:
-    """Sets of at most `most` biases, the best first, by a beam search over sets of each size."""
-    cuts = sorted({0, linear.length, *(at for span in evidence.changes for at in span[1:])})
-    spans = [Span(meter, *ends) for meter in suspects for ends in combinations(cuts, 2)]
-    information, scores, sizes = quadratic(linear, evidence.weights, spans)
-    meter, first, end = np.array(spans, np.intp).reshape(-1, 3).T
-    clash = (meter[:, None] == meter) & (first[:, None] < end) & (first < end[:, None])
-    alone = np.array([penalty((span,), linear.length, each) for span in spans])
-    ceiling = scores @ np.linalg.solve(information + np.diag(1e-9 * sizes + 1e-12), scores)
+def window_evidence(
+    linear: Linear, screening: Screening, suspects: Sequence[int], penalty: float, most: int | None
+) -> Evidence:
+    """The evidence for a bias of each suspect, between any two moments at which something changed.
 
-    found, level = [Ranked(0.0, ())], [np.zeros(0, np.intp)]
-    while level and (count := len(level[0]) + 1) <= (len(spans) if most is None else most):
-        if count * each - ceiling > min(found).cost + 2 * RIVAL:
-            break
-        costs: dict[tuple[int, ...], float] = {}
-        for held in level:
-            rows = information[held]
-            through = np.linalg.solve(rows[:, held], np.column_stack([rows, scores[held]]))
-            rest = information.diagonal() - (rows * through[:, :-1]).sum(axis=0)
-            open_ = np.flatnonzero((rest > SEEN * sizes + 1e-12) & ~clash[held].any(axis=0))
-            gains = (scores - through[:, -1] @ rows)[open_] ** 2 / rest[open_]
-            gains += scores[held] @ through[:, -1]
-            for k in np.argsort(alone[open_] - gains)[:_BEAM]:
-                key = tuple(sorted([*held.tolist(), int(open_[k])]))
-                chosen = tuple(spans[j] for j in key)
-                costs[key] = penalty(chosen, linear.length, each) - gains[k]
-        kept = sorted(costs, key=costs.__getitem__)[:_BEAM]
-        level = [np.array(key) for key in kept]
-        for key, held in zip(kept, level, strict=True):
-            spread = np.linalg.inv(information[held][:, held]).diagonal().max() ** 0.5
-            found.append(Ranked(float(costs[key]), tuple(spans[j] for j in key), spread))
-    return sorted(found)
+    Each bias costs `penalty`, and more for beginning or ending. Two on one meter cannot overlap,
+    and where one takes over from the other they pay for that moment once.
+    """
+    moments = {at for bias in screening.changes for at in (bias.span.start, bias.span.stop)}
+    cuts = sorted({0, linear.length, *moments})
+    biases = [linear.bias(meter, *ends) for meter in suspects for ends in combinations(cuts, 2)]
+    information, scores, sizes = quadratic(linear, screening.weights, biases)
+    penalties = np.array([penalty + change_penalty([bias], linear.length) for bias in biases])
+    joint = None
+    if len(cuts) > 2:
+        meter, first, end = linear.extents(biases).T
+        overlap = np.minimum(end[:, None], end) - np.maximum(first[:, None], first)
+        joint = np.where(
+            meter[:, None] == meter, np.select([overlap > 0, overlap == 0], [np.inf, -CHANGE]), 0.0
+        )
+        np.fill_diagonal(joint, 0.0)
+    return dense_evidence(biases, information, scores, SEEN * sizes + 1e-12, penalties, joint, most)
 
 
 def quadratic(
-    linear: Linear, weights: Floats, spans: Sequence[Span]
+    linear: Linear, weights: Floats, biases: Sequence[Fault]
 ) -> tuple[Floats, Floats, Floats]:
     """The biases' information matrix and scores, and the information each would have if the
     plant's own unknowns absorbed none of it."""
-    both = np.column_stack([linear.columns(spans), linear.residuals])
+    both = np.column_stack([linear.columns(biases), linear.residuals])
     left = both - linear.slopes @ Normal(linear.slopes, weights).fit(both)
     products = (left[:, :-1].T * weights) @ left
     return products[:, :-1], products[:, -1], weights @ both[:, :-1] ** 2
@@ -107,14 +86,14 @@ def quadratic(
 
 def _promising(
     linear: Linear, design: Floats, left: Floats, suspects: Sequence[int]
-) -> Iterator[Span]:
+) -> Iterator[Fault]:
     """The stretches of readings that lean most to one side, by a score test. Residuals are
     clipped, not dropped: those of a large bias all look like outliers so far."""
     normal = Normal(design, np.ones(len(left)))
     pull = left.clip(-2, 2)
     pull = pull - design @ normal.fit(pull)
     absorbed = normal.halved(design.T).T
-    best: dict[int, list[tuple[float, Span]]] = {1: [], 2: []}
+    best: dict[int, list[tuple[float, int, int]]] = {1: [], 2: []}
     for meter in suspects:
         own = np.flatnonzero(linear.meters == meter)
         unit = linear.per_unit[own]
@@ -128,24 +107,27 @@ def _promising(
         ends = _ends(len(own))
         for count, entries in best.items():
             table = np.where(ends == count, scores, 0.0)
-            entries.append((table.max(), _span(linear, meter, int(table.argmax()))))
+            entries.append((table.max(), meter, int(table.argmax())))
     for count, entries in best.items():
-        yield from (span for score, span in sorted(entries)[-2:] if score > 6 + 6 * count)
+        for score, meter, entry in sorted(entries)[-2:]:
+            if score > 6 + 6 * count:
+                yield _bias_on(linear, meter, entry)
 
 
-def _tried(linear: Linear, design: Floats, span: Span) -> tuple[float, Span, Floats]:
-    """The cost with one more bias, after its ends have been moved to where they fit best."""
-    step, left = robust(np.hstack([design, linear.columns([span])]), linear.residuals)
-    own = np.flatnonzero(linear.meters == span.meter)
-    without = (left + step[-1] * linear.columns([span])[:, 0])[own]
+def _tried(linear: Linear, design: Floats, bias: Fault) -> tuple[float, Fault, Floats]:
+    """(cost, bias, residuals) with one more bias, whose ends are moved to where they fit best."""
+    column, meter = linear.columns([bias]), linear.tags.index(bias.where[0])
+    step, left = robust(np.hstack([design, column]), linear.residuals)
+    own = np.flatnonzero(linear.meters == meter)
+    without = (left + step[-1] * column[:, 0])[own]
     gains = MIXTURE.cost(without) - MIXTURE.cost(without - step[-1] * linear.per_unit[own])
-    moved = _span(linear, span.meter, int((_stretches(gains) - CHANGE * _ends(len(own))).argmax()))
-    trials = [(span, left)]
-    if moved != span:
+    moved = _bias_on(linear, meter, int((_stretches(gains) - CHANGE * _ends(len(own))).argmax()))
+    trials = [(bias, left)]
+    if moved != bias:
         wider = np.hstack([design, linear.columns([moved])])
         trials.append((moved, reweighted(wider, linear.residuals, MIXTURE, step)[1]))
     return min(
-        ((MIXTURE.cost(r).sum() + penalty((s,), linear.length, 0), s, r) for s, r in trials),
+        ((MIXTURE.cost(r).sum() + change_penalty([b], linear.length), b, r) for b, r in trials),
         key=lambda trial: trial[0],
     )
 
@@ -165,8 +147,8 @@ def _ends(count: int) -> Floats:
     return np.where(short | (b <= a) | (ends == 0), np.inf, ends)
 
 
-def _span(linear: Linear, meter: int, entry: int) -> Span:
-    """From the flat index of a stretch of a meter's readings."""
+def _bias_on(linear: Linear, meter: int, entry: int) -> Fault:
+    """The bias on a stretch of a meter's readings, given by its flat index in `_stretches`."""
     samples = [0, *linear.samples[linear.meters == meter][1:].tolist(), linear.length]
     a, b = divmod(entry, len(samples))
-    return Span(meter, samples[a], samples[b])
+    return linear.bias(meter, samples[a], samples[b])

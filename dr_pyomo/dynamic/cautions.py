@@ -38,7 +38,7 @@ def _misfits(estimate: Estimate) -> Iterator[str]:
             f"Many readings of {listing(misfits)} do not fit the trajectory. A meter may be "
             "drifting or stuck, or a sigma or an equation wrong: do not rely on these values."
         )
-    accused = {span.meter for span in estimate.fit.spans}
+    accused = set(estimate.fit.meters)
     if len(accused) > max(np.count_nonzero(counts) / 2, 2):
         yield (
             "Most meters are accused. It is likelier that an equation or a constant is wrong, or "
@@ -54,7 +54,7 @@ def _held_inputs(estimate: Estimate) -> Iterator[str]:
     """An input that moved during a gap, or may have, puts the blame on sound meters."""
     window = estimate.shooting.window
     moved = (window.held[:-1] & (np.diff(window.readings, axis=0) != 0)).any(axis=0)
-    doubtful = moved | (window.held[-1] & bool(estimate.fit.spans))
+    doubtful = moved | (window.held[-1] & bool(estimate.fit.biases))
     if tags := [window.dynamics.tags[k] for k in np.flatnonzero(doubtful)]:
         yield (
             f"The input {listing(tags)} was held through missing readings, and may have changed "
@@ -67,7 +67,7 @@ def _blind_spots(estimate: Estimate, information: Floats) -> Iterator[str]:
     tags, own = estimate.shooting.window.dynamics.tags, information.diagonal()
     if weak := [tags[k] for k in estimate.suspects if own[k] < _WEAK**-2]:
         yield f"A bias of {listing(weak, last='or')} that lasts the whole window might not show."
-    accused = {span.meter for span in estimate.fit.spans}
+    accused = set(estimate.fit.meters)
     others = [k for k in estimate.suspects if k not in accused and tags[k] not in weak]
     pairs = [
         f"{tags[j]} with {tags[k]}"
@@ -81,7 +81,7 @@ def _blind_spots(estimate: Estimate, information: Floats) -> Iterator[str]:
 def _changes(estimate: Estimate) -> Iterator[str]:
     window = estimate.shooting.window
     moments: dict[tuple[int, int], str] = {}
-    for meter, first, end in estimate.fit.spans:
+    for meter, first, end in estimate.fit.extents:
         for at, verb in ((first, "began"), (end, "ended")):
             if 0 < at < len(window):
                 moments[meter, at] = "changed" if (meter, at) in moments else verb

@@ -13,7 +13,7 @@ from dr_pyomo.dynamic.bias_spans import SEEN, quadratic
 from dr_pyomo.dynamic.cautions import cautions
 from dr_pyomo.dynamic.estimate import Estimate, OtherFit
 from dr_pyomo.dynamic.shooting import Shooting, WindowFit
-from dr_pyomo.dynamic.window_fit import Normal, Span, sds
+from dr_pyomo.dynamic.window_fit import Normal, sds
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.plant.readings import Time
@@ -34,20 +34,20 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Recon
             "equations, their time unit, the inputs and the sigmas."
         )
     linear, slopes = fit.point.linear, fit.point.slopes
-    design, shown = linear.design(fit.spans), window.dynamics.shown
-    gradients = np.pad(slopes[[0, -1]][:, shown], [(0, 0), (0, 0), (0, len(fit.spans))])
+    design, shown = linear.design(fit.biases), window.dynamics.shown
+    gradients = np.pad(slopes[[0, -1]][:, shown], [(0, 0), (0, 0), (0, len(fit.biases))])
     of_biases = np.eye(design.shape[1])[slopes.shape[2] :]
     spreads = sds(design, weights, np.vstack([*gradients, of_biases]))
     at_start, at_end, of_sizes = np.split(spreads, [len(shown), 2 * len(shown)])
 
     kept = np.where(estimate.misfits[linear.meters], 1.0, weights)
-    tested = linear.design([span for span in fit.spans if span.end < len(window)])
+    tested = linear.design([bias for bias in fit.biases if bias.span.stop < len(window)])
     plain = Normal(tested, kept)
     statistic = float(kept @ (linear.residuals - tested @ plain.fit(linear.residuals)) ** 2)
     leverage = kept * plain.variances(tested)
     dof = round(kept.sum() - leverage.sum())
     limit = chi2_limit(dof, ALPHA)
-    whole = [Span(meter, 0, len(window)) for meter in range(len(window.dynamics.tags))]
+    whole = [linear.bias(meter) for meter in range(len(window.dynamics.tags))]
     information, scores, sizes = quadratic(linear, weights, whole)
     checked = information.diagonal() > SEEN * sizes + 1e-12
     tests = np.where(checked, np.abs(scores) / np.sqrt(information.diagonal()), np.nan)
@@ -95,8 +95,8 @@ def _variables(estimate: Estimate, at_start: Floats, at_end: Floats, leverage: F
     classes[dynamics.inputs] = "exact"
     hidden = np.isnan(at_end)
     ambiguous = np.zeros(len(shown), bool)
-    for rival in estimate.rivals:
-        apart = np.abs(rival.fit.point.values[-1] - fit.point.values[-1])[shown]
+    for other in estimate.others:
+        apart = np.abs(other.fit.point.values[-1] - fit.point.values[-1])[shown]
         ambiguous |= apart > 2 * at_end + 1e-9 * np.abs(values[1, shown])
     columns = {
         "value": np.where(hidden, np.nan, values[1, shown]),
@@ -140,32 +140,31 @@ def _biases(shooting: Shooting, fit: WindowFit) -> dict[int, Finding]:
     dynamics = shooting.window.dynamics
     return {
         meter: Finding(
-            "bias",
-            (dynamics.tags[meter],),
+            bias.in_one_period,
             float(size * shooting.usual[meter]),
             unit=dynamics.problem.unit_of(dynamics.measured[meter]),
         )
-        for (meter, _, end), size in zip(fit.spans, fit.sizes, strict=True)
-        if end == len(shooting.window)
+        for bias, meter, size in zip(fit.biases, fit.meters, fit.sizes, strict=True)
+        if bias.span.stop == len(shooting.window)
     }
 
 
 def _findings(estimate: Estimate, spreads: Floats) -> tuple[Finding, ...]:
     shooting, findings = estimate.shooting, []
     chosen = _biases(shooting, estimate.fit)
-    for span, spread in zip(estimate.fit.spans, spreads, strict=True):
-        if span.end == len(shooting.window):
-            sd = float(spread * shooting.usual[span.meter]) if np.isfinite(spread) else None
-            others = tuple(_alternatives(estimate, chosen, span.meter))
-            findings.append(chosen[span.meter]._replace(sd=sd, alternatives=others))
+    for (meter, _, end), spread in zip(estimate.fit.extents, spreads, strict=True):
+        if end == len(shooting.window):
+            sd = float(spread * shooting.usual[meter]) if np.isfinite(spread) else None
+            others = tuple(_alternatives(estimate, chosen, meter))
+            findings.append(chosen[meter]._replace(sd=sd, alternatives=others))
     return tuple(findings)
 
 
 def _alternatives(estimate: Estimate, chosen: dict[int, Finding], meter: int) -> Iterator[Finding]:
-    """The rival sets without this meter, as far as an alternative can put them."""
+    """The other sets that do without this meter, if they differ in two biases at most."""
     listed = []
-    for rival in estimate.rivals:
-        theirs = _biases(estimate.shooting, rival.fit)
+    for other in estimate.others:
+        theirs = _biases(estimate.shooting, other.fit)
         new = [finding for k, finding in theirs.items() if k not in chosen]
         gone = [finding for k, finding in chosen.items() if k not in theirs and k != meter]
         if meter in theirs or set(theirs) in listed or not 0 < len(new) <= 2 or len(gone) > 1:
@@ -173,8 +172,8 @@ def _alternatives(estimate: Estimate, chosen: dict[int, Finding], meter: int) ->
         listed.append(set(theirs))
         kept = theirs.keys() & chosen.keys()
         yield new[0]._replace(
-            equivalent=rival.equivalent,
-            likelihood=_likelihood(rival),
+            equivalent=other.equivalent,
+            likelihood=_likelihood(other),
             beside=new[1] if len(new) > 1 else None,
             replaces=gone[0] if gone else None,
             resizes=tuple(
@@ -183,8 +182,8 @@ def _alternatives(estimate: Estimate, chosen: dict[int, Finding], meter: int) ->
         )
 
 
-def _likelihood(rival: OtherFit) -> float:
-    return 1.0 if rival.equivalent else float(np.exp(min(-rival.extra / 2, 100)))
+def _likelihood(other: OtherFit) -> float:
+    return 1.0 if other.equivalent else float(np.exp(min(-other.extra / 2, 100)))
 
 
 def _details(estimate: Estimate, spreads: Floats) -> dict[str, Any]:
@@ -199,16 +198,16 @@ def _details(estimate: Estimate, spreads: Floats) -> dict[str, Any]:
                 "from": _written(window.times[first]) if first else None,
                 "until": _written(window.times[end]) if end < len(window) else None,
             }
-            for (meter, first, end), size in zip(fit.spans, fit.sizes, strict=True)
+            for (meter, first, end), size in zip(fit.extents, fit.sizes, strict=True)
         ]
 
     biases = described(estimate.fit)
-    for bias, span, spread in zip(biases, estimate.fit.spans, spreads, strict=True):
-        bias["sd"] = float(spread * shooting.usual[span.meter]) if np.isfinite(spread) else None
+    for bias, meter, spread in zip(biases, estimate.fit.meters, spreads, strict=True):
+        bias["sd"] = float(spread * shooting.usual[meter]) if np.isfinite(spread) else None
     outliers: dict[str, list[Any]] = {}
     for sample, meter in zip(samples[estimate.outliers], meters[estimate.outliers], strict=True):
         outliers.setdefault(tags[meter], []).append(_written(window.times[sample]))
-    others = [{"biases": described(r.fit), "likelihood": _likelihood(r)} for r in estimate.rivals]
+    others = [{"biases": described(r.fit), "likelihood": _likelihood(r)} for r in estimate.others]
     return {"biases": biases, "other_sets": others, "outliers": outliers}
 
 

@@ -15,6 +15,8 @@ _MISFIT = 0.3  # the share of a meter's readings beyond which they are not just 
 
 
 class OtherFit(NamedTuple):
+    """The fit with another set of biases, which is about as good as the chosen one."""
+
     fit: WindowFit
     extra: float  # its cost, less that of the chosen set
     equivalent: bool
@@ -22,17 +24,19 @@ class OtherFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """`suspects` are the meters that could have been accused."""
+
     shooting: Shooting
     fit: WindowFit
     objective: float
     suspects: Sequence[int]
-    rivals: Sequence[OtherFit] = ()
+    others: Sequence[OtherFit] = ()
     notes: Sequence[str] = ()
     flagged: Bools | None = None  # the outliers, if the method has a rule of its own
 
     @cached_property
     def outliers(self) -> Bools:
-        """By adjustable reading."""
+        """Which of the adjustable readings are outliers."""
         if self.flagged is not None:
             return self.flagged
         shooting, window = self.shooting, self.shooting.window

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.dynamic.bias_spans import Spans
+from dr_pyomo.dynamic.bias_spans import Biases
 from dr_pyomo.dynamic.integrator import Accuracy, Integrator, Trajectory
 from dr_pyomo.dynamic.window_fit import CONVEX, MIXTURE, Linear, Loss, Normal
 from dr_pyomo.errors import NotSolvedError, listing
@@ -44,9 +44,12 @@ class Point:
                 "The integration diverges: the end of the window depends too steeply on its "
                 "start. Check the equations' signs, or choose a shorter window."
             )
-        samples, meters = shooting.window.observed
+        window = shooting.window
+        samples, meters = window.observed
         per_unit = shooting.usual[meters] / shooting.sigmas
-        return Linear(slopes, self.residuals, samples, meters, per_unit, len(shooting.window))
+        return Linear(
+            slopes, self.residuals, samples, meters, per_unit, len(window), window.dynamics.tags
+        )
 
     @cached_property
     def excess_slopes(self) -> Floats:
@@ -57,14 +60,26 @@ class Point:
 
 
 class WindowFit(NamedTuple):
+    """A trajectory, and the biases that go with it."""
+
     point: Point
-    spans: Spans
+    biases: Biases
     sizes: Floats  # of the biases, each in its meter's usual sigma
     converged: bool = True
 
+    @property
+    def extents(self) -> list[list[int]]:
+        """For each bias: its meter, its first sample, and the sample after its last."""
+        return list(self.point.linear.extents(self.biases).tolist()) if self.biases else []
+
+    @property
+    def meters(self) -> list[int]:
+        """The meter of each bias."""
+        return [meter for meter, _, _ in self.extents]
+
     def left(self, columns: Floats | None = None) -> Floats:
         """The residuals that the biases leave."""
-        columns = self.point.linear.columns(self.spans) if columns is None else columns
+        columns = self.point.linear.columns(self.biases) if columns is None else columns
         return self.point.residuals - columns @ self.sizes
 
     def cost(self, loss: Loss, columns: Floats | None = None) -> float:
@@ -73,7 +88,10 @@ class WindowFit(NamedTuple):
 
 
 class Shooting:
-    """`guess` holds a value of each variable at the window's start."""
+    """Single shooting: a window is integrated from its start, and the start adjusted to fit.
+
+    `guess` holds a value of each variable at the window's start.
+    """
 
     def __init__(self, integrator: Integrator, window: Window, guess: Floats | None = None) -> None:
         self.integrator, self.window, dynamics = integrator, window, window.dynamics
@@ -119,7 +137,7 @@ class Shooting:
 
     def fit(self, fit: WindowFit, loss: Loss, tolerance: float, iterations: int) -> WindowFit:
         """Levenberg and Marquardt's method, with the readings reweighted at each step."""
-        columns = fit.point.linear.columns(fit.spans)
+        columns = fit.point.linear.columns(fit.biases)
         cost, damping = fit.cost(loss, columns), _LEAST_DAMPING
         for _ in range(iterations):
             step, expected = self._step(fit, loss, None, damping, tolerance)
@@ -133,12 +151,12 @@ class Shooting:
                 damping = max(10 * damping, shrinking)
         return fit._replace(converged=False)
 
-    def refit(self, point: Point, spans: Spans, weights: Floats, iterations: int) -> WindowFit:
+    def refit(self, point: Point, biases: Biases, weights: Floats, iterations: int) -> WindowFit:
         """The mixture's fit with other biases, starting with the outliers that `weights` mark."""
-        fit = WindowFit(point, spans, np.zeros(len(spans)))
+        fit = WindowFit(point, biases, np.zeros(len(biases)))
         step = self._step(fit, MIXTURE, weights, _LEAST_DAMPING, np.inf)[0]
-        expected = point.residuals - point.linear.design(spans) @ step
-        moved, columns = self._moved(fit, step), point.linear.columns(spans)
+        expected = point.residuals - point.linear.design(biases) @ step
+        moved, columns = self._moved(fit, step), point.linear.columns(biases)
         if moved is None or np.abs(moved.left(columns) - expected).max(initial=0) > 1:
             near = min(filter(None, [fit, moved]), key=lambda f: f.cost(CONVEX, columns))
             moved = self.fit(near, CONVEX, 0.1, iterations)
@@ -166,23 +184,23 @@ class Shooting:
     ) -> tuple[Floats, float]:
         """A step that lowers the cost of the linearised plant, and that cost."""
         point, count = fit.point, len(fit.point.unknowns)
-        design, targets = point.linear.design(fit.spans), fit.left()
+        design, targets = point.linear.design(fit.biases), fit.left()
         left, excess, cost = targets, point.excess, np.inf
-        pressed = excess > 0
+        active = excess > 0
         for _ in range(12):
-            rows = np.zeros((pressed.sum(), design.shape[1]))
+            rows = np.zeros((active.sum(), design.shape[1]))
             if len(rows):
-                rows[:, :count] = point.excess_slopes[pressed]
+                rows[:, :count] = point.excess_slopes[active]
             trust = np.append(loss.weight(left) if weights is None else weights, np.ones(len(rows)))
             normal = Normal(np.vstack([design, rows]), trust, damping=damping)
-            step = normal.fit(np.append(targets, -point.excess[pressed]))
+            step = normal.fit(np.append(targets, -point.excess[active]))
             left, excess = (
                 targets - design @ step,
                 point.excess + point.excess_slopes @ step[:count],
             )
-            before, cost = cost, float(loss.cost(left).sum() + (excess[pressed] ** 2).sum())
-            was, pressed = pressed, excess > 0
-            if (was == pressed).all() and not before - cost > tolerance:
+            before, cost = cost, float(loss.cost(left).sum() + (excess[active] ** 2).sum())
+            was, active = active, excess > 0
+            if (was == active).all() and not before - cost > tolerance:
                 break
         return step, cost
 
@@ -192,7 +210,7 @@ class Shooting:
             point = self.at(fit.point.unknowns + self.typical * step[:count])
         except NotSolvedError:
             return None
-        return WindowFit(point, fit.spans, fit.sizes + step[count:])
+        return WindowFit(point, fit.biases, fit.sizes + step[count:])
 
     def _start_from(self, own: Bools, column: int) -> None:
         """Start a free variable from its readings, less their spikes.

@@ -7,22 +7,15 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.faults import Fault, bias
 
 OUTLIER = 3.0  # sigmas, beyond which a reading is more likely an outlier than not
 _ODDS = np.exp(-(OUTLIER**2) / 2)
 _RIDGE, _RELATIVE_RIDGE = 1e-9, 1e-11  # these fix what the readings leave open, and no more
 
 
-class Span(NamedTuple):
-    """A bias of one meter, on the samples from `first` up to but not including `end`."""
-
-    meter: int
-    first: int
-    end: int
-
-
 class Loss(NamedTuple):
-    """Of residuals in sigmas. The cost is r² near 0, so that its sum is on the scale of χ²."""
+    """A loss on residuals in sigmas. The cost is r² near 0, so its sum is on the scale of χ²."""
 
     cost: Callable[[Floats], Floats]
     weight: Callable[[Floats], Floats]
@@ -42,23 +35,38 @@ CONVEX = Loss(lambda r: 2 * np.hypot(1, r) - 2, lambda r: 1 / np.hypot(1, r))
 
 
 class Linear(NamedTuple):
-    """A step d of the unknowns leaves the residuals `residuals − slopes @ d`, in sigmas."""
+    """The plant linearised along a trajectory, with a row for each adjustable reading.
+
+    A step d of the unknowns leaves the residuals `residuals − slopes @ d`, in sigmas.
+    """
 
     slopes: Floats
     residuals: Floats
-    samples: Ints
-    meters: Ints
+    samples: Ints  # the sample of each reading
+    meters: Ints  # its meter, as a position in `tags`
     per_unit: Floats  # what a bias of its meter's usual sigma adds to each residual
     length: int  # of the window
+    tags: Sequence[str]
 
-    def columns(self, spans: Sequence[Span]) -> Floats:
-        meter, first, end = np.array(spans, np.intp).reshape(-1, 3).T
+    def bias(self, meter: int, first: int = 0, end: int | None = None) -> Fault:
+        """A bias on the samples from `first` up to but not including `end`; by default, on all."""
+        return bias(self.tags[meter], range(first, self.length if end is None else end))
+
+    def extents(self, biases: Sequence[Fault]) -> Ints:
+        """A row for each bias: its meter, its first sample, and the sample after its last."""
+        rows = [(self.tags.index(b.where[0]), b.span.start, b.span.stop) for b in biases]
+        return np.array(rows, np.intp).reshape(-1, 3)
+
+    def columns(self, biases: Sequence[Fault]) -> Floats:
+        """What one usual sigma of each bias adds to the residuals."""
+        meter, first, end = self.extents(biases).T
         samples = self.samples[:, None]
         inside = (self.meters[:, None] == meter) & (first <= samples) & (samples < end)
         return inside * self.per_unit[:, None]
 
-    def design(self, spans: Sequence[Span]) -> Floats:
-        return np.hstack([self.slopes, self.columns(spans)])
+    def design(self, biases: Sequence[Fault]) -> Floats:
+        """The columns of the unknowns, and then of the biases."""
+        return np.hstack([self.slopes, self.columns(biases)])
 
 
 class Normal:
@@ -102,11 +110,15 @@ def reweighted(
 
 
 def robust(design: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    """The same for the mixture's loss, started from the minimum of the convex one."""
     return reweighted(design, targets, MIXTURE, reweighted(design, targets, CONVEX)[0])
 
 
 def sds(design: Floats, weights: Floats, gradients: Floats) -> Floats:
-    """NaN for a function that the readings leave open: its variance then comes from the ridge."""
+    """The sd of each function of the unknowns whose gradient is a row of `gradients`.
+
+    It is NaN if the readings do not determine it, so that its variance depends on the ridge.
+    """
     usable = np.asarray(np.isfinite(gradients).all(axis=1))
     gradients = np.where(usable[:, None], gradients, 0.0)
     slight, firm = (Normal(design, weights, ridge).variances(gradients) for ridge in (1, 10))

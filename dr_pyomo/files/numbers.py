@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 
 SENTINEL = 1e30  # from here up, a number is a historian's mark for no reading, such as 3.4e38
@@ -146,7 +147,7 @@ def read_numbers(cells: Sequence[Any], decimal: str) -> Column:
         except ValueError as error:
             column.faults[row] = str(error)
     for row in np.flatnonzero(np.abs(column.values) >= SENTINEL).tolist():
-        column.words[row], column.values[row] = f"{column.values[row]:.3g}", math.nan
+        column.words[row], column.values[row] = format_number(column.values[row], 3), math.nan
     return column
 
 

@@ -18,6 +18,7 @@ from dr_pyomo.files.headings import Known, fold
 from dr_pyomo.files.layouts import Cells, CellTable
 from dr_pyomo.files.periods import caution_staggered, sort_periods
 from dr_pyomo.files.times import read_times
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.readings import Readings, Time
 
 
@@ -158,9 +159,10 @@ class _Reader:
         ):
             if not np.array_equal(parts[:, later], parts[:, earlier], equal_nan=True):
                 here, there = parts[0, later], parts[0, earlier]
-                other = f"{there:.15g}" if here != there else "has another sigma"
+                other = f"{format_number(there, 15)}" if here != there else "has another sigma"
                 where = self.table.place(earlier % height).rpartition(", ")[2]  # without the sheet
-                text = f"is {here:.15g}, but {other} for the same period at {where}. Keep one."
+                own = format_number(here, 15)
+                text = f"is {own}, but {other} for the same period at {where}. Keep one."
                 self.fault(later % height, tags[later], "value", text)
         return result.reshape(-1, count, width)
 

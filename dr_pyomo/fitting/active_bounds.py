@@ -3,17 +3,17 @@
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.diagnosis.candidates import Candidates
-from dr_pyomo.diagnosis.signatures import Evidence
-from dr_pyomo.diagnosis.significance import significant_biases
+from dr_pyomo.diagnosis.classical import significant_biases
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.diagnosis.tableau import Tableau
+from dr_pyomo.faults import Fault, Prior
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 
 
-def pinned_at(period: Period, variables: Ints, x: Floats) -> Period:
+def with_active_bounds(period: Period, variables: Ints, x: Floats) -> Period:
     """The period with an exact reading of each of some variables, at its value in `x`."""
     return period.plus([f"bound {k}" for k in variables], variables, x[variables])
 
@@ -26,9 +26,7 @@ def broken_bounds(problem: Problem, raw: System, balanced: Balanced, sds: float)
     return np.flatnonzero(excess > sds * raw.sds + 1e-6 * raw.scale + 1e-12)
 
 
-def robust_biases(
-    fitter: Fitter, period: Period, allowed: Candidates, x: Floats
-) -> tuple[Fault, ...]:
+def robust_biases(fitter: Fitter, period: Period, prior: Prior, x: Floats) -> tuple[Fault, ...]:
     """The biases that a robust fit points to, or failing any, those that only a bound reveals.
 
     Beside other findings, a broken bound is more often the work of a leak or a lost movement,
@@ -36,29 +34,29 @@ def robust_biases(
     """
 
     def biases(read: Period) -> tuple[Fault, ...]:
-        return significant_biases(fitter.evidence(read, allowed.biases_only(), x), read.errors(x))
+        return significant_biases(fitter.evidence(read, prior.biases_only(), x), read.errors(x))
 
     if found := biases(period):
         return found
-    pinned = _pressed(fitter, period, x)
-    return () if pinned is None else biases(pinned)
+    bounded = _where_bounds_bind(fitter, period, x)
+    return () if bounded is None else biases(bounded)
 
 
 def evidence_for(
-    fitter: Fitter, period: Period, allowed: Candidates, faults: tuple[Fault, ...], x: Floats
-) -> Evidence:
-    """That of the readings, with the bounds that bind if a finding rests on those alone."""
-    evidence = fitter.evidence(period, allowed, x)
-    if (pinned := _pressed(fitter, period, x)) is None:
+    fitter: Fitter, period: Period, prior: Prior, faults: tuple[Fault, ...], x: Floats
+) -> PeriodEvidence:
+    """The evidence of the readings, and of the active bounds too if a fault rests on those."""
+    evidence = fitter.evidence(period, prior, x)
+    if (bounded := _where_bounds_bind(fitter, period, x)) is None:
         return evidence
-    tableau = Tableau(evidence, [evidence.signatures.candidate(fault, period) for fault in faults])
+    tableau = Tableau(evidence, evidence.columns(faults))
     if len(tableau.chosen) == len(faults) and tableau.worth.min() > 4:
         return evidence
-    return fitter.evidence(pinned, allowed, x)
+    return fitter.evidence(bounded, prior, x)
 
 
-def _pressed(fitter: Fitter, period: Period, x: Floats) -> Period | None:
-    """The period pinned wherever the readings break a bound and `x` rests on it."""
+def _where_bounds_bind(fitter: Fitter, period: Period, x: Floats) -> Period | None:
+    """The period with each bound that the readings break and that is active at `x`, if any."""
     problem, x = fitter.problem, x[: len(fitter.problem.names)]
     raw, balanced = fitter.linear(problem, period, x)
     broken = broken_bounds(problem, raw, balanced, 3)
@@ -66,4 +64,4 @@ def _pressed(fitter: Fitter, period: Period, x: Floats) -> Period | None:
         return None
     edge = balanced.x.clip(problem.lower, problem.upper)
     broken = broken[np.abs(x - edge)[broken] < 0.1 * raw.scale[broken]]
-    return pinned_at(period, broken, edge) if len(broken) else None
+    return with_active_bounds(period, broken, edge) if len(broken) else None

@@ -1,57 +1,71 @@
-"""A result's alternatives, checked against the true balances where those are nonlinear."""
+"""Checking a result's alternatives against the true balances and bounds.
 
-from collections.abc import Iterator
+The ranking rests on linear balances, and knows the bounds only of the variables that biased meters
+measure. Where that is not the whole truth, a fit with the alternative in place settles it.
+"""
+
+from dataclasses import replace
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.diagnosis.alternatives import MOST, Rival, rivals
+from dr_pyomo.diagnosis.alternatives import Alternative, Alternatives, alternatives
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.diagnosis.signatures import RIVAL, Evidence
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
+from dr_pyomo.diagnosis.ranking import Ranking
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.faults import MARGIN, Fault, Kind
 from dr_pyomo.fitting.fitter import Fit, Fitter
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault
 
 _MOST_WORK = 5000  # alternatives × variables, up to which each gets a solve of its own
 
 
-def plausible_rivals(
-    fitter: Fitter, period: Period, evidence: Evidence, faults: tuple[Fault, ...], x: Floats
-) -> dict[Fault, list[Rival]]:
-    """On a nonlinear plant, a linearisation can be far out about a large fault's size, and so
-    about whether the bounds allow it. A fit with the rival in the finding's place settles both."""
-    found = rivals(evidence, faults)
+def checked_alternatives(
+    fitter: Fitter,
+    period: Period,
+    ranking: Ranking[PeriodEvidence],
+    faults: tuple[Fault, ...],
+    x: Floats,
+) -> Alternatives:
+    """Those of the `faults` that lead the ranking, whose fit is `x`.
+
+    On a nonlinear plant, a linearisation can be far out about a large fault's size, and so about
+    whether the bounds allow it. So alternatives of any size are tried on the true balances.
+    """
+    found = alternatives(ranking)
     if not fitter.problem.nonlinear:
         return found
-    wider = rivals(evidence.unbounded(), faults)
+    wider = alternatives(replace(ranking, evidence=ranking.evidence.unbounded()))
     if sum(map(len, wider.values())) * len(x) > _MOST_WORK or not wider:
         return found
     if (present := _fit(fitter, period, faults, x)) is None:
         return found
-    for fault, listed in wider.items():
-        bounded = {rival.finding[:2] for rival in found[fault]}
-        rest = tuple(other for other in faults if other != fault)
-        found[fault] = []
-        for rival in listed:
-            size = _true_size(fitter, period, rest, rival.finding, x, present.chi2 + RIVAL)
+    owners, checked = dict(zip(ranking.evidence.columns(faults), faults, strict=True)), dict(found)
+    for column, listed in wider.items():
+        bounded = {other.finding.fault for other in found.get(column, ())}
+        rest = tuple(fault for fault in faults if fault != owners[column])
+        checked[column] = []
+        for finding, faults_set in listed:
+            size = _true_size(fitter, period, rest, finding, x, present.chi2 + MARGIN)
             if size is not None:
-                found[fault].append(rival._replace(finding=rival.finding._replace(size=size)))
-            elif rival.finding[:2] in bounded:  # a poor local solve is no proof against it
-                found[fault].append(rival)
-    return found
+                checked[column].append(Alternative(finding._replace(size=size), faults_set))
+            elif finding.fault in bounded:  # a poor local solve is no proof against it
+                checked[column].append(Alternative(finding, faults_set))
+    return checked
 
 
 def _true_size(
     fitter: Fitter, period: Period, rest: tuple[Fault, ...], other: Finding, x: Floats, limit: float
 ) -> float | None:
-    """None if no fit has a χ² within the limit, or if `other` is not a single fault."""
-    if other.beside or other.replaces or (other.kind == "leak" and other.size < 0):
+    """None if no fit has a χ² within the limit, or if `other` is not one that can be fitted."""
+    fault = other.fault
+    if not other.one_for_one or (other.size < 0 and not fault.kind.definition.either_sign):
         return None
     for start in (x, None):
-        fit = _fit(fitter, period, (*rest, Fault(other.kind, other.where)), start)
+        fit = _fit(fitter, period, (*rest, fault), start)
         if fit is not None and fit.chi2 < limit:
-            if other.kind != "bias":
-                return float(fit.x[-1])
-            meter = period.index[other.where[0]]
+            if fault.kind is not Kind.BIAS:
+                return float(fit.x[fitter.given(period, (*rest, fault))[0].index[str(fault)]])
+            meter = period.index[fault.where[0]]
             return float(period.readings[meter] - fit.x[period.variables[meter]])
     return None
 
@@ -63,27 +77,3 @@ def _fit(
         return fitter.fit(period, faults, start)
     except NotSolvedError:
         return None
-
-
-def with_alternatives(
-    findings: tuple[Finding, ...], others: dict[Fault, list[Rival]], evidence: Evidence
-) -> tuple[Finding, ...]:
-    period, signatures = evidence.period, evidence.signatures
-    owners = {signatures.candidate(Fault(f.kind, f.where), period): f for f in findings}
-
-    def resized(finding: Finding, rival: Rival) -> Iterator[Finding]:
-        """The other findings that the rival would change by more than their sd."""
-        if rival.finding.replaces:
-            return
-        for candidate, change in rival.changes:
-            if (other := owners.get(candidate, finding)) is not finding:
-                step = change * (period.sigmas[candidate[0]] if other.kind == "bias" else 1.0)
-                if abs(step) > (other.sd or 0.0):
-                    yield other._replace(size=float(other.size + step), sd=None)
-
-    def completed(finding: Finding) -> Finding:
-        rest = others[Fault(finding.kind, finding.where)]
-        listed = [r.finding._replace(resizes=tuple(resized(finding, r))) for r in rest[:MOST]]
-        return finding._replace(alternatives=tuple(listed), more=len(rest) - len(listed))
-
-    return tuple(map(completed, findings))

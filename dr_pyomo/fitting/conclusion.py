@@ -1,25 +1,27 @@
 """From a method's solution to a Reconciliation: classes, sds, tests and findings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import ALPHA, chi2_limit
-from dr_pyomo.diagnosis.alternatives import contested
-from dr_pyomo.diagnosis.candidates import Candidates
+from dr_pyomo.diagnosis.alternatives import ambiguous, with_alternatives
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
+from dr_pyomo.diagnosis.ranking import Ranking
 from dr_pyomo.errors import listing
+from dr_pyomo.faults import Fault, Kind, Prior, biased_tags
 from dr_pyomo.fitting.active_bounds import broken_bounds, evidence_for
-from dr_pyomo.fitting.alternatives import plausible_rivals, with_alternatives
+from dr_pyomo.fitting.alternatives import checked_alternatives
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
 from dr_pyomo.linear.elimination import CANCELLED
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem, biased_tags
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.status import Status
 
 _FAR = 5  # sds, which chance does not reach even on a large plant
@@ -27,7 +29,7 @@ _ANYWHERE = np.zeros(0)  # the point at which to linearise a linear plant
 
 
 class Spread(Protocol):
-    """How the values scatter. A System is one."""
+    """The uncertainty of the reconciled values. A System gives that of least squares."""
 
     @property
     def width(self) -> int: ...
@@ -40,14 +42,17 @@ class Spread(Protocol):
 
 
 class Solution(NamedTuple):
-    x: Floats  # the problem's variables, then the size of each leak and movement in `faults`
+    """What a method finds in one period."""
+
+    x: Floats  # the problem's variables, then the size of each of `faults` that is not a bias
     objective: float
     solver: str
     faults: tuple[Fault, ...] = ()
     status: Status = Status.OPTIMAL
     gap: float | None = None
     notes: tuple[str, ...] = ()
-    pinned: Period | None = None  # with the bounds that reveal a fault, as exact values
+    ranking: Ranking[PeriodEvidence] | None = None  # if a search proposed the faults
+    bounded: Period | None = None  # with the active bounds that reveal a fault, as exact values
     spread: Spread | None = None  # if the values do not scatter as least squares' would
 
 
@@ -56,7 +61,7 @@ def conclude(
     fitter: Fitter,
     period: Period,
     solution: Solution,
-    allowed: Candidates,
+    prior: Prior,
     details: Mapping[str, Any],
 ) -> Reconciliation:
     """Classes and tests describe the raw readings; sds are those given the findings."""
@@ -70,35 +75,18 @@ def conclude(
     findings = _findings(faulty, period, solution, given)
     variables = _variables(problem, x, raw, given)
     if findings:
-        if solution.pinned:
-            evidence = fitter.evidence(solution.pinned, allowed, x)
-        else:
-            evidence = evidence_for(fitter, period, allowed, solution.faults, x)
-        others = plausible_rivals(fitter, period, evidence, solution.faults, x)
-        findings = with_alternatives(findings, others, evidence)
-        marked = contested(evidence, others, given.sds[: len(x)]) & (raw.null_vector == 0)
+        ranking = _ranking(fitter, period, solution, prior)
+        others = checked_alternatives(fitter, period, ranking, solution.faults, x)
+        findings = with_alternatives(findings, ranking, others)
+        marked = ambiguous(ranking, others, given.sds[: len(x)]) & (raw.null_vector == 0)
         variables.columns["ambiguous"][: problem.shown] |= marked[: problem.shown]
         if problem.derived_names:
             uses = problem.derived.jacobian(x).absolute().times(1.0 * marked)
             variables.columns["ambiguous"][problem.shown :] |= uses > 0
-    limit = chi2_limit(raw.dof, ALPHA)
-    exactly_off = bool(balanced.conflicts.any())
-    passed = not exactly_off and (not raw.dof or balanced.chi2 <= limit)
-    notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced)]
-    if passed and len(broken := broken_bounds(problem, raw, balanced, _FAR)):
-        passed, names = False, listing([problem.bound_label(k) for k in broken.tolist()])
-        notes.append(f"The readings put {names} far beyond a bound, so the global test fails.")
-    if findings and len(moved := np.flatnonzero(np.abs(trusted.errors(x)) > _FAR + 1)):
-        notes.append(
-            f"The findings leave a large adjustment of {listing([trusted.tags[k] for k in moved])} "
-            "unexplained. Do not rely on the values there."
-        )
-    if len(findings) > raw.dof + len(balanced.conflicts) or len(findings) >= max(raw.dof, 3):
-        notes.append(
-            "There are as many findings as checks, so nothing confirms them. First make sure of "
-            "the flowsheet, its equations and the units."
-        )
-    if exactly_off:
+    test, test_notes = _global_test(problem, raw, balanced)
+    notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
+    notes += _finding_notes(solution, trusted, raw.dof, len(balanced.conflicts))
+    if balanced.conflicts.any():
         notes.append("Exact values do not balance, so the global test fails whatever its figure.")
     return Reconciliation(
         status=solution.status,
@@ -107,7 +95,7 @@ def conclude(
         time=period.time,
         objective=float(solution.objective),
         gap=solution.gap,
-        global_test=GlobalTest(balanced.chi2, raw.dof, limit, passed),
+        global_test=test,
         notes=(*notes, *remarks(problem, period, biased_tags(solution.faults))),
         details=details,
         values=Values(
@@ -118,6 +106,45 @@ def conclude(
             x[: problem.shown] if problem.nonlinear else _ANYWHERE,
         ),
     )
+
+
+def _ranking(
+    fitter: Fitter, period: Period, solution: Solution, prior: Prior
+) -> Ranking[PeriodEvidence]:
+    """The sets of faults around the solution's own, however the method chose those."""
+    if solution.bounded:
+        evidence = fitter.evidence(solution.bounded, prior, solution.x)
+    else:
+        evidence = evidence_for(fitter, period, prior, solution.faults, solution.x)
+    columns = evidence.columns(solution.faults)
+    if solution.ranking and solution.ranking.evidence is evidence:
+        return solution.ranking.led_by(columns)
+    return Ranking(evidence, columns)
+
+
+def _global_test(problem: Problem, raw: System, balanced: Balanced) -> tuple[GlobalTest, list[str]]:
+    """The test of the raw readings, and a note if only the bounds make it fail."""
+    limit, notes = chi2_limit(raw.dof, ALPHA), []
+    passed = not balanced.conflicts.any() and (not raw.dof or balanced.chi2 <= limit)
+    if passed and len(broken := broken_bounds(problem, raw, balanced, _FAR)):
+        passed, names = False, listing([problem.bound_label(k) for k in broken.tolist()])
+        notes.append(f"The readings put {names} far beyond a bound, so the global test fails.")
+    return GlobalTest(balanced.chi2, raw.dof, limit, passed), notes
+
+
+def _finding_notes(solution: Solution, trusted: Period, dof: int, exact: int) -> Iterator[str]:
+    """`dof` counts the checks on readings with a sigma, and `exact` those on exact values."""
+    count = len(solution.faults)
+    if count and len(moved := np.flatnonzero(np.abs(trusted.errors(solution.x)) > _FAR + 1)):
+        yield (
+            f"The findings leave a large adjustment of {listing([trusted.tags[k] for k in moved])} "
+            "unexplained. Do not rely on the values there."
+        )
+    if count > dof + exact or count >= max(dof, 3):
+        yield (
+            "There are as many findings as checks, so nothing confirms them. First make sure of "
+            "the flowsheet, its equations and the units."
+        )
 
 
 def _variables(problem: Problem, x: Floats, raw: System, given: Spread) -> Table:
@@ -187,7 +214,7 @@ def _findings(
 ) -> tuple[Finding, ...]:
     findings = []
     for fault in solution.faults:
-        if fault.kind == "bias":
+        if fault.kind is Kind.BIAS:
             meter = period.index[fault.where[0]]
             variable = period.variables[meter]
             size = period.readings[meter] - solution.x[variable]
@@ -195,8 +222,9 @@ def _findings(
         else:
             variable = faulty.index[str(fault)]
             size, sd = solution.x[variable], given.sds[variable]
+        unit = faulty.unit_of(period.variable_of(fault.meters[0]) if fault.meters else variable)
         known = float(sd) if np.isfinite(sd) else None
-        findings.append(Finding(*fault, float(size), known, faulty.unit_of(variable)))
+        findings.append(Finding(fault, float(size), known, unit))
     return tuple(findings)
 
 

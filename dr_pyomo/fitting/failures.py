@@ -7,6 +7,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.linear.system import System
+from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.balances import ENERGY
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -31,12 +32,12 @@ def require_consistent(problem: Problem, period: Period) -> None:
         return
     k = int(np.argmax(wrong))
     tag, variable = period.tags_where(period.exact)[k], variables[k]
-    limits = f"{problem.lower[variable]:g} to {problem.upper[variable]:g}"
-    against = f"its bounds, {limits}" if beyond[k] else f"another, {last[variable]:g}"
+    limits = f"{format_number(problem.lower[variable])} to {format_number(problem.upper[variable])}"
+    against = f"its bounds, {limits}" if beyond[k] else f"another, {format_number(last[variable])}"
     rows = problem.linear.rows[problem.linear.columns == variable]
     place = f" ({_labels(problem, rows)})" if len(rows) else ""
     raise NotSolvedError(
-        f"The exact reading {tag} = {readings[k]:g}{place} contradicts {against}. "
+        f"The exact reading {tag} = {format_number(readings[k])}{place} contradicts {against}. "
         "Correct it, or give it a sigma.",
         Status.INFEASIBLE,
     )
@@ -82,7 +83,7 @@ def exact_conflict(
         net[rows] = weights[: len(rows)] / system.row_scale[rows]
         tags = period.tags_where(_enters(problem, net)[period.variables])
         exact = f"the exact values of {listing(tags)}" if tags else "the constants"
-        clauses.append(f"at {_labels(problem, rows)}, {exact} are out by {amount:.6g}")
+        clauses.append(f"at {_labels(problem, rows)}, {exact} are out by {format_number(amount)}")
     return NotSolvedError(
         f"The plant cannot balance: {'; '.join(clauses)}. Correct a value, give one a sigma, "
         "or add the stream that is missing.",

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.diagnosis.candidates import Candidates
-from dr_pyomo.diagnosis.signatures import Evidence, Signatures
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence, period_evidence
+from dr_pyomo.diagnosis.signatures import Signatures
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.faults import Fault, Prior, biased_tags, sized_faults
 from dr_pyomo.fitting.failures import exact_conflict, linear_conflict
 from dr_pyomo.linear.bounded import outside, within_bounds
 from dr_pyomo.linear.system import Balanced, System
+from dr_pyomo.problem.offsets import offset_meters, reading_offsets, with_offsets
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem, biased_tags, flow_faults
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import idle_flows
 from dr_pyomo.recent import Recent
 from dr_pyomo.solvers.session import Limits
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Fit(NamedTuple):
-    x: Floats  # the problem's variables, then the size of each leak and movement
+    x: Floats  # the problem's variables, then the size of each fault that is not a bias
     chi2: float
     solver: str
 
@@ -42,12 +44,16 @@ class Fitter:
         self._programs = Recent(min(room, 16))
 
     def given(self, period: Period, faults: Sequence[Fault]) -> tuple[Problem, Period]:
-        """The problem with the leaks and movements, and the period without the biased meters."""
+        """The period without the biased meters, and the problem with the other faults' sizes."""
         if not faults:
             return self.problem, period
-        flows = flow_faults(faults)
-        problem = self._problems.get(flows, lambda: self.problem.with_faults(flows))
-        return problem, period.without(biased_tags(faults))
+        sized = sized_faults(faults)
+        meters = offset_meters(period, sized)
+        problem = self._problems.get(
+            (sized, *meters.values()),
+            lambda: with_offsets(self.problem.with_faults(sized), sized, meters),
+        )
+        return problem, reading_offsets(problem, period.without(biased_tags(faults)), meters)
 
     def linear(
         self, problem: Problem, period: Period, x: Floats | None = None
@@ -71,15 +77,15 @@ class Fitter:
         """
         return self.linear(self.problem, period, x[: len(self.problem.names)])[0].dof
 
-    def evidence(self, period: Period, allowed: Candidates, x: Floats | None = None) -> Evidence:
+    def evidence(self, period: Period, prior: Prior, x: Floats | None = None) -> PeriodEvidence:
         """What the raw readings say of each fault; a nonlinear problem is linearised at `x`."""
         point = self.problem.resting if x is None else x[: len(self.problem.names)]
         system, balanced = self.linear(self.problem, period, point)
         signatures = self._signatures.get(
-            (system, allowed), lambda: Signatures(self.problem, period, system, allowed, point)
+            (system, prior), lambda: Signatures(self.problem, period, system, prior, point)
         )
         return self._solutions.get(
-            (signatures, period), lambda: Evidence(signatures, period, balanced)
+            (signatures, period), lambda: period_evidence(signatures, period, balanced)
         )
 
     def fit(self, period: Period, faults: Sequence[Fault] = (), start: Floats | None = None) -> Fit:

@@ -11,11 +11,13 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.faults import sized_faults
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.failures import LIMIT_ADVICE, linear_conflict
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.values import Amount
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem, biased_tags, flow_faults
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import carried_tags
 from dr_pyomo.status import Status
 
@@ -39,7 +41,7 @@ def within_limits(
         for tag, reading in zip(period.tags, period.readings.tolist(), strict=True)
         if tag in stated
     }
-    biased = set(biased_tags(found.faults))
+    biased = {tag for fault in found.faults for tag in fault.meters}
     limited = replace(period, limits={t: size for t, size in sizes.items() if t not in biased})
     notes = []
     if broken := period.tags_where(_excess(limited, found.x) > _ROUNDING):
@@ -78,11 +80,13 @@ def _require_room(problem: Problem, period: Period) -> None:
     for variable in np.flatnonzero(lower > upper)[:8]:
         meters = (period.variables == variable) & (np.isfinite(period.leeway) | period.exact)
         readings = [
-            f"{tag} = {period.readings[period.index[tag]]:g}" for tag in period.tags_where(meters)
+            f"{tag} = {format_number(period.readings[period.index[tag]])}"
+            for tag in period.tags_where(meters)
         ]
+        low, high = map(format_number, (problem.lower[variable], problem.upper[variable]))
         clauses.append(
-            f"no value of {problem.names[variable]} from {problem.lower[variable]:g} to "
-            f"{problem.upper[variable]:g} is within the limits of {listing(readings)}"
+            f"no value of {problem.names[variable]} from {low} to {high} "
+            f"is within the limits of {listing(readings)}"
         )
     if clauses:
         message = f"The plant cannot balance: {'; '.join(clauses)}. {LIMIT_ADVICE}"
@@ -93,14 +97,15 @@ def _explained(
     problem: Problem, period: Period, free: Solution, broken: list[str], error: NotSolvedError
 ) -> NotSolvedError:
     """The rows and limits at odds, by the balances linearised at the answer without limits."""
-    faulty = problem.with_faults(flow_faults(free.faults))
+    faulty = problem.with_faults(sized_faults(free.faults))
     conflict = linear_conflict(faulty.linearised(free.x), period) or NotSolvedError(
         f"No answer was found within the limits of {listing(broken)}. {error}", error.status
     )
     worst = int(np.argmax(_excess(period, free.x)))
     adjustment = free.x[period.variables[worst]] - period.readings[worst]
+    size, limit = format_number(adjustment, 3), format_number(period.leeway[worst], 3)
     return NotSolvedError(
         f"{conflict} Furthest out is {period.tags[worst]}, which would be adjusted by "
-        f"{adjustment:+.3g} against a limit of {period.leeway[worst]:.3g}.",
+        f"{size} against a limit of {limit}.",
         conflict.status,
     )

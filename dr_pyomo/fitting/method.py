@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.conclusion import Solution, conclude
 from dr_pyomo.fitting.failures import require_consistent
 from dr_pyomo.fitting.fitter import Fitter
@@ -16,7 +17,7 @@ from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.fitting.remarks import remarks
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.solvers.choice import installed
 from dr_pyomo.solvers.session import Limits
 from dr_pyomo.status import Status
@@ -33,7 +34,7 @@ class Method:
         self.solver = installed(solver)  # None leaves the choice to the method
         self.limits = Limits(seconds=options.time_limit, iterations=options.max_iterations)
         self.origin = Origin(problem.plant, options.settings())
-        self.candidates = options.candidates(problem)
+        self.prior = options.prior(problem)
         self.search = search_named(solver)  # None unless the solver is a population search
         if self.search:
             require_searchable(name, problem, self.search, options)
@@ -107,7 +108,7 @@ class Method:
             fit = self.fitter.fit(period, faults)
             found = Solution(fit.x, old.objective or 0.0, fit.solver, tuple(faults), old.status)
             found = self._limited(period, found._replace(gap=old.gap), partial(Method.hold, self))
-            return conclude(self.name, self.fitter, period, found, self.candidates, {})
+            return conclude(self.name, self.fitter, period, found, self.prior, {})
         except NotSolvedError:
             return None
 
@@ -124,9 +125,7 @@ class Method:
         self, period: Period, solution: Solution, fitter: Fitter | None = None
     ) -> Reconciliation:
         details = self.details(solution.status)
-        return conclude(
-            self.name, fitter or self.fitter, period, solution, self.candidates, details
-        )
+        return conclude(self.name, fitter or self.fitter, period, solution, self.prior, details)
 
     def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
         if not self._meter_limits:

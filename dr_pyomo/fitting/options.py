@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, TypeVar
 
-from dr_pyomo.diagnosis.candidates import FALSE_ALARM, KINDS, Candidates, candidates
 from dr_pyomo.errors import InputError, listing, suggest
+from dr_pyomo.faults import FALSE_ALARM, KINDS, Kind, Prior
+from dr_pyomo.fitting.prior import prior_for
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.stocks import carried_tags
 
 T = TypeVar("T", bound="Options")
 
@@ -26,8 +27,12 @@ def between(low: float, high: float = math.inf, ends: bool = False) -> Callable[
         percent = isinstance(value, str) and value.strip().endswith("%")
         number = values.number(str(value).strip()[:-1]) / 100 if percent else values.number(value)
         if not (low <= number <= high if ends else low < number < high):
-            above = f"of {low:g} or more" if ends else f"above {low:g}"
-            wanted = above if high == math.inf else f"between {low:g} and {high:g}"
+            above = f"of {format_number(low)} or more" if ends else f"above {format_number(low)}"
+            wanted = (
+                above
+                if high == math.inf
+                else f"between {format_number(low)} and {format_number(high)}"
+            )
             raise ValueError(f"is {values.quoted(value)}. Give a number {wanted}.")
         return number
 
@@ -43,13 +48,13 @@ def at_least(low: int) -> Callable[[object], int]:
     return convert
 
 
-def _kinds(value: object) -> tuple[str, ...]:
-    kinds = values.names(value)
-    for kind in kinds:
-        if kind not in KINDS:
-            fix = suggest(kind, KINDS, f"The kinds are {listing(KINDS)}.")
-            raise ValueError(f'has "{kind}", which is not a kind of fault. {fix}')
-    return kinds
+def _kinds(value: object) -> tuple[Kind, ...]:
+    known = {str(kind): kind for kind in KINDS}
+    for name in (names := values.names(value)):
+        if name not in known:
+            fix = suggest(name, known, f"The kinds are {listing(KINDS)}.")
+            raise ValueError(f'has "{name}", which is not a kind of fault. {fix}')
+    return tuple(known[name] for name in names)
 
 
 def routes(value: object) -> tuple[tuple[str, ...], ...]:
@@ -72,23 +77,22 @@ class Options:
         """Every option by name, defaults included."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
-    def candidates(self, problem: Problem) -> Candidates:
-        return candidates(problem, ())
+    def prior(self, problem: Problem) -> Prior:
+        return prior_for(problem, ())
 
 
 @dataclass(frozen=True)
 class FaultOptions(Options):
-    faults: tuple[str, ...] = option(KINDS, _kinds)
+    faults: tuple[Kind, ...] = option(KINDS, _kinds)
     leaks: tuple[str, ...] | None = option(None, values.names)  # None: any node
     routes: tuple[tuple[str, ...], ...] | None = option(None, routes)  # None: any pair
     trusted: tuple[str, ...] = option((), values.names)
     false_alarm: float = option(FALSE_ALARM, between(0, 1))
 
-    def candidates(self, problem: Problem) -> Candidates:
-        allowed = candidates(
+    def prior(self, problem: Problem) -> Prior:
+        return prior_for(
             problem, self.faults, self.leaks, self.routes, self.trusted, self.false_alarm
         )
-        return allowed._replace(trusted=allowed.trusted.union(*map(carried_tags, allowed.trusted)))
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,8 @@ from dr_pyomo.arrays import entries
 from dr_pyomo.errors import InputError
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.models.balances import rows_of, variables_of
-from dr_pyomo.problem.balances import EQUATION
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.terms import Terms
 
 
 def with_model_readings(problem: Problem, period: Period, model: Any) -> Period:
@@ -49,25 +47,16 @@ def with_added_rows(problem: Problem, period: Period, model: Any) -> Problem:
         for constraint in model.component_data_objects(pyo.Constraint, active=True)
         if constraint.equality and id(constraint) not in ours
     ]
-    labels, rhs, triples = list(problem.labels), list(problem.rhs), []
+    labels, rows, rhs = [], [], []
     for name, body in added:
         used = [v for v in identify_variables(body) if id(v) in columns or not v.fixed]
         if used and all(id(variable) in columns for variable in used):
             slopes = differentiate(body, wrt_list=used, mode=Modes.reverse_numeric)
             pairs = list(zip(used, slopes, strict=True))
-            triples += [(len(rhs), columns[id(variable)], slope) for variable, slope in pairs]
+            rows.append({columns[id(variable)]: slope for variable, slope in pairs})
             rhs.append(sum(slope * variable.value for variable, slope in pairs))
             labels.append(f"constraint {name}")
-    shape, count = (len(rhs), len(problem.names)), len(rhs) - len(problem.rhs)
-    return replace(
-        problem,
-        labels=labels,
-        row_kinds=[*problem.row_kinds, *[EQUATION] * count],
-        row_layers=[*problem.row_layers, *[None] * count],
-        rhs=np.array(rhs, float),
-        linear=problem.linear.plus(entries(triples, shape)),
-        nonlinear=Terms(problem.nonlinear.terms, shape),
-    )
+    return problem.with_rows(labels, rows, np.array(rhs, float))
 
 
 def with_rows_released(
@@ -76,19 +65,9 @@ def with_rows_released(
     """A free slack in each of these rows, so that they check and determine nothing. The slacks
     are 0 in the solution, where a node thus shows what it is out by."""
     first, count = len(problem.names), len(rows)
-    shape = (len(problem.rhs), first + count)
-    slacks = entries([(row, first + k, 1.0) for k, row in enumerate(rows)], shape)
-    released = replace(
-        problem,
-        names=[*problem.names, *(f"slack of {problem.labels[row]}" for row in rows)],
-        kinds=[*problem.kinds, *[None] * count],
-        lower=np.append(problem.lower, np.full(count, -np.inf)),
-        upper=np.append(problem.upper, np.full(count, np.inf)),
-        start=np.append(problem.start, np.zeros(count)),
-        linear=problem.linear.plus(slacks),
-        nonlinear=Terms(problem.nonlinear.terms, shape),
-        derived=Terms(problem.derived.terms, (len(problem.derived_names), shape[1])),
-    )
+    wider = problem.with_free_variables([f"slack of {problem.labels[row]}" for row in rows])
+    slacks = entries([(row, first + k, 1.0) for k, row in enumerate(rows)], wider.linear.shape)
+    released = replace(wider, linear=wider.linear.plus(slacks))
     return released, solution._replace(x=np.insert(solution.x, first, np.zeros(count)))
 
 

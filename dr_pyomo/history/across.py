@@ -9,6 +9,7 @@ from scipy.special import bdtrc
 from dr_pyomo.arrays import Bools
 from dr_pyomo.critical_values import ALPHA
 from dr_pyomo.errors import InputError, suggest
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.events import Event, paired, unexplained
 from dr_pyomo.history.lasting import Lasting
@@ -18,7 +19,6 @@ from dr_pyomo.history.search import Search
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
 from dr_pyomo.history.stocks import Break, breaks_of
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import gauged
 
 
@@ -51,23 +51,25 @@ class Across:
     def echoes(self) -> set[tuple[int, Fault]]:
         """By period, the findings that name another fault where a lasting one is the cause."""
         found = {
-            (at, Fault(*finding[:2]))
+            (at, finding.fault)
             for at, result in enumerate(self._results if self.persistent else ())
             if result.solved
             for finding in values_of(result).findings
-            if not any(each.finding[:2] == finding[:2] for each in self.persistent)
+            if not any(
+                each.finding.fault.in_one_period == finding.fault for each in self.persistent
+            )
         }
-        return found - {(event.period, Fault(*event.finding[:2])) for event in self._unexplained}
+        return found - {(event.period, event.finding.fault) for event in self._unexplained}
 
     @cached_property
     def isolated(self) -> list[Event]:
         """Those that do not recur either."""
         told = {
-            (period, finding[:2])
+            (period, finding.fault)
             for each in self.recurring
             for period, finding in zip(each.periods, each.members, strict=True)
         }
-        return [event for event in self.events if (event.period, event.finding[:2]) not in told]
+        return [event for event in self.events if (event.period, event.finding.fault) not in told]
 
     @cached_property
     def breaks(self) -> list[Break]:
@@ -103,7 +105,9 @@ class Across:
         for at, period in enumerate(self.lasting.periods[span], found.first):
             if not (result := follow(batch.method(batch.amended(at, period)))).solved:
                 return True
-        return any(each.finding.where == found.finding.where for each in breaks_of(result, at))
+        return any(
+            each.finding.fault.where == found.finding.fault.where for each in breaks_of(result, at)
+        )
 
     @property
     def unsettled(self) -> bool:
@@ -154,7 +158,7 @@ class Across:
 
     @property
     def _false_alarm(self) -> float:
-        return self._batch.method.candidates.false_alarm
+        return self._batch.method.prior.false_alarm
 
     @property
     def _search(self) -> Search | None:

@@ -98,7 +98,7 @@ class Batch:
 
     def follower(self, times: Sequence[Time]) -> Follower:
         method = self.method
-        return Follower(method.problem, times, method.candidates.false_alarm)
+        return Follower(method.problem, times, method.prior.false_alarm)
 
     def _joined(
         self, finish: Callable[[Reconciliation], T], results: Generator[Reconciliation, None, None]

@@ -8,13 +8,14 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault, Kind, sized_faults
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
 from dr_pyomo.history.batch import Batch, Workers
 from dr_pyomo.history.gauges import with_doubts
 from dr_pyomo.history.persistent import Persistent
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags
 
 _NOTE = "Lasting faults are taken out, and the tests are of what is left."
@@ -25,8 +26,7 @@ class Corrected(Batch):
 
     def __init__(self, raw: Batch, lasting: Sequence[Persistent]) -> None:
         self._raw, self._lasting = raw, lasting
-        faults = (Fault(*each.finding[:2]) for each in lasting)
-        self._flows = tuple(dict.fromkeys(fault for fault in faults if fault.kind != "bias"))
+        self._flows = sized_faults(dict.fromkeys(f.finding.fault.in_one_period for f in lasting))
         method = _with_flows(lambda: raw.method, self._flows)
         super().__init__(raw.plant, raw.readings, raw.request, method)
 
@@ -45,11 +45,12 @@ class Corrected(Batch):
         readings, sigmas = period.readings.copy(), period.sigmas.copy()
         flows = np.zeros(len(self._flows))
         for each in self._lasting:
-            kind, where = each.finding[:2]
-            if kind != "bias":
-                flows[self._flows.index(Fault(kind, where))] += _size(each, at, period)
+            fault = each.finding.fault.in_one_period
+            if fault in self._flows:
+                flows[self._flows.index(fault)] += _size(each, at, period)
                 continue
-            for tag, shift in ((where[0], 0), (where[0] + BEFORE, -1), (where[0] + AFTER, 1)):
+            (gauge,) = fault.meters
+            for tag, shift in ((gauge, 0), (gauge + BEFORE, -1), (gauge + AFTER, 1)):
                 if size := _size(each, at + shift, period, tag):
                     meter = period.index[tag]
                     readings[meter] -= size
@@ -74,13 +75,13 @@ class Corrected(Batch):
         sizes = [(each.finding, _size(each, at, period)) for each in self._lasting]
         lasting = [_resized(finding, size) for finding, size in sizes if size]
         nodes = {key: column.copy() for key, column in values.nodes.columns.items()}
-        for finding in (f for f in lasting if f.kind != "bias"):
-            for node, sign in zip(finding.where, (1, -1), strict=False):
+        for finding in lasting:
+            for node, sign in finding.fault.outflows.items():
                 nodes["after"][problem.node_rows[node]] += sign * finding.size
-        found = {f[:2]: f for f in lasting}
+        found = {f.fault: f for f in lasting}
         for own in values.findings:
-            more = found[own[:2]].size if own[:2] in found else 0.0
-            found[own[:2]] = own._replace(size=own.size + more)
+            more = found[own.fault].size if own.fault in found else 0.0
+            found[own.fault] = own._replace(size=own.size + more)
         # An alternative matters even where the meter that is blamed was not read.
         active = [_resized(f.finding, f.sizes[at]) for f in self._lasting if f.sizes[at]]
         doubtful = self._doubtful(period, active, values.variables)
@@ -122,9 +123,9 @@ def _with_flows(make: Callable[[], Method], flows: tuple[Fault, ...]) -> Method:
 def _size(fault: Persistent, at: int, period: Period, tag: str | None = None) -> float:
     """In one period. A meter or a plant that reads nothing is shut, and has no fault."""
     size = fault.sizes[at] if 0 <= at < len(fault.sizes) else 0.0
-    if fault.finding.kind != "bias":
+    if fault.finding.fault.kind is not Kind.BIAS:
         return max(float(size), 0.0) if period.readings[period.adjustable].any() else 0.0
-    meter = period.index.get(tag or fault.finding.where[0])
+    meter = period.index.get(tag or fault.finding.fault.where[0])
     if meter is None or not (size and period.readings[meter] and period.sigmas[meter]):
         return 0.0
     if fault.percent is not None:
@@ -133,18 +134,21 @@ def _size(fault: Persistent, at: int, period: Period, tag: str | None = None) ->
 
 
 def _resized(finding: Finding, size: float) -> Finding:
+    """A lasting fault as the finding of one period, in which it has that size."""
     others = [
         other._replace(size=other.size * size / finding.size) for other in finding.alternatives
     ]
-    return finding._replace(size=size, alternatives=tuple(others))
+    return finding._replace(
+        fault=finding.fault.in_one_period, size=size, alternatives=tuple(others)
+    )
 
 
 def _effect(problem: Problem, period: Period, finding: Finding, x: Floats) -> tuple[Floats, Floats]:
     """What a fault adds to the readings, and to the rows."""
     readings, rows = np.zeros(len(period.tags)), np.zeros(len(problem.rhs))
-    if finding.kind == "bias":
-        tags = (finding.where[0], *carried_tags(finding.where[0]))
+    if finding.fault.kind is Kind.BIAS:
+        tags = (finding.fault.where[0], *carried_tags(finding.fault.where[0]))
         readings[[period.index[tag] for tag in tags if tag in period.index]] = finding.size
     else:
-        rows = problem.fault_columns([Fault(*finding[:2])], x).times(np.array([finding.size]))
+        rows = problem.fault_columns([finding.fault], x).times(np.array([finding.size]))
     return readings, rows

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault, Kind, bias
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.gauges import agree
 from dr_pyomo.history.persistent import Persistent, named
 from dr_pyomo.history.search import Search
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import AFTER, BEFORE, gauge_of
 
 GROSS = 6.0  # sds, which chance does not produce
@@ -51,7 +51,7 @@ def unexplained(
         if search and active and findings and at in rows:
             left = dict(_remaining(search, rows[at], columns, findings))
         for finding in findings:
-            alike, test = bool(names & named(finding)), left.get(finding[:2])
+            alike, test = bool(names & named(finding)), left.get(finding.fault)
             if (not alike) if test is None else test > (GROSS if alike else _REAL):
                 events.append(Event(at, finding))
     return events
@@ -61,8 +61,8 @@ def _remaining(
     search: Search, row: int, columns: dict[Fault, int], findings: Sequence[Finding]
 ) -> Iterator[tuple[tuple[object, ...], float]]:
     """Each finding's size in sds, fitted jointly to what the lasting faults leave."""
-    known = [finding for finding in findings if finding[:2] in columns]
-    chosen = [columns[Fault(*finding[:2])] for finding in known]
+    known = [finding for finding in findings if finding.fault in columns]
+    chosen = [columns[finding.fault] for finding in known]
     chosen += {k for gauge in chosen for k in search.pool.offsets.get(gauge, ())} - set(chosen)
     design = search.pool.designs[search.pool.groups[row]][:, chosen]
     lengths = np.linalg.norm(design, axis=0)
@@ -70,17 +70,19 @@ def _remaining(
     sizes, sds = inverse @ search.model.residuals[row], np.linalg.norm(inverse, axis=1)
     for finding, size, sd, length in zip(known, sizes, sds, lengths, strict=False):
         if length > 0:
-            yield finding[:2], float(np.sign(finding.size) * size / sd)
+            yield finding.fault, float(np.sign(finding.size) * size / sd)
 
 
 def paired(events: list[Event]) -> list[Event]:
     """The two findings of one stock reading as one, in the period that it was made in."""
-    kept = {(event.period, event.finding[:2]): event for event in events}
+    kept = {(event.period, event.finding.fault): event for event in events}
     for at, finding, _ in events:
-        tag = finding.where[0]
-        if shift := (finding.kind == "bias") * (tag.endswith(AFTER) - tag.endswith(BEFORE)):
-            key = at + shift, ("bias", (gauge_of(tag),))
+        tag = finding.fault.where[0]
+        if shift := (finding.fault.kind is Kind.BIAS) * (
+            tag.endswith(AFTER) - tag.endswith(BEFORE)
+        ):
+            key = at + shift, bias(gauge_of(tag))
             if key in kept and agree(kept[key].finding, finding):
                 kept[key] = kept[key]._replace(paired=True)
-                del kept[at, finding[:2]]
+                del kept[at, finding.fault]
     return list(kept.values())

@@ -10,11 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault, bias
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import gauge_of, gauged
 
 Gauges = dict[str, dict[int, int]]  # by gauge: the meter that it has on each end of the stock
@@ -25,7 +26,7 @@ def with_reference(method: Method, period: Period, result: Reconciliation) -> Re
     """Where gauges differ by a constant, blame the same ones whatever their order."""
     if not (result.solved and (findings := values_of(result).findings)):
         return result
-    faults = old = [Fault(f.kind, f.where) for f in findings]
+    faults = old = [f.fault for f in findings]
     for gauges in _groups(method.problem, period):
         own = _biases(period, gauges)
         if set(own) & set(faults) and (off := _offset_gauges(method, period, gauges)):
@@ -37,12 +38,12 @@ def with_mirrors(method: Method, period: Period, result: Reconciliation) -> Reco
     """An offset as one finding, with the gauges that could have it instead."""
     if not (result.solved and (values := values_of(result)).findings):
         return result
-    found, doubtful = {Fault(f.kind, f.where): f for f in values.findings}, []
+    found, doubtful = {f.fault: f for f in values.findings}, []
     for gauges in _groups(method.problem, period):
         biases = {gauge: _biases(period, {gauge: ends}) for gauge, ends in gauges.items()}
         off = [gauge for gauge, own in biases.items() if found.keys() >= set(own)]
         sound = [gauge for gauge, own in biases.items() if found.keys().isdisjoint(own)]
-        if len(sound) > len(off) or not all(map(method.candidates.may_be_biased, sound)):
+        if len(sound) > len(off) or not all(map(method.prior.may_be_biased, sound)):
             sound = []
         for gauge in off:
             first, last = (found[biases[gauge][k]] for k in (0, -1))
@@ -79,7 +80,7 @@ def _groups(problem: Problem, period: Period) -> Iterator[Gauges]:
 
 
 def _biases(period: Period, gauges: Gauges) -> list[Fault]:
-    return [Fault("bias", (period.tags[k],)) for ends in gauges.values() for k in ends.values()]
+    return [bias(period.tags[k]) for ends in gauges.values() for k in ends.values()]
 
 
 def _offset_gauges(method: Method, period: Period, gauges: Gauges) -> Gauges:
@@ -96,7 +97,7 @@ def _offset_gauges(method: Method, period: Period, gauges: Gauges) -> Gauges:
                 apart[gauge].append(other)
 
     def rank(gauge: str) -> tuple[float, ...]:
-        own, suspect = period.index[gauge], method.candidates.may_be_biased(gauge)
+        own, suspect = period.index[gauge], method.prior.may_be_biased(gauge)
         standing = (suspect and not period.exact[own], len(apart[gauge]), -len(gauges[gauge]))
         return *standing, period.sigmas[own], period.readings[own]
 
@@ -105,8 +106,10 @@ def _offset_gauges(method: Method, period: Period, gauges: Gauges) -> Gauges:
 
 
 def _mirrored(finding: Finding, sound: list[str], size: float) -> Finding:
-    mirrors = [Finding("bias", (g,), size, unit=finding.unit, equivalent=True) for g in sound]
-    rest = [other for other in finding.alternatives if other[:2] not in [m[:2] for m in mirrors]]
+    mirrors = [Finding(bias(g), size, unit=finding.unit, equivalent=True) for g in sound]
+    rest = [
+        other for other in finding.alternatives if other.fault not in [m.fault for m in mirrors]
+    ]
     return finding._replace(alternatives=(*mirrors, *rest))
 
 

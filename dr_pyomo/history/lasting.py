@@ -36,7 +36,7 @@ class Lasting:
             return None
         method = self.batch.method
         floor = _NONLINEAR_FLOOR if method.problem.nonlinear else 0.0
-        search = Search(self.pool, method.candidates.false_alarm, floor)
+        search = Search(self.pool, method.prior, floor)
         search.run()
         return search
 

@@ -5,12 +5,11 @@ from itertools import chain
 from typing import NamedTuple
 
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.diagnosis.signatures import RIVAL
+from dr_pyomo.faults import MARGIN, Kind, bias
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.gauges import agree
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags, gauge_of
 
 
@@ -41,7 +40,7 @@ def choices(finding: Finding) -> list[Finding]:
     others = [
         other._replace(sd=finding.sd and finding.sd * abs(other.size / (finding.size or 1)))
         for other in finding.alternatives
-        if not (other.beside or other.replaces) and (other.kind == "bias" or other.size > 0)
+        if other.one_for_one and (other.fault.kind is Kind.BIAS or other.size > 0)
     ]
     return [finding, *others]
 
@@ -51,13 +50,13 @@ def _settle(
 ) -> Reconciliation:
     if not (here.result.solved and (findings := values_of(here.result).findings)):
         return here.result
-    faults, notes = [Fault(f.kind, f.where) for f in findings], []
+    faults, notes = [f.fault for f in findings], []
     for k, finding in enumerate(findings):
-        options = [o for o in choices(finding) if o is finding or o[:2] not in faults]
+        options = [o for o in choices(finding) if o is finding or o.fault not in faults]
         witnesses = [_witness(option, before, here, after) for option in options]
         votes = [_vote(o, w) if w else 0 for o, w in zip(options, witnesses, strict=True)]
         best = max(range(len(options)), key=lambda j: (votes[j], j == 0, options[j].likelihood))
-        faults[k] = Fault(*options[best][:2])
+        faults[k] = options[best].fault
         if votes[best] > 0 and (witness := witnesses[best]):
             notes.append(
                 f"One reading of {gauge_of(witness.tag)} would explain this period and the one "
@@ -68,7 +67,7 @@ def _settle(
                 f"The period {witness.side} bears out the reading of {gauge_of(witness.tag)}, so "
                 "that is not the first suspect here."
             )
-    same = faults == [f[:2] for f in findings]
+    same = faults == [f.fault for f in findings]
     result = here.result if same else method.again(here.period, faults, here.result)
     return result._replace(notes=(*result.notes, *notes)) if result else here.result
 
@@ -77,8 +76,12 @@ def _witness(
     option: Finding, before: Solved | None, here: Solved, after: Solved | None
 ) -> _Witness | None:
     """The other period that uses the reading which `option` accuses."""
-    tag = option.where[0]
-    if option.kind != "bias" or _has_offset(here, gauge_of(tag)) or _is_stuck(here.period, tag):
+    tag = option.fault.where[0]
+    if (
+        option.fault.kind is not Kind.BIAS
+        or _has_offset(here, gauge_of(tag))
+        or _is_stuck(here.period, tag)
+    ):
         return None
     for other, side, mine, theirs in (
         (before, "before", BEFORE, AFTER),
@@ -92,7 +95,9 @@ def _witness(
 
 def _has_offset(solved: Solved, gauge: str) -> bool:
     """Whether both of a gauge's readings are accused, as when it differs from another gauge."""
-    accused = {f.where[0] for f in values_of(solved.result).findings if f.kind == "bias"}
+    accused = {
+        f.fault.where[0] for f in values_of(solved.result).findings if f.fault.kind is Kind.BIAS
+    }
     return gauge in accused and not accused.isdisjoint(carried_tags(gauge))
 
 
@@ -106,7 +111,7 @@ def _vote(option: Finding, witness: _Witness) -> int:
     """1 if the neighbour shows the same error in that reading, −1 if it shows none, or else 0."""
     (period, result), tag = witness.solved, witness.tag
     values = values_of(result)
-    if same := [o for f in values.findings for o in choices(f) if o[:2] == ("bias", (tag,))]:
+    if same := [o for f in values.findings for o in choices(f) if o.fault == bias(tag)]:
         return int(any(agree(option, other) for other in same))
     meter = period.index[tag]
     sigma, sd = period.sigmas[meter], values.variables.columns["sd"][period.variables[meter]]
@@ -115,4 +120,4 @@ def _vote(option: Finding, witness: _Witness) -> int:
     share = 1 - (sd / sigma) ** 2  # of an error, that is adjusted away
     error = -values.meters.columns["adjustment"][meter] / share
     gain = (error**2 - (error - option.size) ** 2) / (sigma**2 / share + (option.sd or 0) ** 2)
-    return int(gain > RIVAL) - int(gain < -RIVAL)
+    return int(gain > MARGIN) - int(gain < -MARGIN)

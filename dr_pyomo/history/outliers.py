@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
-from dr_pyomo.critical_values import shared_limit
+from dr_pyomo.faults import Kind, Prior
 from dr_pyomo.history.pool import Pool
 
 _MOST = 30  # gross errors in one period
@@ -13,7 +13,6 @@ _MOST_FREE = 8
 _BLOCK = 4  # periods
 _WILD = 16.0  # times the stated variance
 _SPANNED = 1e-8
-_SURCHARGE = {"bias": 0.0, "leak": 1.0, "movement": 2.0}
 
 
 class Cleaned(NamedTuple):
@@ -82,7 +81,8 @@ def _gains(scores: Floats, information: Floats, prices: Floats) -> Floats:
 
 def stated_prices(pool: Pool) -> Floats:
     """What each fault must save to count as one period's gross error, if the sigmas are right."""
-    return shared_limit(0.01, len(pool.tags)) + np.array([_SURCHARGE[f.kind] for f in pool.faults])
+    penalties = Prior().penalties({Kind.BIAS: len(pool.tags)})
+    return np.array([penalties[fault.kind] for fault in pool.faults])
 
 
 def observed_prices(pool: Pool, residuals: Floats) -> Floats:

@@ -9,11 +9,10 @@ from scipy.special import bdtrc, ndtr
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.diagnosis.signatures import RIVAL
+from dr_pyomo.faults import MARGIN, Fault, Shape
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import profile
 from dr_pyomo.history.search import Search
-from dr_pyomo.problem.problem import Fault
 
 _START_LIMIT = 7.35  # in χ²: a 95% set for a change point (Siegmund, 1988)
 _SOUND = 25  # in χ²
@@ -21,21 +20,26 @@ _MOST_ALTERNATIVES = 8
 
 
 class Persistent(NamedTuple):
-    """`first` and `last` are periods; it began between `earliest` and `latest`.
+    """A lasting fault, whose span is in periods. It began between `earliest` and `latest`.
 
-    The finding's size is a drift's at `last`, and otherwise the mean.
+    The finding's size is a drift's in its last period, and otherwise the mean.
     """
 
     finding: Finding
-    shape: str
-    first: int
-    last: int
     earliest: int
     latest: int
     from_start: bool
     ongoing: bool
     percent: float | None
     sizes: Floats  # in every period of the history
+
+    @property
+    def first(self) -> int:
+        return self.finding.fault.span[0]
+
+    @property
+    def last(self) -> int:
+        return self.finding.fault.span[-1]
 
 
 class Recurring(NamedTuple):
@@ -69,12 +73,14 @@ def _combined(search: Search, group: list[int], periods: int) -> Persistent:
     pool, model = search.pool, search.model
     effects = [model.effects[k] for k in group]
     lead, stop = effects[0], max(effect.stop for effect in effects)
-    shape = lead.shape if len(group) == 1 else "varying"
-    if len({(e.start, e.stop) for e in effects}) == 1 and any(e.shape == "drift" for e in effects):
-        shape = "drift"
+    shape = lead.shape if len(group) == 1 else Shape.VARYING
+    if len({(e.start, e.stop) for e in effects}) == 1 and any(
+        e.shape == Shape.DRIFT for e in effects
+    ):
+        shape = Shape.DRIFT
     profiles = np.array([profile(pool, effect)[lead.start : stop] for effect in effects])
     factors = (
-        profiles[:, -1] if shape == "drift" else profiles[:, profiles.any(axis=0)].mean(axis=1)
+        profiles[:, -1] if shape == Shape.DRIFT else profiles[:, profiles.any(axis=0)].mean(axis=1)
     )
     size = float(factors @ [effect.size for effect in effects])
     scale = np.sqrt(np.diag(model.gram))
@@ -83,7 +89,7 @@ def _combined(search: Search, group: list[int], periods: int) -> Persistent:
     main = max(group, key=lambda k: abs(model.effects[k].size) * scale[k])
     others = list(_alternatives(search, main, size / model.effects[main].size))
     listed, more = tuple(others[:_MOST_ALTERNATIVES]), len(others[_MOST_ALTERNATIVES:])
-    finding = Finding(*pool.faults[lead.fault], size, sd, pool.units[lead.fault], listed, more)
+    finding = Finding(pool.faults[lead.fault], size, sd, pool.units[lead.fault], listed, more)
     # No stretch is shorter than a few periods, so its ends may hold some that are plainly sound.
     course = np.tensordot([effect.size for effect in effects], profiles, 1)
     parts = course[:, None] * pool.designs[pool.groups[lead.start : stop], :, lead.fault]
@@ -91,29 +97,30 @@ def _combined(search: Search, group: list[int], periods: int) -> Persistent:
     inside = lead.start + np.flatnonzero(savings >= min(-_SOUND * lead.noise, savings.max()))
     rows = [inside[0], inside[-1], *_start_range(search, group[0], inside[0])]
     first, last, earliest, latest = pool.periods[rows].tolist()
-    percent = float(100 * lead.size) if shape == "proportional" else None
+    percent = float(100 * lead.size) if shape == Shape.PROPORTIONAL else None
     ends = bool(inside[0] == 0), bool(inside[-1] == len(pool.periods) - 1)
     held = np.arange(0 if ends[0] else first, periods if ends[1] else last + 1)
     sizes = np.zeros(periods)
     sizes[held] = np.interp(held, pool.periods[lead.start : stop], course)
     if (other := _other_gauge(pool, finding, lead.fault)) is not finding:
         finding, sizes, percent = other, -sizes, percent and -percent / (1 + percent / 100)
-    return Persistent(finding, shape, first, last, earliest, latest, *ends, percent, sizes)
+    fault = finding.fault._replace(span=range(first, last + 1), shape=shape)
+    return Persistent(finding._replace(fault=fault), earliest, latest, *ends, percent, sizes)
 
 
 def _other_gauge(pool: Pool, finding: Finding, meter: int) -> Finding:
     """Of two gauges on a tank, blame as a period does: the coarser, or else the higher."""
     gauges = {pool.faults[k]: k for k in pool.offsets}
-    twins = [o for o in finding.alternatives if o.equivalent and _fault(o) in gauges]
+    twins = [o for o in finding.alternatives if o.equivalent and o.fault in gauges]
     if meter not in pool.offsets or not twins:
         return finding
-    sigmas = pool.sigmas[:, [meter, gauges[_fault(twins[0])]]]
+    sigmas = pool.sigmas[:, [meter, gauges[twins[0].fault]]]
     own, theirs = np.median(sigmas[sigmas.all(axis=1)], axis=0)
     if (own, finding.size) >= (theirs, twins[0].size):
         return finding
-    mirror = twins[0]._replace(where=finding.where, size=finding.size)
+    mirror = twins[0]._replace(fault=finding.fault, size=finding.size)
     others = tuple(mirror if other is twins[0] else other for other in finding.alternatives)
-    return finding._replace(where=twins[0].where, size=twins[0].size, alternatives=others)
+    return finding._replace(fault=twins[0].fault, size=twins[0].size, alternatives=others)
 
 
 def recurring(
@@ -121,12 +128,12 @@ def recurring(
 ) -> list[Recurring]:
     """Of some findings, each with its period, those that are too frequent for chance."""
     # A period may name a neighbour of the usual fault: give it to the commonest that it lists.
-    votes = Counter(_fault(finding) for _, finding in loose)
+    votes = Counter(finding.fault for _, finding in loose)
     groups: dict[Fault, dict[int, tuple[Finding, Finding]]] = defaultdict(dict)
     for period, finding in loose:
-        options = [finding, *(other for other in finding.alternatives if _alone(other))]
-        usual = max(options, key=lambda option: votes[_fault(option)])
-        groups[_fault(usual)].setdefault(period, (usual, finding))
+        options = [finding, *(other for other in finding.alternatives if other.one_for_one)]
+        usual = max(options, key=lambda option: votes[option.fault])
+        groups[usual.fault].setdefault(period, (usual, finding))
     found = [
         _summed(group)
         for group in groups.values()
@@ -144,10 +151,9 @@ def _alternatives(search: Search, k: int, factor: float) -> Iterator[Finding]:
     worse = (own - savings[faults]) / effect.noise
     for at in np.argsort(worse + penalties, kind="stable"):
         fault, equal = faults[at], abs(worse[at]) < 1e-3 + 1e-9 * own
-        if fault != effect.fault and (equal or worse[at] + max(penalties[at], 0) / 2 < RIVAL):
+        if fault != effect.fault and (equal or worse[at] + max(penalties[at], 0) / 2 < MARGIN):
             yield Finding(
-                kind=pool.faults[fault].kind,
-                where=pool.faults[fault].where,
+                pool.faults[fault],
                 size=float(sizes[fault] * factor),
                 unit=pool.units[fault],
                 equivalent=bool(equal),
@@ -178,9 +184,9 @@ def _chance(findings: list[Finding], periods: int) -> float:
 def _summed(group: dict[int, tuple[Finding, Finding]]) -> Recurring:
     sizes: dict[Fault, list[Finding]] = defaultdict(list)
     for usual, finding in group.values():
-        for other in (finding, *filter(_alone, finding.alternatives)):
-            if _fault(other) != _fault(usual):
-                sizes[_fault(other)].append(other)
+        for other in (finding, *(other for other in finding.alternatives if other.one_for_one)):
+            if other.fault != usual.fault:
+                sizes[other.fault].append(other)
     others = [_typical(each) for each in sizes.values() if len(each) >= 0.75 * len(group)]
     own = [usual for usual, _ in group.values()]
     finding = _typical(own)._replace(alternatives=tuple(others))
@@ -193,17 +199,10 @@ def _typical(findings: list[Finding]) -> Finding:
     likelihood = float(np.median([f.likelihood for f in findings]))
     unit = findings[0].unit
     return Finding(
-        *_fault(findings[0]), float(size), None, unit, equivalent=same, likelihood=likelihood
+        findings[0].fault, float(size), None, unit, equivalent=same, likelihood=likelihood
     )
 
 
-def _fault(finding: Finding) -> Fault:
-    return Fault(finding.kind, finding.where)
-
-
 def named(finding: Finding) -> set[Fault]:
-    return {_fault(each) for each in (finding, *finding.alternatives)}
-
-
-def _alone(alternative: Finding) -> bool:
-    return alternative.beside is None and alternative.replaces is None
+    """The faults that a finding or its alternatives name."""
+    return {each.fault.in_one_period for each in (finding, *finding.alternatives)}

@@ -15,15 +15,16 @@ from itertools import combinations
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints
-from dr_pyomo.diagnosis.candidates import Candidates, candidates
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.faults import Fault, Kind, Prior, bias
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.prior import prior_for
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.linear.system import System
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import carried_tags, elapsed, gauge_of, gauged
 from dr_pyomo.solvers.session import Limits
 
@@ -72,10 +73,10 @@ def pool_of(
     problem, chosen = method.problem, checked(results)
     chosen = [k for k in chosen if periods[k].readings[periods[k].adjustable].any()]  # not shut
     tags = tuple(dict.fromkeys(t for k in chosen for t in _fallible(periods[k])))
-    allowed = method.candidates
-    if not (allowed.biases or allowed.leaks or allowed.routes != ()):  # as by wls
-        allowed = candidates(problem)
-    flows = _flows(problem, allowed, results)
+    prior = method.prior
+    if not (prior.names_biases or prior.leaks or prior.routes != ()):  # as by wls
+        prior = prior_for(problem)
+    flows = _flows(problem, prior, results)
     chosen = _affordable(problem, periods, chosen, len(tags) + len(flows))
     if len(chosen) < FEWEST:
         return None
@@ -112,7 +113,7 @@ def pool_of(
         shows = (whole**2).sum(axis=1) > 1e-12 * (both**2).sum(axis=(1, 2))
         designs[:, :, gauge] = whole * shows[:, None]
     suspect = [
-        allowed.may_be_biased(tag) and (variables[tag] not in ends or k in offsets)
+        prior.may_be_biased(tag) and (variables[tag] not in ends or k in offsets)
         for k, tag in enumerate(tags)
     ]
     used = np.array(chosen)[rows]
@@ -125,7 +126,7 @@ def pool_of(
         tags,
         sigmas[rows, :-1],
         values[rows, :-1],
-        (*(Fault("bias", (tag,)) for tag in tags), *flows),
+        (*(bias(tag) for tag in tags), *flows),
         np.array(suspect + [True] * len(flows), bool),
         (*(problem.unit_of(variables[tag]) for tag in tags), *[problem.plant.unit] * len(flows)),
         offsets,
@@ -178,7 +179,7 @@ class _Whitener:
         shown = values_of(result).variables.columns["value"][: problem.shown]
         if np.isfinite(shown).all():
             return np.append(shown, problem.resting[problem.shown :])
-        faults = [Fault(f.kind, f.where) for f in values_of(result).findings]
+        faults = [f.fault for f in values_of(result).findings]
         return self._fitter.fit(period, faults).x[: len(problem.names)]
 
     def _columns(self, system: System, place: Ints, x: Floats | None) -> Floats:
@@ -220,17 +221,17 @@ def _key(period: Period) -> object:
     return period.tags, period.sigmas.tobytes()
 
 
-def _flows(problem: Problem, allowed: Candidates, results: Sequence[Reconciliation]) -> list[Fault]:
+def _flows(problem: Problem, prior: Prior, results: Sequence[Reconciliation]) -> list[Fault]:
     """The leaks and movements to consider. In a large plant, only routes that a period found."""
-    routes = allowed.routes
+    routes = prior.routes
     if routes is None and len(problem.nodes) <= _MOST_PAIRED:
         routes = tuple(r for a, b in combinations(problem.nodes, 2) for r in ((a, b), (b, a)))
     elif routes is None or len(routes) > _MOST_PAIRED**2:
         findings = (f for r in results if r.solved for f in values_of(r).findings)
-        seen = Counter(f.where for f in findings if f.kind == "movement")
+        seen = Counter(f.fault.where for f in findings if f.fault.kind is Kind.MOVEMENT)
         routes = tuple(route for route, _ in seen.most_common(_MOST_ROUTES))
-    leaks = [Fault("leak", (node,)) for node in allowed.leaks]
-    return leaks + [Fault("movement", tuple(route)) for route in routes]
+    leaks = [Fault(Kind.LEAK, (node,)) for node in prior.leaks]
+    return leaks + [Fault(Kind.MOVEMENT, tuple(route)) for route in routes]
 
 
 def _affordable(

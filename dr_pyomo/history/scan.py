@@ -8,19 +8,23 @@ import numpy as np
 from scipy.special import chdtri
 
 from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.faults import Kind, Prior, Shape
 from dr_pyomo.history.outliers import ratio
 from dr_pyomo.history.pool import Pool
 
 SHORTEST = 5  # periods
-SHAPES = {"constant": 0.8, "drift": 0.1, "proportional": 0.1}  # shares of the false-alarm rate
-_KINDS = {"bias": 0.7, "leak": 0.2, "movement": 0.1}
+SHAPES = {
+    Shape.CONSTANT: 0.8,
+    Shape.DRIFT: 0.1,
+    Shape.PROPORTIONAL: 0.1,
+}  # shares of the false-alarm rate
 
 
 class Effect(NamedTuple):
     """A fault in the pool's rows from `start` up to `stop`: `size` times its shape."""
 
     fault: int
-    shape: str
+    shape: Shape
     start: int
     stop: int
     size: float = 0.0
@@ -30,10 +34,10 @@ class Effect(NamedTuple):
 def profile(pool: Pool, effect: Effect) -> Floats:
     """Per period, what multiplies the size."""
     values, inside = np.zeros(len(pool.periods)), slice(effect.start, effect.stop)
-    if effect.shape == "drift":
+    if effect.shape == Shape.DRIFT:
         values[inside] = pool.clock[inside] - pool.clock[effect.start] + 1
     else:
-        values[inside] = pool.values[inside, effect.fault] if effect.shape != "constant" else 1
+        values[inside] = pool.values[inside, effect.fault] if effect.shape != Shape.CONSTANT else 1
     return values
 
 
@@ -41,21 +45,19 @@ class Penalties:
     """The χ² that an effect must save. The false-alarm rate is shared among kinds, faults and
     shapes, and then among stretches, by the tail of the maximum of a scan (Siegmund, 1985)."""
 
-    def __init__(self, pool: Pool, false_alarm: float) -> None:
+    def __init__(self, pool: Pool, prior: Prior) -> None:
         self._count, self._kinds = len(pool.periods), [fault.kind for fault in pool.faults]
         self.live = pool.allowed & pool.information.any(axis=0)
         counts = Counter(kind for kind, live in zip(self._kinds, self.live, strict=True) if live)
-        whole, rate = sum(_KINDS[kind] for kind in counts), np.inf
-        self._rates = {}
-        for kind in _KINDS:  # a rarer kind of fault never costs less than a commoner one
-            if counts[kind]:
-                rate = min(false_alarm * _KINDS[kind] / whole / counts[kind], rate / 2)
-                self._rates[kind] = rate
+        self._rates, rate = {}, np.inf
+        for kind, shared in prior.rates(counts).items():
+            if counts[kind]:  # a rarer kind of fault never costs less than a commoner one
+                self._rates[kind] = rate = min(shared / counts[kind], rate / 2)
 
     def of(self, effect: Effect) -> float:
         return float(self.table(np.array([effect.fault]), *effect[1:4])[0])
 
-    def table(self, faults: Ints, shape: str, starts: Ints | int, stops: Ints | int) -> Floats:
+    def table(self, faults: Ints, shape: Shape, starts: Ints | int, stops: Ints | int) -> Floats:
         """By stretch, if there are several, and by fault."""
         count, lengths = self._count, np.asarray(stops - starts)
         scales = np.log(count / SHORTEST) + 1
@@ -73,18 +75,18 @@ class Scan:
     """Running sums of some faults' scores, from which any stretch's saving in χ² follows."""
 
     def __init__(
-        self, pool: Pool, shape: str, faults: Ints, scores: Floats, information: Floats
+        self, pool: Pool, shape: Shape, faults: Ints, scores: Floats, information: Floats
     ) -> None:
-        if shape == "proportional":
+        if shape == Shape.PROPORTIONAL:
             faults = faults[faults < len(pool.tags)]
         self._shape, self.faults, self._clock = shape, faults, pool.clock
-        self._signed = np.array([pool.faults[k].kind != "bias" for k in faults], bool)
+        self._signed = np.array([pool.faults[k].kind is not Kind.BIAS for k in faults], bool)
         scores, information = scores[:, faults], information[:, faults]
-        if shape == "proportional":
+        if shape == Shape.PROPORTIONAL:
             values = pool.values[:, faults]
             scores, information = scores * values, information * values**2
         parts, time = [scores, information], pool.clock[:, None] - pool.clock[-1]
-        if shape == "drift":
+        if shape == Shape.DRIFT:
             parts += [scores * time, information * time, information * time**2]
         self._sums = [np.cumsum(np.vstack([np.zeros(len(faults)), p]), axis=0) for p in parts]
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.faults import Prior, Shape
 from dr_pyomo.history.outliers import (
     Cleaned,
     clean,
@@ -40,9 +41,9 @@ class Model(NamedTuple):
 
 
 class Search:
-    def __init__(self, pool: Pool, false_alarm: float, floor: float) -> None:
+    def __init__(self, pool: Pool, prior: Prior, floor: float) -> None:
         """An effect below `floor` times the sd of a single period's estimate is not named."""
-        self.pool, self.penalties, self._floor = pool, Penalties(pool, false_alarm), floor
+        self.pool, self.penalties, self._floor = pool, Penalties(pool, prior), floor
         self._faults = np.flatnonzero(self.penalties.live)
         self._prices, self._noise = stated_prices(pool), np.ones(len(pool.faults))
         self.model = self._fit([])
@@ -81,7 +82,7 @@ class Search:
         sizes = ratio(scores, information * possible)
         return sizes * scores, sizes
 
-    def scan_without(self, k: int, shape: str, faults: Ints) -> Scan:
+    def scan_without(self, k: int, shape: Shape, faults: Ints) -> Scan:
         """A scan of what is left when one effect is taken back."""
         model = self.model
         scores = model.cleaned.scores + self.pool.scores(model.columns[k]) * model.effects[k].size
@@ -146,7 +147,7 @@ class Search:
             return False
         starts = sorted({0, *(end for e in model.effects for end in (e.start, e.stop))} - {count})
         noise = float(np.median([effect.noise for effect in model.effects]))
-        for shapes in (["constant"], SHAPES):
+        for shapes in ([Shape.CONSTANT], SHAPES):
             old = [effect for effect in model.effects if effect.shape in shapes]
             errors = model.cleaned.residuals + sum(e.size * self._column(e) for e in old)
             new = best_steps(self.pool, errors, starts, len(old) + 1, self.penalties, noise)
@@ -175,7 +176,7 @@ class Search:
         _, scores, information, *_ = leaving_free(pool, self.model.residuals, self._prices == 0)
         tests = standardised(scores, information)
         gross = _CLIP * np.sign(tests) * (tests**2 > 0.7 * self._prices)
-        scan = Scan(pool, "constant", self._faults, gross, np.sign(information))
+        scan = Scan(pool, Shape.CONSTANT, self._faults, gross, np.sign(information))
         for net, effect in scan.best(self.penalties, self._noise, len(pool.faults), 0):
             seen = np.flatnonzero(profile(pool, effect) * information[:, effect.fault])
             if net > 0 and abs(effect.size) > _CLIP / 2 and len(seen) >= SHORTEST:
@@ -199,13 +200,13 @@ class Search:
     def _best_ends(self, k: int) -> Effect:
         """By each period's cost with and without the effect, gross errors chosen afresh."""
         effect, count = self.model.effects[k], len(self.pool.periods)
-        first = effect.start if effect.shape == "drift" else 0
+        first = effect.start if effect.shape == Shape.DRIFT else 0
         without = self.model.residuals + effect.size * self._column(effect)
         within = without - effect.size * self._column(effect._replace(start=first, stop=count))
         off, on = (clean(self.pool, each, self._prices).costs for each in (without, within))
         sums, fault = np.append(0, np.cumsum(off - on)) / effect.noise, np.array([effect.fault])
         start, stop = effect.start, effect.stop
-        if effect.shape != "drift":
+        if effect.shape != Shape.DRIFT:
             starts = np.arange(stop - SHORTEST + 1)
             costs = self.penalties.table(fault, effect.shape, starts, stop)[:, 0]
             start = int(np.argmin(sums[starts] + costs))
@@ -216,7 +217,7 @@ class Search:
     def _best_fault(self, k: int) -> Effect:
         effect, (savings, sizes) = self.model.effects[k], self.swaps(k)
         faults = self._faults
-        if effect.shape == "proportional":
+        if effect.shape == Shape.PROPORTIONAL:
             faults = np.array([effect.fault])
         net = savings[faults] / effect.noise - self.penalties.table(faults, *effect[1:4])
         best = int(faults[net.argmax()])
@@ -264,7 +265,7 @@ class Search:
         effects = []
         for key in dict.fromkeys(effect[:2] for effect in self.model.effects):
             own = [effect for effect in self.model.effects if effect[:2] == key]
-            if key[1] == "drift":
+            if key[1] == Shape.DRIFT:
                 effects += own
                 continue
             for start, stop in pairwise(sorted({end for e in own for end in (e.start, e.stop)})):
@@ -288,18 +289,18 @@ def _by_medians(pool: Pool, effect: Effect, seen: Ints, sizes: Floats) -> list[E
     """The shape and size that fit most of the single periods' estimates."""
     options = [[effect._replace(size=np.median(sizes))]]
     if effect.fault < len(pool.tags) and (values := pool.values[seen, effect.fault]).all():
-        options.append([effect._replace(shape="proportional", size=np.median(sizes / values))])
+        options.append([effect._replace(shape=Shape.PROPORTIONAL, size=np.median(sizes / values))])
     clock, half = pool.clock[seen], len(seen) // 2
     if rate := np.median((sizes[-half:] - sizes[:half]) / (clock[-half:] - clock[:half])):
         origin = np.median(clock - sizes / rate)
-        drift = effect._replace(shape="drift", size=rate)
+        drift = effect._replace(shape=Shape.DRIFT, size=rate)
         offset = effect._replace(size=np.median(sizes - rate * profile(pool, drift)[seen]))
         start = min(int(np.searchsorted(pool.clock, origin)), effect.start)
         options += [[drift._replace(start=start)], [drift, offset]]
 
     def misfit(option: list[Effect]) -> float:
         fitted = sum(each.size * profile(pool, each)[seen] for each in option)
-        plain = option[0].shape == "constant"
+        plain = option[0].shape == Shape.CONSTANT
         return np.quantile(np.abs(sizes - fitted), 0.6) * (1 if plain else 1.2 ** len(option))
 
     return min(options, key=misfit)

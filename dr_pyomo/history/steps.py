@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.faults import Shape
 from dr_pyomo.history.outliers import ratio
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import Effect, Penalties
@@ -42,7 +43,7 @@ def best_steps(
         time, fault = divmod(k, len(faults))
         return crossed(fault)[np.maximum(np.arange(len(starts)), time)].ravel()
 
-    prices = noise * penalties.table(faults, "constant", np.array(starts), count).ravel()
+    prices = noise * penalties.table(faults, Shape.CONSTANT, np.array(starts), count).ravel()
     scores, whole = onwards(pool.scores(errors)).ravel(), onwards(pool.information).ravel()
     signed = np.tile(faults >= len(pool.tags), len(starts))
     best = _Set(0.0, (), np.zeros((0, len(whole))), scores, whole)
@@ -62,7 +63,12 @@ def best_steps(
     gram = best.axes[:, chosen].T @ best.axes[:, chosen]
     return [
         Effect(
-            int(faults[k % len(faults)]), "constant", starts[k // len(faults)], count, size, noise
+            int(faults[k % len(faults)]),
+            Shape.CONSTANT,
+            starts[k // len(faults)],
+            count,
+            size,
+            noise,
         )
         for k, size in zip(chosen, np.linalg.solve(gram, scores[chosen]), strict=True)
     ]

@@ -8,7 +8,9 @@ import numpy as np
 from dr_pyomo.critical_values import shared_limit
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import warn
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
+from dr_pyomo.number_format import format_amount
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.problem import Problem
@@ -87,15 +89,13 @@ class Follower:
 def breaks_of(result: Reconciliation, at: int) -> Iterator[Break]:
     """Those that end in the period at a position."""
     for each in result.details.get("breaks", ()):
-        leak = Finding("leak", (each["tank"],), each["loss"], each["sd"], each["unit"])
+        leak = Finding(Fault(Kind.LEAK, (each["tank"],)), each["loss"], each["sd"], each["unit"])
         yield Break(leak, at + 1 - each["periods"], at)
 
 
 def _note(found: dict[str, Any]) -> str:
-    size, sd = (
-        f"{float(f'{abs(found[key]):.{digits}g}'):.12g} {found['unit'] or ''}".rstrip()
-        for key, digits in (("loss", 4), ("sd", 3))
-    )
+    size = format_amount(abs(found["loss"]), found["unit"], 4)
+    sd = format_amount(found["sd"], found["unit"], 3)
     earlier = "one" if found["periods"] == 2 else found["periods"] - 1
     return (
         f"{found['tank']} opens with {size} {'less' if found['loss'] > 0 else 'more'} (sd {sd}) "

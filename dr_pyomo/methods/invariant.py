@@ -10,12 +10,13 @@ from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.dynamic.bias_spans import SEEN, quadratic
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.method import BiasOptions, WindowMethod
-from dr_pyomo.dynamic.same_sign import rivals_of
+from dr_pyomo.dynamic.same_sign import other_fits
 from dr_pyomo.dynamic.shooting import Point, Shooting, WindowFit
 from dr_pyomo.dynamic.swarm_integrator import SwarmIntegrator
 from dr_pyomo.dynamic.tau import FEWEST, Summariser, summary
-from dr_pyomo.dynamic.window_fit import CONVEX, Linear, Span
+from dr_pyomo.dynamic.window_fit import CONVEX, Linear
 from dr_pyomo.errors import InputError, NotSolvedError, listing
+from dr_pyomo.faults import bias
 from dr_pyomo.fitting.options import at_least, option
 from dr_pyomo.problem.dynamics import Dynamics
 from dr_pyomo.problem.window import Window
@@ -113,8 +114,8 @@ class Invariant(WindowMethod):
         The loss would then accuse that meter at no cost, and take any value for the level."""
         suspects = [meter for meter in self.suspects(window) if meter in self._judged]
         held = linear._replace(slopes=linear.slopes[:, : len(self.dynamics.states)])
-        spans = [Span(meter, 0, len(window)) for meter in suspects]
-        information, _, sizes = quadratic(held, np.ones(len(held.residuals)), spans)
+        biases = [linear.bias(meter) for meter in suspects]
+        information, _, sizes = quadratic(held, np.ones(len(held.residuals)), biases)
         return np.array(suspects, int)[information.diagonal() > SEEN * sizes].tolist()
 
     def _search(self, shooting: Shooting, suspects: list[int]) -> tuple[Best, Floats]:
@@ -186,7 +187,9 @@ class Invariant(WindowMethod):
             found = summary(own, _RESOLUTION * _size(window.series(meter)))
             flagged[meters == meter] = np.abs(own - found.location) > found.reach
             if found.one_sided and meter in suspects:
-                sizes[Span(meter, 0, len(window))] = found.location / shooting.usual[meter]
+                sizes[bias(dynamics.tags[meter], range(len(window)))] = (
+                    found.location / shooting.usual[meter]
+                )
         fit = WindowFit(
             shooting.at(point.unknowns), tuple(sizes), np.array(list(sizes.values()), float)
         )
@@ -198,7 +201,7 @@ class Invariant(WindowMethod):
         estimate = Estimate(
             shooting, fit, max(best, 0.0), self.suspects(window), notes=notes, flagged=flagged
         )
-        return replace(estimate, rivals=rivals_of(estimate))
+        return replace(estimate, others=other_fits(estimate))
 
 
 def _size(series: Floats) -> float:

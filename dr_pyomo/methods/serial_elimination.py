@@ -1,20 +1,29 @@
-"""`serial-elimination`: the classical method."""
+"""`serial-elimination`: the classical method, which sets aside one meter after another.
+
+It is fitted like `likelihood`, but never takes back a choice in favour of another set.
+"""
+
+from collections.abc import Sequence
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.diagnosis.search import Found
-from dr_pyomo.diagnosis.signatures import Evidence
-from dr_pyomo.diagnosis.significance import serial_elimination
-from dr_pyomo.methods.likelihood import Likelihood, _Trial
+from dr_pyomo.diagnosis.classical import serial_elimination
+from dr_pyomo.diagnosis.exchanges import FaultSet
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
+from dr_pyomo.diagnosis.ranking import Ranking
+from dr_pyomo.faults import Fault
+from dr_pyomo.methods.likelihood import Faults, Likelihood, PeriodRanking
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault
 
 
 class SerialElimination(Likelihood):
-    def choose(self, evidence: Evidence, start: tuple[Fault, ...] = ()) -> Found:
-        return Found(serial_elimination(evidence), True)
+    def rank(self, evidence: PeriodEvidence, start: Sequence[Fault] = ()) -> PeriodRanking:
+        return Ranking(evidence, serial_elimination(evidence))
 
-    def evidence(self, period: Period, x: Floats | None = None) -> Evidence:
-        return self.fitter.evidence(period, self.candidates.biases_only(), x)
+    def evidence(self, period: Period, x: Floats | None = None) -> PeriodEvidence:
+        return self.fitter.evidence(period, self.prior.biases_only(), x)
 
-    def _neighbours(self, evidence: Evidence, best: _Trial) -> list[tuple[Fault, ...]]:
+    def runners_up(self, ranking: PeriodRanking) -> Sequence[FaultSet]:
+        return ()
+
+    def near_misses(self, evidence: PeriodEvidence, faults: Faults) -> list[Faults]:
         return []

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, listing
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 
 Loss = Callable[[Floats], Floats]  # elementwise, of residuals in sigmas
@@ -111,6 +112,7 @@ class Estimator:
             if excess(end) * here <= 0:
                 return at(brentq(excess, 0, end, xtol=1e-10))
         raise InputError(
-            f"No constant gives the estimator {self.name} an efficiency of {wanted:g}. "
-            f"Its own is {self.efficiency:.3f}: ask for one nearer to that, or leave it out."
+            f"No constant gives the estimator {self.name} an efficiency of "
+            f"{format_number(wanted)}. Its own is {format_number(self.efficiency, 3)}: "
+            "ask for one nearer to that, or leave it out."
         )

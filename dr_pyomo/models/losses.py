@@ -10,6 +10,7 @@ import numpy as np
 
 from dr_pyomo.errors import InputError, listing, suggest
 from dr_pyomo.models.estimator import Estimator
+from dr_pyomo.number_format import format_number
 
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(16))
 
@@ -79,7 +80,10 @@ def alarm(r: Any, c: float = 3.0) -> Any:
 
 def hampel(r: Any, a: float = 1.0, b: float = 2.0, c: float = 6.0) -> Any:
     if not a <= b < c:
-        raise InputError(f"hampel has a, b, c = {a:g}, {b:g}, {c:g}. Give them in rising order.")
+        raise InputError(
+            f"hampel has a, b, c = {', '.join(map(format_number, (a, b, c)))}. "
+            "Give them in rising order."
+        )
     z = np.abs(r)
     falling = a * (c - b) / 2 * (1 - ((c - np.minimum(z, c)) / (c - b)) ** 2)
     return np.where(z <= b, huber(r, a), a * b - a**2 / 2 + falling)
@@ -120,7 +124,7 @@ def estimator(name: Any, *, efficiency: float | None = None, **constants: float)
     changed = ESTIMATORS[name].tuned(**constants)
     if constants and not _has_values(changed):
         given, usual = (
-            listing([f"{key} = {each.constants[key]:g}" for key in constants])
+            listing([f"{key} = {format_number(each.constants[key])}" for key in constants])
             for each in (changed, ESTIMATORS[name])
         )
         raise InputError(f"The estimator {name} cannot have {given}. Keep nearer to {usual}.")
@@ -134,7 +138,9 @@ def _well_scaled(own: Estimator) -> Estimator:
     except Exception:  # building the model says what is wrong with the function
         return own
     if 0 < steepest < 1e-2:
-        raise InputError(f"The loss {own.name} is too shallow. Multiply it by {1 / steepest:.0e}.")
+        raise InputError(
+            f"The loss {own.name} is too shallow. Multiply it by {format_number(1 / steepest, 1)}."
+        )
     return own
 
 

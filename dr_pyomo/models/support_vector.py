@@ -5,12 +5,14 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from dr_pyomo.faults import Fault, Kind, biased_tags
 from dr_pyomo.models.balances import deviations, plant_model, variables_of
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem, biased_tags
+from dr_pyomo.problem.problem import Problem
 
+# The kinds of fault in the paper's model, and what each counts for in its objective.
 # A movement is two transfers. The thousandths settle ties in favour of the commoner fault.
-COSTS = {"bias": 1.0, "leak": 1.001, "transfer": 1.001, "movement": 2.002}
+COSTS = {Kind.BIAS: 1.0, Kind.LEAK: 1.001, Kind.TRANSFER: 1.001, Kind.MOVEMENT: 2.002}
 PARSIMONY = 5e-4  # of two sets that fit alike, the one with the smaller sizes wins
 
 
@@ -53,7 +55,7 @@ def support_vector_model(
     def only_if_present(m: Any, fault: str) -> Any:
         return m.magnitude[fault] <= m.big_m[fault] * m.present[fault]
 
-    if transfers := [size_of(model, fault) for fault in limits if fault.kind == "transfer"]:
+    if transfers := [size_of(model, fault) for fault in limits if fault.kind is Kind.TRANSFER]:
         model.transfers_cancel = pyo.Constraint(expr=sum(transfers) == 0)
     count = sum(COSTS[fault.kind] * model.present[name] for name, fault in faults.items())
     misfit = sum(nu * model.epsilon + model.above[t] + model.below[t] for t in model.meters)
@@ -89,13 +91,13 @@ def faults_of(model: pyo.ConcreteModel) -> tuple[Fault, ...]:
 
 
 def size_of(model: pyo.ConcreteModel, fault: Fault) -> Any:
-    return model.bias[fault.where[0]] if fault.kind == "bias" else model.auxiliary[str(fault)]
+    return model.bias[fault.where[0]] if fault.kind is Kind.BIAS else model.auxiliary[str(fault)]
 
 
 def paired(found: dict[Fault, float]) -> dict[Fault, float]:
     """Opposite transfers joined into movements, the closest in size first."""
-    ends = {fault.where[0]: size for fault, size in found.items() if fault.kind == "transfer"}
-    joined = {fault: size for fault, size in found.items() if fault.kind != "transfer"}
+    ends = {fault.where[0]: size for fault, size in found.items() if fault.kind is Kind.TRANSFER}
+    joined = {fault: size for fault, size in found.items() if fault.kind is not Kind.TRANSFER}
     rounding = 1e-9 * max(map(abs, ends.values()), default=0)
     while pairs := [
         (abs(out + into), source, target)
@@ -104,7 +106,7 @@ def paired(found: dict[Fault, float]) -> dict[Fault, float]:
         if out > rounding and into < -rounding
     ]:
         _, source, target = min(pairs)
-        joined[Fault("movement", (source, target))] = moved = min(ends[source], -ends[target])
+        joined[Fault(Kind.MOVEMENT, (source, target))] = moved = min(ends[source], -ends[target])
         ends[source] -= moved
         ends[target] += moved
     return joined

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from dr_pyomo.errors import listing
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 from dr_pyomo.plant.contents import Contents, Suggester
 from dr_pyomo.plant.equipment_checks import check_equipment
@@ -52,7 +53,8 @@ def _clashes(plant: Contents) -> Iterator[Flaw]:
     refinable = {quantity.name: quantity for quantity in quantities if quantity.kind != MATERIAL}
     for name, (low, high, *_) in plant.variables.items():
         if (own := refinable.get(name)) and (high < own.min or low > own.max):
-            message = f"variable {name} lies between {own.min:g} and {own.max:g}, so no value fits."
+            ends = " and ".join(map(format_number, (own.min, own.max)))
+            message = f"variable {name} lies between {ends}, so no value fits."
             yield Flaw(("variables", name), f"{message} Change its min or max.")
     for name, count in automatic.items():
         if count > 1:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from dr_pyomo.errors import suggest
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 from dr_pyomo.plant.expressions import parse_expression, parse_relations
 from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, read_record
@@ -197,7 +198,7 @@ class Contents:
             flaws.append(Flaw(path, f"{label} names one meter twice. Name two meters."))
         elif not -1 < coefficient < 1:
             fix = "so the correlations are not positive definite. Keep it between -1 and 1."
-            flaws.append(Flaw(path, f"{label} is {coefficient:g}, {fix}"))
+            flaws.append(Flaw(path, f"{label} is {format_number(coefficient)}, {fix}"))
         if self.lenient or not flaws:
             self.correlations.append(("", "", 0.0) if flaws else (*pair, coefficient))
         return flaws

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from dr_pyomo.errors import listing
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents, Suggester
 from dr_pyomo.plant.equipment import (
     SIDES,
@@ -159,4 +160,5 @@ def _species(plant: Contents, junction: Junction, reaction: Reaction) -> Iterato
     whole = plant.components_complete or (plant.molar_masses and made and used)
     if sound and whole and abs(made - used) > _ROUNDED * max(made, used):
         fix = "the molar masses" if plant.molar_masses else "give the plant molar_masses"
-        yield f"turns a mass of {used:g} into {made:g}. Correct its numbers, or {fix}."
+        before, after = map(format_number, (used, made))
+        yield f"turns a mass of {before} into {after}. Correct its numbers, or {fix}."

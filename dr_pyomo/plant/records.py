@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from dr_pyomo.errors import InputError, listing, suggest
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 from dr_pyomo.plant.reactions import Reaction, read_reactions
 from dr_pyomo.plant.values import Amount
@@ -138,7 +139,8 @@ def read_record(
         bounds = kind._field_defaults | good
         low, high = bounds["min"], bounds["max"]
         if low > high or low == math.inf or high == -math.inf:
-            message = f"{label} has min {low:g} and max {high:g}, so no value fits. Change one."
+            ends = f"min {format_number(low)} and max {format_number(high)}"
+            message = f"{label} has {ends}, so no value fits. Change one."
             flaws.append(Flaw(path, message))
     if isinstance(record, Node) and ("type" in good or given.get("type") is None):
         for key in sorted(good.keys() - {"type", *NODE_TYPES[record.type]}):

@@ -100,6 +100,10 @@ class Period:
         errors, precision = self.errors(x), self.correlation(-1)
         return float(errors @ (errors if precision is None else precision.times(errors)))
 
+    def variable_of(self, tag: str) -> int:
+        """The variable that a meter measures."""
+        return int(self.variables[self.index[tag]])
+
     def tags_where(self, chosen: Bools) -> list[str]:
         return [self.tags[meter] for meter in np.flatnonzero(chosen)]
 

@@ -1,44 +1,23 @@
 """The compiled plant that every method works on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, entries
+from dr_pyomo.faults import Fault
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import stream_ends
 from dr_pyomo.plant.variables import MATERIAL, stock_unit, stocks
-from dr_pyomo.problem.balances import Place
+from dr_pyomo.problem.balances import EQUATION, Place
 from dr_pyomo.problem.leak_composition import LeakComposition
 from dr_pyomo.problem.terms import Terms
 
 _FEW_NODES = 12
-
-
-class Fault(NamedTuple):
-    """A `bias` at (tag,), a `leak` at (node,) or a `movement` at (from, to).
-
-    A `transfer` at (node,) is one end of a movement whose other end is still open.
-    """
-
-    kind: str
-    where: tuple[str, ...]
-
-    def __str__(self) -> str:
-        return f"{self.kind} {' -> '.join(self.where)}"
-
-
-def biased_tags(faults: Iterable[Fault]) -> list[str]:
-    return [fault.where[0] for fault in faults if fault.kind == "bias"]
-
-
-def flow_faults(faults: Iterable[Fault]) -> tuple[Fault, ...]:
-    """The leaks, movements and transfers: the faults whose sizes are variables."""
-    return tuple(fault for fault in faults if fault.kind != "bias")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,28 +124,32 @@ class Problem:
         return name if variable < self.shown else name.split(" of ", 1)[-1]
 
     def fault_columns(self, faults: Sequence[Fault], x: Floats) -> Entries:
-        """What a unit of each leak or movement adds to the rows, at `x`."""
+        """What a unit of each fault adds to the rows, at `x`."""
         matrix = self.with_faults(faults).jacobian(np.append(x, np.zeros(len(faults))))
         return matrix.take_columns(len(x) + np.arange(len(faults)))
 
     def with_faults(self, faults: Sequence[Fault]) -> "Problem":
-        """The problem with one more variable for the size of each leak, movement or transfer.
+        """The problem with one more variable for the size of each fault, none of which is a bias.
 
-        Each carries the components and the heat of the node that it leaves.
+        Material that leaves a node carries that node's components and heat.
         """
         if not faults:
             return self
         count, first = len(faults), len(self.names)
         shape = (len(self.rhs), first + count)
         triples = [
-            (self.node_rows[node], first + k, sign)
+            (self.node_rows[node], first + k, -outflow)
             for k, fault in enumerate(faults)
-            for node, sign in zip(fault.where, (-1.0, 1.0), strict=False)
+            for node, outflow in fault.outflows.items()
         ]
         terms = list(self.nonlinear.terms)
         for k, fault in enumerate(() if self.mass_only else faults):
-            terms += self._leak_composition.terms(fault.where, first + k)
-        lower = [-np.inf if fault.kind == "transfer" else 0.0 for fault in faults]
+            if outflows := fault.outflows:
+                sign, carried = outflows[fault.where[0]], self._leak_composition.terms
+                terms += [
+                    t._replace(factor=sign * t.factor) for t in carried(fault.where, first + k)
+                ]
+        lower = [-np.inf if fault.kind.definition.either_sign else 0.0 for fault in faults]
         return replace(
             self,
             names=[*self.names, *map(str, faults)],
@@ -176,4 +159,37 @@ class Problem:
             start=np.append(self.start, np.zeros(count)),
             linear=self.linear.plus(entries(triples, shape)),
             nonlinear=Terms(terms, shape),
+        )
+
+    def with_free_variables(self, names: Sequence[str]) -> "Problem":
+        """The problem with further variables, which have no bounds and are in no row yet."""
+        count = len(names)
+        shape = (len(self.rhs), len(self.names) + count)
+        return replace(
+            self,
+            names=[*self.names, *names],
+            kinds=[*self.kinds, *[None] * count],
+            lower=np.append(self.lower, np.full(count, -np.inf)),
+            upper=np.append(self.upper, np.full(count, np.inf)),
+            start=np.append(self.start, np.zeros(count)),
+            linear=self.linear._replace(shape=shape),
+            nonlinear=Terms(self.nonlinear.terms, shape),
+            derived=Terms(self.derived.terms, (len(self.derived_names), shape[1])),
+        )
+
+    def with_rows(
+        self, labels: Sequence[str], rows: Sequence[Mapping[int, float]], rhs: Floats
+    ) -> "Problem":
+        """The problem with further linear equations. Each row maps variables to coefficients."""
+        first, count = len(self.rhs), len(rows)
+        shape = (first + count, len(self.names))
+        triples = [(first + k, *entry) for k, row in enumerate(rows) for entry in row.items()]
+        return replace(
+            self,
+            labels=[*self.labels, *labels],
+            row_kinds=[*self.row_kinds, *[EQUATION] * count],
+            row_layers=[*self.row_layers, *[None] * count],
+            rhs=np.append(self.rhs, rhs),
+            linear=self.linear.plus(entries(triples, shape)),
+            nonlinear=Terms(self.nonlinear.terms, shape),
         )

@@ -12,9 +12,11 @@ from scipy.special import chdtrc
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import ALPHA, shared_limit
-from dr_pyomo.diagnosis.candidates import candidates
-from dr_pyomo.diagnosis.signatures import Evidence
+from dr_pyomo.diagnosis.classical import likelihood_ratios
+from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
+from dr_pyomo.faults import Kind
 from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.prior import prior_for
 from dr_pyomo.fitting.reconciliation import GlobalTest, Origin, Reconciliation, Values, values_of
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.problem.compiler import compile_plant
@@ -51,26 +53,12 @@ def _normal(test: str, names: Sequence[str], statistics: Floats) -> Iterator[tup
         yield test, names[k], statistics[k], limit, chance, statistics[k] <= limit, np.nan, np.nan
 
 
-def _likelihood_ratios(evidence: Evidence, conflicts: Floats) -> Iterator[tuple[object, ...]]:
-    """T = d²/C and size = d/C for each single fault. Biases and leaks are one family."""
-    signatures, period = evidence.signatures, evidence.period
-    made = np.flatnonzero(signatures.visible & (evidence.diagonal > 0))
-    made = made[~np.isin(made, np.flatnonzero(period.exact))]
-    units = np.append(period.sigmas, np.ones(len(signatures.nodes)))[made]
-    scores, information = evidence.scores[made], evidence.diagonal[made]
-    sizes, sds = units * scores / information, units / np.sqrt(information)
-    ratios = scores**2 / information
-    if len(signatures.system.implied):  # exact values fix these: such a leak is there or is not
-        fixed = abs(signatures.exact).sum(axis=0)[made] > 0
-        off = abs(signatures.exact).T @ np.abs(conflicts) > 0
-        ratios[fixed], sds[fixed] = np.where(off[made][fixed], np.inf, 0.0), 0.0
-        sizes[fixed & ~off[made]] = 0.0
-    limit = shared_limit(ALPHA, len(made))
-    for atom, ratio, chance, size, sd in zip(
-        made.tolist(), ratios, _corrected(ratios), sizes, sds, strict=True
-    ):
-        kind, (where,) = signatures.fault((atom, signatures.empty))
-        yield f"glr-{kind}", where, ratio, limit, chance, ratio <= limit, size, sd
+def _likelihood_ratios(evidence: PeriodEvidence, conflicts: Floats) -> Iterator[tuple[object, ...]]:
+    """Biases and leaks are one family of tests."""
+    tests = list(likelihood_ratios(evidence, conflicts))
+    limit, chances = shared_limit(ALPHA, len(tests)), _corrected(np.array([t[1] for t in tests]))
+    for (fault, ratio, size, sd), chance in zip(tests, chances, strict=True):
+        yield f"glr-{fault.kind}", fault.where[0], ratio, limit, chance, ratio <= limit, size, sd
 
 
 def _corrected(squares: Floats) -> Floats:
@@ -79,7 +67,7 @@ def _corrected(squares: Floats) -> Floats:
         return -np.expm1(len(squares) * np.log1p(-chdtrc(1, squares)))
 
 
-def _evidence(plant: Contents, values: Values, point: Floats) -> tuple[Evidence, Floats]:
+def _evidence(plant: Contents, values: Values, point: Floats) -> tuple[PeriodEvidence, Floats]:
     """What the readings say of each single fault, and what exact values leave unbalanced."""
     tags, columns = tuple(values.meters.index), values.meters.columns
     problem = compile_plant(plant, frozenset(tags).difference(plant.meters))
@@ -92,5 +80,5 @@ def _evidence(plant: Contents, values: Values, point: Floats) -> tuple[Evidence,
         if name in problem.index:  # a model may have been given variables of its own
             x[problem.index[name]] = value
     fitter = Fitter(problem, None, Limits())
-    evidence = fitter.evidence(period, candidates(problem, ("bias", "leak")), x)
+    evidence = fitter.evidence(period, prior_for(problem, (Kind.BIAS, Kind.LEAK)), x)
     return evidence, fitter.linear(problem, period, x)[1].conflicts

@@ -30,7 +30,7 @@ def variable_keys(values: Values) -> list[Floats | Bools]:
 
 def accused(values: Values) -> set[str]:
     """The meters that are found to be biased."""
-    return {finding.where[0] for finding in values.findings if finding.kind == "bias"}
+    return {tag for finding in values.findings for tag in finding.fault.meters}
 
 
 def ambiguous(values: Values) -> Bools:

@@ -10,22 +10,14 @@ import numpy as np
 from dr_pyomo.critical_values import chi2_limit
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, values_of
+from dr_pyomo.number_format import format_amount, format_number
 from dr_pyomo.plant.readings import Time
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.status import Status
 
 _MOST_PEERS = 4
 _CLOSE = 1 / 3  # the relative likelihood at which a headline must not stand unqualified
-
-
-def number(value: float, digits: int = 6) -> str:
-    """A value to so many significant digits, with an exponent only if it is tiny or huge."""
-    if value == 0:
-        return "0"
-    if not 1e-6 <= abs(value) < 1e15:
-        return f"{value:.{digits}g}"
-    return np.format_float_positional(value, digits, unique=False, fractional=False, trim="-")
 
 
 def counted(count: int, noun: str) -> str:
@@ -39,26 +31,17 @@ def period_name(time: Time, position: int) -> str:
     return f"Period {position}" if time is None else f"Time {time}"
 
 
-def fault_name(finding: Finding | Fault, article: str = "a") -> str:
+def fault_name(fault: Fault, article: str = "a") -> str:
     """A fault without its size: "a bias in F4"."""
-    if finding.kind == "movement":
-        return f"{article} movement from {finding.where[0]} to {finding.where[1]}"
-    place = f"{'in' if finding.kind == 'bias' else 'at'} {listing(finding.where)}"
-    return f"{article} {finding.kind} {place}"
+    return f"{article} {fault.kind.definition.name.format(*fault.where)}"
 
 
 def phrase(finding: Finding, digits: int = 6) -> str:
     """A fault with its size: "F4 reads 811.2 t high"."""
-    size, positive = _amount(abs(finding.size), finding.unit, digits), finding.size >= 0
-    if finding.kind == "bias":
-        return f"{finding.where[0]} reads {size} {'high' if positive else 'low'}"
-    if finding.kind == "leak":
-        change = f"loses {size}" if positive else f"gains {size} from somewhere too busy to show it"
-        return f"{finding.where[0]} {change}"
-    if finding.kind == "movement":
-        source, target = finding.where if positive else finding.where[::-1]
-        return f"{size} moved from {source} to {target} unrecorded"
-    return f"There is {fault_name(finding)} of {_amount(finding.size, finding.unit, digits)}"
+    words, size = finding.fault.kind.definition, finding.size
+    sentence = words.if_negative if size < 0 and words.if_negative else words.sentence
+    amount = format_amount(abs(size) if words.if_negative else size, finding.unit, digits)
+    return sentence.format(*finding.fault.where, size=amount)
 
 
 def describe(finding: Finding) -> str:
@@ -70,7 +53,7 @@ def headline(finding: Finding) -> str:
     """A finding and its sd, with the single faults that have as good a claim."""
     text = phrase(finding, _digits(finding))
     if finding.sd is not None and np.isfinite(finding.sd):
-        text += f" (sd {_amount(finding.sd, finding.unit, digits=3)})"
+        text += f" (sd {format_amount(finding.sd, finding.unit, digits=3)})"
     if peers := _peers(finding):
         text += f", or {_equals(finding, peers)}: the balances cannot tell them apart"
     return f"{text}."
@@ -86,7 +69,7 @@ def reservations(finding: Finding, most: int | None = None) -> list[str]:
     groups = defaultdict(list)
     for other in others[:most]:
         ousted = [finding, *other.resizes, *filter(None, [other.replaces])]
-        subject = listing(sorted(fault_name(fault, "the") for fault in ousted), len(ousted))
+        subject = listing(sorted(fault_name(each.fault, "the") for each in ousted), len(ousted))
         groups[subject, _standing(finding, other)].append(_explanation(other, _digits(finding)))
     sentences = [
         f"Instead of {subject}, it may be that {'; or '.join(options)}{standing}."
@@ -94,7 +77,7 @@ def reservations(finding: Finding, most: int | None = None) -> list[str]:
     ]
     if more := finding.more + len(others) - len(others[:most]):
         count, verb = counted(more, "more alternative"), "is" if more == 1 else "are"
-        sentences.append(f"{count} to {fault_name(finding, 'the')} {verb} not listed.")
+        sentences.append(f"{count} to {fault_name(finding.fault, 'the')} {verb} not listed.")
     return sentences
 
 
@@ -153,7 +136,11 @@ def describe_status(result: Reconciliation) -> str:
             f"{text} The balances close, but this set of faults is not proven to be the best: "
             "the plant was searched neighbourhood by neighbourhood."
         )
-    gap = f"the gap is {number(100 * (result.gap or 0), 3)}%" if known else "the gap is unknown"
+    gap = (
+        f"the gap is {format_number(100 * (result.gap or 0), 3)}%"
+        if known
+        else "the gap is unknown"
+    )
     return (
         f"{text} This answer is not proven to be the best: a limit was reached or only part "
         f"was searched, and {gap}."
@@ -168,7 +155,8 @@ def describe_layers(result: Reconciliation) -> list[str]:
     text = f"Layers, in order: {listing(details['layers'])}."
     steps = [step["parameters"] for step in details["iterations"]]
     if moves := [
-        f"{n} went from {number(v, 4)} to {number(steps[-1][n], 4)}" for n, v in steps[0].items()
+        f"{n} went from {format_number(v, 4)} to {format_number(steps[-1][n], 4)}"
+        for n, v in steps[0].items()
     ]:
         ending = "and settled" if details["settled"] else "without settling"
         text += f" In {counted(len(steps) - 1, 'iteration')}, {listing(moves)}, {ending}."
@@ -180,7 +168,7 @@ def describe_test(test: GlobalTest) -> str:
         return "Global test: not possible, with 0 degrees of freedom."
     return (
         f"Global test of the raw readings: {'passed' if test.passed else 'failed'}, "
-        f"{number(test.statistic, 4)} against a limit of {number(test.limit, 4)} "
+        f"{format_number(test.statistic, 4)} against a limit of {format_number(test.limit, 4)} "
         f"with {counted(test.dof, 'degree')} of freedom."
     )
 
@@ -198,17 +186,17 @@ def _distinct(others: list[Finding]) -> list[Finding]:
     """The likeliest first. A beside B is the same explanation as B beside A."""
     kept: dict[object, Finding] = {}
     for other in sorted(others, key=lambda other: -other.likelihood):
-        named = frozenset((part.kind, part.where) for part in (other, other.beside) if part)
-        kept.setdefault((named, other.replaces and other.replaces[:2]), other)
+        named = frozenset(part.fault for part in (other, other.beside) if part)
+        kept.setdefault((named, other.replaces and other.replaces.fault), other)
     return list(kept.values())
 
 
 def _is_set(other: Finding) -> bool:
-    return bool(other.beside or other.replaces or other.resizes)
+    return bool(other.resizes) or not other.one_for_one
 
 
 def _is_rarer(other: Finding, finding: Finding) -> bool:
-    return other.kind == "movement" != finding.kind and other.likelihood < 1
+    return other.fault.kind is Kind.MOVEMENT is not finding.fault.kind and other.likelihood < 1
 
 
 def _is_twin(other: Finding, finding: Finding) -> bool:
@@ -230,7 +218,7 @@ def _explanation(other: Finding, digits: int) -> str:
     text = listing(parts, len(parts))
     if other.equivalent:
         return text
-    odds = "over 1000" if other.likelihood > 1000 else number(other.likelihood, 2)
+    odds = "over 1000" if other.likelihood > 1000 else format_number(other.likelihood, 2)
     return f"{text} ({'about' if odds == '1' else f'{odds} times'} as likely)"
 
 
@@ -240,10 +228,11 @@ def _equals(finding: Finding, others: list[Finding]) -> str:
     twins = [
         other
         for other in others
-        if other.kind == finding.kind != "movement"
-        and phrase(other._replace(where=finding.where), digits) == phrase(finding, digits)
+        if other.fault.kind is finding.fault.kind
+        and len(finding.fault.where) == 1
+        and phrase(other._replace(fault=finding.fault), digits) == phrase(finding, digits)
     ]
-    places = [twin.where[0] for twin in twins]
+    places = [twin.fault.where[0] for twin in twins]
     short = [f"{listing(places, len(places), 'or')} does"] if twins else []
     return ", or ".join(short + [phrase(other, digits) for other in others if other not in twins])
 
@@ -255,7 +244,3 @@ def _digits(finding: Finding) -> int:
         return 6
     decimals = max(2, 2 - math.floor(math.log10(sd)))
     return min(max(math.floor(math.log10(size)) + 1 + decimals, 3), 6)
-
-
-def _amount(value: float, unit: str | None, digits: int = 6) -> str:
-    return number(value, digits) + (f" {unit}" if unit else "")

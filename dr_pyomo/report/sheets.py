@@ -75,17 +75,22 @@ def _ledger_rows(result: Reconciliation) -> Iterator[list[Cell]]:
         return
     values = values_of(result)
     meters = meters_by_variable(values)
-    biases = {f.where[0]: sentences.describe(f) for f in values.findings if f.kind == "bias"}
+    biases = {tag: sentences.describe(f) for f in values.findings for tag in f.fault.meters}
     for row in variable_rows(values):
         own = meters.get(row[0], [])
         tags = [meter[0] for meter in own]
         meter = own[0] if len(own) == 1 else ["; ".join(tags), *[None] * 4]
         yield [*row, *meter, " ".join(biases[tag] for tag in tags if tag in biases)]
     for f in values.findings:
-        if f.kind != "bias":
+        if f.fault.outflows:
             ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
-            figures = [f.size, f.sd, *ends, f.kind, bool(f.alternatives)]
-            yield [f"{f.kind} {' -> '.join(f.where)}", *figures, *[None] * 5, sentences.describe(f)]
+            figures = [f.size, f.sd, *ends, f.fault.kind, bool(f.alternatives)]
+            yield [
+                str(f.fault),
+                *figures,
+                *[None] * 5,
+                sentences.describe(f),
+            ]
     unsound = outcome(result) in (PeriodOutcome.UNCHECKED, PeriodOutcome.FAILING)
     if cautions := [*(sentences.verdict(result) if unsound else []), *result.notes]:
         yield [*[None] * 12, " ".join(cautions)]
@@ -166,7 +171,7 @@ def _findings(results: Run) -> Sheet:
 
 
 def _finding_row(finding: Finding) -> list[Cell]:
-    first, second = (*finding.where, None)[:2]
+    first, second = (*finding.fault.where, None)[:2]
     others = len(finding.alternatives) + finding.more
     figures = [finding.size, finding.sd, finding.unit, others]
-    return [finding.kind, first, second, *figures]
+    return [finding.fault.kind, first, second, *figures]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from dr_pyomo.number_format import format_number
 from dr_pyomo.report.screen import Screen
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def show_study(screen: Screen, title: str, table: "pd.DataFrame") -> None:
         [
             row["method"],
             *(_with_error(row[name], row[f"{name}_se"]) for name in _METRICS),
-            f"{1000 * row['seconds']:,.1f}",
+            format_number(1000 * row["seconds"], like=0, decimals=1),
             str(row["failed"]),
         ]
         for row in _records(table)
@@ -52,11 +53,6 @@ def _records(table: "pd.DataFrame") -> list[dict[str, Any]]:
 
 def _with_error(value: float | None, error: float | None) -> str:
     """Both to the second digit of the error."""
-    if value is None:
-        return "-"
-    if not error:
-        return f"{value:.4g}"
-    places = max(0, 1 - math.floor(math.log10(error)))
-    if places > 6:
-        return f"{value:.3g} ({error:.2g})"
-    return f"{value:.{places}f} ({error:.{places}f})"
+    if value is None or not error:
+        return format_number(value, 4)
+    return f"{format_number(value, 2, like=error)} ({format_number(error, 2, like=error)})"

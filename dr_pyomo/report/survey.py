@@ -7,14 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.errors import listing
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Table
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.report.relevance import most_relevant
 from dr_pyomo.report.screen import Screen
-from dr_pyomo.report.sentences import counted, fault_name, number
-from dr_pyomo.report.terminal import MOST_ROWS, cell
+from dr_pyomo.report.sentences import counted, fault_name
+from dr_pyomo.report.terminal import MOST_ROWS
 from dr_pyomo.study.survey import POWER, Survey
 
 _CLASSES = ("redundant", "nonredundant", "observable", "unobservable", "exact")
@@ -64,8 +65,8 @@ def _show_meters(screen: Screen, survey: Survey) -> None:
     rows = [
         [
             tags[at],
-            cell(sigma[at], 3),
-            "trusted" if columns["status"][at] == "trusted" else cell(detectable[at], 3),
+            format_number(sigma[at], 3),
+            "trusted" if columns["status"][at] == "trusted" else format_number(detectable[at], 3),
             _faults(columns["confused_with"][at], columns["more"][at]),
         ]
         for at in shown.tolist()
@@ -75,7 +76,7 @@ def _show_meters(screen: Screen, survey: Survey) -> None:
     if sized := any(map(math.isfinite, detectable)):
         screen.line(
             f"The method likelihood detects such a bias {POWER:.0%} of the time, at a plant-wide "
-            f"false-alarm rate of {number(100 * (survey._false_alarm or 0))}%."
+            f"false-alarm rate of {format_number(100 * (survey._false_alarm or 0))}%."
         )
     if len(shown) < len(checked):
         which = f"{len(shown)} least well checked" if sized else f"first {len(shown)}"

@@ -3,12 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
 from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
+from dr_pyomo.number_format import format_number
 from dr_pyomo.report import sentences
 from dr_pyomo.report.relevance import ambiguous, most_relevant, variable_keys
 from dr_pyomo.report.screen import Screen
-from dr_pyomo.report.sentences import counted, number
+from dr_pyomo.report.sentences import counted
 from dr_pyomo.status import Status
 
 MOST_ROWS = 200
@@ -64,29 +66,19 @@ def _rows(values: Values, at: int, meters: list[int]) -> Iterator[list[str]]:
     value, sd = variable["value"][at], variable["sd"][at]
     sizes = [value, sd, *(meter["reading"][row] for row in meters)]
     scale = max((abs(size) for size in sizes if math.isfinite(size)), default=0.0)
+    in_row = partial(format_number, like=scale, decimals=2)  # which also hides rounding noise
     mark = " *" if "ambiguous" in variable and variable["ambiguous"][at] else ""
-    left = [values.variables.index[at] + mark, _fixed(value, scale)]
-    left += [cell(0.0 if sd < 1e-9 * scale else sd, 3), str(variable["class"][at])]
+    left = [values.variables.index[at] + mark, in_row(value)]
+    left += [format_number(0.0 if sd < 1e-9 * scale else sd, 3), str(variable["class"][at])]
     if not meters:
         yield left
     for row in meters:
-        figures = [_fixed(meter[column][row], scale) for column in ("reading", "adjustment")]
+        figures = [in_row(meter[column][row]) for column in ("reading", "adjustment")]
         test = meter["test"][row]
         yield [
             *left,
             values.meters.index[row],
             *figures,
-            "-" if math.isnan(test) else f"{test:z.2f}",
+            format_number(test, like=0, decimals=2),
         ]
         left = [""] * len(left)
-
-
-def _fixed(value: float, scale: float) -> str:
-    """Six digits of the row's largest figure and at least two decimals, to hide rounding noise."""
-    if not (math.isfinite(value) and 1e-6 <= scale < 1e12):
-        return cell(value)
-    return f"{value:z.{max(2, 5 - math.floor(math.log10(scale)))}f}"
-
-
-def cell(value: float, digits: int = 6) -> str:
-    return "-" if math.isnan(value) else number(value, digits)

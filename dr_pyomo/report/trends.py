@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING
 
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
+from dr_pyomo.faults import Shape
 from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.pool import FEWEST, checked
 from dr_pyomo.history.run import Run
+from dr_pyomo.number_format import format_amount, format_number, rounded
 from dr_pyomo.report.sentences import (
     counted,
     describe,
     headline,
-    number,
     period_name,
     reservations,
     verdict,
@@ -63,7 +64,7 @@ def trend_sentences(history: Run) -> list[str]:
 def in_context(results: Run, period: int, finding: Finding) -> str:
     """A period's finding, with a caution if the whole history speaks against it."""
     echoes = results.across.echoes if has_trends(results) else ()
-    caution = "Probably only the echo of a lasting fault: " * ((period, finding[:2]) in echoes)
+    caution = "Probably only the echo of a lasting fault: " * ((period, finding.fault) in echoes)
     return caution + describe(finding)
 
 
@@ -104,30 +105,30 @@ def _one_off(history: Run, event: "Event") -> str:
 
 def _break(history: Run, each: "Break") -> str:
     leak = each.finding
-    size, sd = (
-        f"{number(abs(x or 0), 3)} {leak.unit or ''}".rstrip() for x in (leak.size, leak.sd)
-    )
+    size, sd = (format_amount(abs(x or 0), leak.unit, 3) for x in (leak.size, leak.sd))
     change = "went missing from" if leak.size > 0 else "appeared in"
     return (
         f"From {_name(history, each.first)} to {_name(history, each.last)}, {size} (sd {sd}) "
-        f"{change} {leak.where[0]}, or a meter on it was wrong. No period shows this alone, and "
-        "none has it booked."
+        f"{change} {leak.fault.where[0]}, or a meter on it was wrong. No period shows this alone, "
+        "and none has it booked."
     )
 
 
 def _lasting(history: Run, each: "Persistent") -> str:
     first, last = _name(history, each.first), _name(history, each.last)
-    if each.shape == "drift":
+    if each.finding.fault.shape is Shape.DRIFT:
         when = f"A drift from {first}: by {last}"
     elif each.from_start:
         when = "Throughout" if each.ongoing else f"From the start to {last}"
     else:
         when = f"Since {first}" if each.ongoing else f"From {first} to {last}"
     text = f"{when}, {describe(_rounded(each.finding))}"
-    if each.shape == "varying":
+    if each.finding.fault.shape is Shape.VARYING:
         text += " That is the mean: the size changes."
     if each.percent is not None:
-        text += f" The bias goes with the value, and is {number(abs(each.percent), 3)}% of it."
+        text += (
+            f" The bias goes with the value, and is {format_number(abs(each.percent), 3)}% of it."
+        )
     if each.earliest < each.latest and not each.from_start:
         ends = (_name(history, period) for period in (each.earliest, each.latest))
         text += f" It began between {' and '.join(ends)}."
@@ -140,17 +141,17 @@ def _recurring(history: Run, each: "Recurring") -> str:
         f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
         f"typically {describe(_rounded(each.finding))}"
     )
-    if each.finding.kind == "bias" or "/" in (each.finding.unit or ""):  # rates do not add up
+    if each.finding.fault.meters or "/" in (each.finding.unit or ""):  # rates do not add up
         return text
-    return f"{text} In all that is {number(each.total)} {each.finding.unit or ''}".rstrip() + "."
+    return f"{text} In all that is {format_amount(each.total, each.finding.unit)}."
 
 
 def _sigmas(sigmas: list["Sigma"]) -> list[str]:
     wrong = sorted((s for s in sigmas if s.differs), key=lambda s: -s.estimate / s.stated)
     lines = [
         f"{s.meter} scatters {'more' if s.estimate > s.stated else 'less'} than its sigma of "
-        f"{number(s.stated, 3)} says: the balances give {number(s.estimate, 3)} "
-        f"(from {number(s.low, 3)} to {number(s.high, 3)})."
+        f"{format_number(s.stated, 3)} says: the balances give {format_number(s.estimate, 3)} "
+        f"(from {format_number(s.low, 3)} to {format_number(s.high, 3)})."
         for s in wrong[:_MOST_SIGMAS]
     ]
     if rest := [s.meter for s in wrong[_MOST_SIGMAS:]]:
@@ -178,7 +179,7 @@ def _limits(history: Run) -> list[str]:
             "Of lasting faults that begin together, another set of faults may explain them all."
         )
     method = history.across.lasting.batch.method
-    if trends.persistent and method.problem.nonlinear and not method.candidates.biases:
+    if trends.persistent and method.problem.nonlinear and not method.prior.names_biases:
         lines.append(
             f"The balances are nonlinear and {method.name} leaves a bias in the values, so a very "
             "large one may be laid on its neighbours. Confirm with the method likelihood."
@@ -205,4 +206,4 @@ def _name(history: Run, period: int) -> str:
 
 def _rounded(finding: Finding) -> Finding:
     others = tuple(map(_rounded, finding.alternatives))
-    return finding._replace(size=float(f"{finding.size:.4g}"), alternatives=others)
+    return finding._replace(size=rounded(finding.size, 4), alternatives=others)

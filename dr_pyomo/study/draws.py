@@ -7,10 +7,11 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing
+from dr_pyomo.faults import Fault, Kind, bias
+from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.recent import Recent
-from dr_pyomo.study.faults import Plan, SizeRange, Wanted
+from dr_pyomo.study.faults import Plan, SizeRange
 from dr_pyomo.study.signatures import ReferenceSignatures
 from dr_pyomo.study.truth import Balancer, Truth
 
@@ -36,7 +37,7 @@ class Drawer:
         at_nodes = problem.linear.where(problem.linear.rows < len(problem.nodes)).absolute()
         self._node_sigmas = np.sqrt(at_nodes.times(balancer.sigmas**2))
         self._throughputs = at_nodes.times(np.abs(balancer.x)) / 2
-        self._taken = {Fault(f.kind, f.where) for f in plan.faults if f.where} | set(truth.lost)
+        self._taken = {fault for fault, _ in plan.faults if fault.where} | set(truth.lost)
 
     def __call__(self, trial: int) -> Draw:
         # Separate streams: adding a fault to a study leaves its noise as it was.
@@ -47,12 +48,12 @@ class Drawer:
         errors = errors if self._mixing is None else self._mixing.times(errors)
         readings = true + errors * period.sigmas
         sizes: dict[Fault, tuple[SizeRange, np.random.Generator]] = {}
-        for wanted in self._plan.faults:
-            if wanted.kind == "bias":
+        for wanted, size in self._plan.faults:
+            if wanted.kind is Kind.BIAS:
                 fault = self._place(wanted, biases, sizes)
-                sizes[fault] = (wanted.size, biases)
+                sizes[fault] = (size, biases)
         for k in period.adjustable[outliers.random(len(period.adjustable)) < self._plan.share]:
-            sizes.setdefault(Fault("bias", (period.tags[k],)), (self._plan.outlier, outliers))
+            sizes.setdefault(bias(period.tags[k]), (self._plan.outlier, outliers))
         for fault, (size, rng) in sizes.items():
             k = period.index[fault.where[0]]
             faults[fault] = size.draw(rng, period.sigmas[k], true[k])
@@ -61,39 +62,37 @@ class Drawer:
 
     def _flows(self, rng: np.random.Generator) -> tuple[dict[Fault, float], Floats]:
         """The leaks and movements, and true values that balance with them."""
-        asked = [wanted for wanted in self._plan.faults if wanted.kind != "bias"]
+        asked = [each for each in self._plan.faults if each[0].kind is not Kind.BIAS]
         if not asked:
             return dict(self._lost), self._balancer.x
-        chance = any(not wanted.where or wanted.size.low < wanted.size.high for wanted in asked)
+        chance = any(not wanted.where or sizes.low < sizes.high for wanted, sizes in asked)
         for _ in range(_ATTEMPTS if chance else 1):
             flows = dict(self._lost)
-            for wanted in asked:
+            for wanted, sizes in asked:
                 fault = self._place(wanted, rng, flows)
                 rows = [self.problem.node_rows[node] for node in fault.where]
-                size = wanted.size.draw(
-                    rng, self._node_sigmas[rows].max(), self._throughputs[rows[0]]
-                )
+                size = sizes.draw(rng, self._node_sigmas[rows].max(), self._throughputs[rows[0]])
                 flows[fault] = flows.get(fault, 0.0) + size
             try:
                 return flows, self._with(flows)
             except NotSolvedError as error:
                 reason = str(error)
-        named = listing([f"{fault} of {size:.4g}" for fault, size in flows.items()])
+        named = listing([f"{fault} of {format_number(size, 4)}" for fault, size in flows.items()])
         raise InputError(f"No true flows balance with {named}. Change the place or size. {reason}")
 
     def _with(self, flows: dict[Fault, float]) -> Floats:
         return self._balanced.get(tuple(flows.items()), lambda: self._balancer(flows))
 
-    def _place(self, wanted: Wanted, rng: np.random.Generator, drawn: dict) -> Fault:
+    def _place(self, wanted: Fault, rng: np.random.Generator, drawn: dict) -> Fault:
         """A random place is one that is free, and where the balances would feel the fault."""
         if wanted.where:
-            return Fault(wanted.kind, wanted.where)
+            return wanted
         period, nodes = self.period, self.problem.nodes
-        names = [period.tags[k] for k in period.adjustable] if wanted.kind == "bias" else nodes
+        names = [period.tags[k] for k in period.adjustable] if wanted.kind is Kind.BIAS else nodes
         order = rng.permutation(len(names))
         places = ((names[k],) for k in order)
         routes = ((nodes[a], nodes[b]) for a in order for b in rng.permutation(order) if a != b)
-        for where in routes if wanted.kind == "movement" else places:
+        for where in routes if wanted.kind is Kind.MOVEMENT else places:
             fault = Fault(wanted.kind, where)
             if fault not in self._taken and fault not in drawn and self.signatures.felt(fault):
                 return fault

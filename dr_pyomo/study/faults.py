@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dr_pyomo.errors import InputError, suggest
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.options import between, routes
 from dr_pyomo.plant import values
 
@@ -31,25 +32,21 @@ class SizeRange(NamedTuple):
 USUAL = SizeRange(3.0, 9.0, "sigma", True)
 
 
-class Wanted(NamedTuple):
-    """A fault to plant in every trial. With `where` None, its place is drawn for each."""
-
-    kind: str
-    where: tuple[str, ...] | None
-    size: SizeRange
-
-
 class Plan(NamedTuple):
-    """`share` is each reading's chance of being an outlier, of the size `outlier`."""
+    """The `faults` to plant in every trial; one with no `where` has its place drawn for each.
 
-    faults: tuple[Wanted, ...]
+    `lost` names the streams to leave out of the flowsheet. `share` is each reading's chance of
+    being an outlier, of the size `outlier`.
+    """
+
+    faults: tuple[tuple[Fault, SizeRange], ...]
     lost: tuple[str, ...]
     share: float = 0.0
     outlier: SizeRange = USUAL
 
 
 def read_plan(
-    given: Mapping[str, Any],
+    given: Mapping[Kind, Any],
     outliers: Any,
     meters: Collection[str],
     nodes: Collection[str],
@@ -60,17 +57,19 @@ def read_plan(
     for kind, asked in given.items():
         for place, size in _pairs(asked):
             try:
-                if kind == "movement" and place in streams:
+                if kind is Kind.MOVEMENT and place in streams:
                     if size is not None:
                         raise ValueError("is a stream, lost at its true flow. Give it no size.")
                     lost.append(place)
                 else:
-                    where = _place(kind, place, meters if kind == "bias" else nodes, streams)
-                    faults.append(Wanted(kind, where, _size(size, signed=kind == "bias")))
+                    where = _place(
+                        kind, place, meters if kind.definition.on_meters else nodes, streams
+                    )
+                    faults.append((Fault(kind, where), _size(size, kind.definition.either_sign)))
             except ValueError as error:
                 problems.append(f"The {kind} {values.quoted(place)} {error}")
-    fixed = [(f.kind, " -> ".join(f.where)) for f in faults if f.where]
-    fixed += [("movement", name) for name in lost]
+    fixed = [(f.kind, " -> ".join(f.where)) for f, _ in faults if f.where]
+    fixed += [(Kind.MOVEMENT, name) for name in lost]
     problems += [
         f'The {kind} "{place}" is given twice. Keep one.'
         for kind, place in dict.fromkeys(fixed)
@@ -104,12 +103,12 @@ def _split(text: str) -> tuple[str, str | None]:
 
 
 def _place(
-    kind: str, place: Any, known: Collection[str], streams: Collection[str]
-) -> tuple[str, ...] | None:
+    kind: Kind, place: Any, known: Collection[str], streams: Collection[str]
+) -> tuple[str, ...]:
     if place == ANY and ANY not in known:
-        return None
+        return ()
     where: tuple[str, ...] = (str(place),)
-    if kind == "movement":
+    if kind is Kind.MOVEMENT:
         try:
             (where,) = routes([place])
         except ValueError:
@@ -117,7 +116,7 @@ def _place(
             raise ValueError(f"is neither a stream nor a route. {fix}") from None
     for name in where:
         if name not in known:
-            what = "a meter that is read and not exact" if kind == "bias" else "a node"
+            what = "a meter that is read and not exact" if kind.definition.on_meters else "a node"
             fix = suggest(name, known, f'Name one, or write "{ANY}".')
             raise ValueError(f'has "{name}", which is not {what}. {fix}')
     return where

@@ -7,8 +7,8 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.problem.problem import Fault
 from dr_pyomo.study.draws import Draw
 from dr_pyomo.study.signatures import ReferenceSignatures
 
@@ -41,7 +41,7 @@ def score(
     # A true value of zero has no relative error.
     size = np.where(np.abs(true) > 1e-3 * sigmas, np.abs(true), np.inf)
     named = count_named(draw.faults, values.findings)
-    found = [Fault(finding.kind, finding.where) for finding in values.findings]
+    found = [finding.fault for finding in values.findings]
     return Score(
         seconds,
         planted,
@@ -61,7 +61,7 @@ def count_named(planted: Collection[Fault], findings: Sequence[Finding]) -> int:
         return 0
     from scipy.optimize import linear_sum_assignment
 
-    offers = [{Fault(f.kind, f.where) for f in (own, *own.alternatives)} for own in findings]
+    offers = [{f.fault for f in (own, *own.alternatives)} for own in findings]
     fits = np.array([[fault in offer for offer in offers] for fault in planted])
     return int(fits[linear_sum_assignment(fits, maximize=True)].sum())
 

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from dr_pyomo.errors import InputError, collected, warn
+from dr_pyomo.faults import Kind, biased_tags
 from dr_pyomo.fitting.options import at_least
 from dr_pyomo.methods import DEFAULT, prepare
 from dr_pyomo.parallel import map_in_order
@@ -26,7 +27,7 @@ def compare(
     readings: Any,
     methods: Any,
     options: Mapping[str, Any],
-    faults: Mapping[str, Any],
+    faults: Mapping[Kind, Any],
     outliers: float | str | None,
     trials: int,
     seed: int,
@@ -107,6 +108,6 @@ def _fallible(truth: Truth) -> dict[str, None]:
 
 
 def _refuse_lost_meters(plan: Plan, truth: Truth) -> None:
-    biased = [fault.where[0] for fault in plan.faults if fault.kind == "bias" and fault.where]
+    biased = biased_tags(fault for fault, _ in plan.faults if fault.where)
     if gone := [tag for tag in biased if tag not in truth.readings.tags]:
         raise InputError(f'The bias "{tag}" is on a lost stream. Choose another.' for tag in gone)

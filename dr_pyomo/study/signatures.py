@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints, entries, maxima
+from dr_pyomo.faults import Fault
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 
 _NOTHING = 1e-8  # of a column of length 1
 
@@ -57,14 +58,15 @@ class ReferenceSignatures:
 
     def _column(self, fault: Fault) -> Floats:
         column = np.zeros(len(self._scale))
-        if fault.kind != "bias":
-            for node, sign in zip(fault.where, (1.0, -1.0), strict=False):
-                row = self._problem.node_rows[node]
-                column[row] = sign / self._scale[row]
-        elif (meter := self._period.index[fault.where[0]]) in self._own_rows:
-            column[self._own_rows[meter]] = 1.0
-        else:
-            column = self._matrix.take_columns(self._period.variables[[meter]]).dense()[:, 0]
+        for node, outflow in fault.outflows.items():
+            row = self._problem.node_rows[node]
+            column[row] = outflow / self._scale[row]
+        for tag, offset in fault.offsets.items():
+            if (meter := self._period.index[tag]) in self._own_rows:
+                column[self._own_rows[meter]] -= offset / self._scale[self._own_rows[meter]]
+            else:
+                measured = self._matrix.take_columns(self._period.variables[[meter]])
+                column += offset * measured.dense()[:, 0]
         column /= np.linalg.norm(column) or 1.0
         rows, basis = self._hidden
         column[rows] -= basis @ (basis.T @ column[rows])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from html import escape
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,14 @@ from dr_pyomo.diagnosis.alternatives import MOST
 from dr_pyomo.diagnosis.lookalikes import lookalikes
 from dr_pyomo.diagnosis.signatures import Signatures
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import gauge_of, with_period, with_stocks
 
 if TYPE_CHECKING:
@@ -28,6 +29,16 @@ if TYPE_CHECKING:
 
 POWER = 0.9  # how often a bias of the detectable size is detected
 _METER_COLUMNS = ("measures", "status", "sigma", "detectable", "confused_with", "more")
+
+
+class _Named(NamedTuple):
+    """A fault as users get it."""
+
+    kind: str
+    where: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.kind} {' -> '.join(self.where)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +62,11 @@ class Survey:
         """Per meter: what it `measures`, its `status` and `sigma`, the bias that is `detectable`
         nine times in ten, the faults it is `confused_with`, and how many `more` of those there are.
         """
-        return self._meters.frame("meter")
+        frame = self._meters.frame("meter")
+        plain = [
+            [_Named(str(f.kind), f.where) for f in faults] for faults in frame["confused_with"]
+        ]
+        return frame.assign(confused_with=plain) if plain else frame
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{escape(note)}</p>" for note in (repr(self)[1:-1], *self.notes))
@@ -134,7 +149,8 @@ def survey(plant: Contents, readings: Readings | None) -> Survey:
     plant = plant if readings is None else with_period(plant, table)
     methods.prepare(plant, table, None, None, {})
     likelihood, periods = methods.prepare(plant, table, "likelihood", None, {})
-    problem, allowed = likelihood.problem, likelihood.candidates._replace(biases=True)
+    kinds = tuple(dict.fromkeys([Kind.BIAS, *likelihood.prior.kinds]))
+    problem, prior = likelihood.problem, replace(likelihood.prior, kinds=kinds)
     periods = with_stocks(problem, periods, table.times)
     basis = _Basis(likelihood.fitter, max(periods, key=lambda period: len(period.tags)))
     if readings is None:
@@ -144,13 +160,13 @@ def survey(plant: Contents, readings: Readings | None) -> Survey:
     system, balanced = basis.fitter.linear(problem, basis.period, basis.x)
     if readings is not None and balanced.conflicts.any():
         basis.notes.append("Exact values do not balance among themselves.")
-    if not likelihood.candidates.biases:
+    if not likelihood.prior.names_biases:
         basis.notes.append("The plant's options rule out biases. These figures allow them.")
-    signatures = Signatures(problem, basis.period, system, allowed, basis.x)
+    signatures = Signatures(problem, basis.period, system, prior, basis.x)
     shown = slice(problem.shown)
     variables = Table(problem.names[shown], {"class": system.classes[shown]})
     meters = _with_unread(problem, _meters(basis, signatures))
-    return Survey(system.dof, tuple(basis.notes), variables, meters, allowed.false_alarm)
+    return Survey(system.dof, tuple(basis.notes), variables, meters, prior.false_alarm)
 
 
 def _dynamic(plant: Contents, readings: Readings | None) -> Survey:
@@ -207,7 +223,7 @@ def _declared(fault: Fault) -> bool:
 
 def _detectable(signatures: Signatures) -> Floats:
     """The bias at which a meter's own test exceeds its penalty with probability POWER."""
-    system, reach = signatures.system, np.sqrt(signatures.prices["bias"])
+    system, reach = signatures.system, np.sqrt(signatures.kind_penalties[Kind.BIAS])
     with np.errstate(divide="ignore", invalid="ignore"):
         return (reach + NormalDist().inv_cdf(POWER)) * system.sigmas / np.sqrt(system.information)
 

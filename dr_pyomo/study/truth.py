@@ -9,6 +9,7 @@ import numpy as np
 from dr_pyomo import methods
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.files.frames import as_readings
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.reconciliation import values_of
@@ -16,7 +17,7 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.variables import measurable, readable
 from dr_pyomo.problem.period import Period, periods_of
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import variable_scales
 from dr_pyomo.problem.units import converted
 from dr_pyomo.solvers.session import Limits
@@ -107,7 +108,9 @@ def without_streams(truth: Truth, names: tuple[str, ...]) -> Truth:
             why = "comes from outside" if source is None else "carries nothing"
             problems.append(f'The movement "{name}" {why}. Choose a flow that leaves a node.')
         else:
-            fault = Fault("movement", (source, target)) if target else Fault("leak", (source,))
+            fault = (
+                Fault(Kind.MOVEMENT, (source, target)) if target else Fault(Kind.LEAK, (source,))
+            )
             lost[fault] = lost.get(fault, 0.0) + truth.values[name]
     if problems:
         raise InputError(problems)

@@ -8,6 +8,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import chi2_limit
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.active_bounds import robust_biases
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.failures import CLOSED, misfits
@@ -21,9 +22,10 @@ from dr_pyomo.methods.robust.method import EstimatorOptions, Robust
 from dr_pyomo.methods.wls import LeastSquares
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.models.losses import ESTIMATORS, estimator
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.recent import Recent
 from dr_pyomo.status import Status
 
@@ -116,7 +118,7 @@ class Hierarchical(Method):
         faults: tuple[Fault, ...] = ()
         if self.estimator:
             x = last.x[: len(self.problem.names)]
-            faults = robust_biases(self.fitter, period, self.candidates, x)
+            faults = robust_biases(self.fitter, period, self.prior, x)
         return self._solution(period, last, faults)
 
     def hold(self, period: Period, found: Solution) -> Solution:
@@ -145,7 +147,7 @@ class Hierarchical(Method):
             return last
         ends = last.x[self.layers.stand_ins], last.x[self.layers.parameters]
         changes = [
-            f"{name} last went from {old:.6g} to {new:.6g}"
+            f"{name} last went from {format_number(old)} to {format_number(new)}"
             for name, old, new in zip(self.options.parameters, *ends, strict=True)
         ]
         raise NotSolvedError(

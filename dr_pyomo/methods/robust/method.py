@@ -11,6 +11,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.search import search
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.faults import bias
 from dr_pyomo.fitting.active_bounds import robust_biases
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.method import Method
@@ -23,7 +24,7 @@ from dr_pyomo.models.balances import variable_values
 from dr_pyomo.models.losses import estimator
 from dr_pyomo.models.robust import robust_model, stages
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem
+from dr_pyomo.problem.problem import Problem
 
 _TRACE = 1e-6  # of the convex loss
 _MOST_BELIEVED = 6
@@ -69,37 +70,37 @@ class Robust(Method):
     def solve_model(self, model: Any, period: Period) -> Solution:
         program = Program(self.problem, model, require_model_solver(self.solver), self.limits)
         return self._with_findings(
-            period, self._moored(program, period, self._best(program, period))
+            period, self._with_values_held(program, period, self._best(program, period))
         )
 
     def _model(self, problem: Problem, period: Period) -> Any:
-        return robust_model(problem, period, self.estimator, self.candidates.trusted)
+        return robust_model(problem, period, self.estimator, self.prior.trusted)
 
     def _local(self, period: Period, start: Floats, staged: bool) -> Solution:
         program = self.fitter.program(self.problem, period, self._model)
         program.load(period, start)
         found = (self._best if staged else self._descend)(program, period)
-        return self._moored(program, period, found)
+        return self._with_values_held(program, period, found)
 
-    def _moored(self, program: Program, period: Period, found: Solution) -> Solution:
+    def _with_values_held(self, program: Program, period: Period, found: Solution) -> Solution:
         """Where the loss has let go of every meter that fixes some value, Ipopt's barrier carries
         that value far from its bounds. So try again, believing none or one of those meters, with
         a trace of the convex loss to keep the others near their readings."""
         if self.estimator.convex:
             return found
         slack = self.estimator.weight(period.errors(found.x)) < 1e-3 * self.estimator.weight(0.1)
-        doubted = [Fault("bias", (period.tags[meter],)) for meter in np.flatnonzero(slack)]
+        doubted = [bias(period.tags[meter]) for meter in np.flatnonzero(slack)]
         if not doubted:
             return found
         raw, given = (
             self.fitter.linear(*self.fitter.given(period, faults), found.x)[0]
             for faults in ((), doubted)
         )
-        adrift = ((given.null_vector != 0) & (raw.null_vector == 0))[period.variables[slack]]
-        if not adrift.any():
+        unobserved = ((given.null_vector != 0) & (raw.null_vector == 0))[period.variables[slack]]
+        if not unobserved.any():
             return found
         tries = []
-        for believed in (None, *islice(compress(doubted, adrift), _MOST_BELIEVED)):
+        for believed in (None, *islice(compress(doubted, unobserved), _MOST_BELIEVED)):
             with suppress(NotSolvedError):
                 start = self.fitter.fit(period, [f for f in doubted if f != believed]).x
                 program.model.ease.value, program.model.width.value = _TRACE, 1.0
@@ -139,8 +140,8 @@ class Robust(Method):
     def _from_diagnosis(self, program: Program, period: Period, best: Solution) -> Solution:
         """Try least squares without the meters that the search for faults would accuse."""
         with suppress(NotSolvedError):
-            evidence = self.fitter.evidence(period, self.candidates.biases_only(), best.x)
-            if faults := search(evidence).faults:
+            evidence = self.fitter.evidence(period, self.prior.biases_only(), best.x)
+            if faults := search(evidence).faults():
                 start = self.fitter.fit(period, faults, best.x).x
                 return _better(best, self._descend(program, period, start))
         return best
@@ -162,7 +163,7 @@ class Robust(Method):
         return best
 
     def _with_findings(self, period: Period, solution: Solution) -> Solution:
-        faults = robust_biases(self.fitter, period, self.candidates, solution.x)
+        faults = robust_biases(self.fitter, period, self.prior, solution.x)
         return solution._replace(faults=faults)
 
 

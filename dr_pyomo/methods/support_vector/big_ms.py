@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.arrays import Floats, maxima
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault
 
 
 def big_ms(
@@ -36,7 +36,7 @@ def big_ms(
         total = max(total, np.abs(x[in_network]).max(initial=0))
 
     def limit(fault: Fault) -> float:
-        if fault.kind != "bias":
+        if fault.kind is not Kind.BIAS:
             return float(2 * total + 10 * noise or 1.0)
         meter = period.index[fault.where[0]]
         return float(2 * max(reach[meter] / period.sigmas[meter], alone[meter]) + 10)

@@ -9,6 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.faults import Fault, Kind, bias, sized_faults
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.failures import unsolved
 from dr_pyomo.fitting.method import Method
@@ -19,10 +20,10 @@ from dr_pyomo.methods.likelihood import Likelihood
 from dr_pyomo.methods.support_vector.big_ms import big_ms
 from dr_pyomo.methods.support_vector.solving import Solve
 from dr_pyomo.models.balances import variable_values
-from dr_pyomo.models.support_vector import faults_of, paired, size_of, support_vector_model
+from dr_pyomo.models.support_vector import COSTS, faults_of, paired, size_of, support_vector_model
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Fault, Problem, flow_faults
+from dr_pyomo.problem.problem import Problem
 from dr_pyomo.recent import Recent
 from dr_pyomo.solvers.choice import usual_name
 from dr_pyomo.status import Status
@@ -48,22 +49,25 @@ class SupportVector(Method):
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
         super().__init__(name, problem, usual_name(solver) or "highs", options)
         self.limits = self.limits._replace(gap=options.gap)
-        kinds = tuple(kind for kind in options.faults if name == "extended-sv" or kind == "bias")
+        extended = name == "extended-sv"
+        kinds = tuple(
+            kind for kind in options.faults if kind in (COSTS if extended else [Kind.BIAS])
+        )
         self._scout = Likelihood(name, problem, None, replace(options, faults=kinds))
         self.fitter, self._starts = self._scout.fitter, Recent(1)
-        self._allowed = allowed = self._scout.candidates
-        self._flows = [Fault("leak", (node,)) for node in allowed.leaks]
-        if allowed.routes is None:
-            self._flows += [Fault("transfer", (node,)) for node in problem.nodes]
+        self._modelled = modelled = self._scout.prior
+        self._flows = [Fault(Kind.LEAK, (node,)) for node in modelled.leaks]
+        if modelled.routes is None:
+            self._flows += [Fault(Kind.TRANSFER, (node,)) for node in problem.nodes]
         else:
-            self._flows += [Fault("movement", route) for route in allowed.routes]
+            self._flows += [Fault(Kind.MOVEMENT, route) for route in modelled.routes]
 
     def solve(self, period: Period) -> Solution:
         return self.solve_model(self.build(period), period)
 
     def build(self, period: Period) -> Any:
         tags = [period.tags[meter] for meter in period.adjustable]
-        biases = [Fault("bias", (tag,)) for tag in tags if self._allowed.may_be_biased(tag)]
+        biases = [bias(tag) for tag in tags if self._modelled.may_be_biased(tag)]
         if self.problem.nonlinear:
             return self._model(period, biases + self._flows, *self._start(period))
         x = period.place(self.fitter.linear(self.problem, period)[1].x)
@@ -108,7 +112,7 @@ class SupportVector(Method):
             if self.fitter.checks(period, x) < at_start:
                 doubts.append(_VANISHED)
         return Solution(
-            np.append(x[: len(self.problem.names)], [found[f] for f in flow_faults(found)]),
+            np.append(x[: len(self.problem.names)], [found[f] for f in sized_faults(found)]),
             outcome.objective + 0.0,
             solve.solvers,
             tuple(found),
@@ -120,7 +124,7 @@ class SupportVector(Method):
     def _model(
         self, period: Period, faults: Sequence[Fault], x: Floats, sizes: Mapping[Fault, float]
     ) -> Any:
-        flows = flow_faults(faults)
+        flows = sized_faults(faults)
         faulty, limits = self.fitter.given(period, flows)[0], big_ms(self.fitter, period, faults, x)
         with PauseGC():
             model = support_vector_model(faulty, period, limits, self.options.C, self.options.nu)
@@ -153,13 +157,13 @@ class SupportVector(Method):
     def _unpacked(self, solution: Solution) -> tuple[Floats, dict[Fault, float]]:
         """The plant's values and the faults, with each movement also as its two transfers."""
         count = len(self.problem.names)
-        flows = flow_faults(solution.faults)
+        flows = sized_faults(solution.faults)
         sizes = dict.fromkeys(solution.faults, 0.0)
         for fault, size in zip(flows, solution.x[count:].tolist(), strict=True):
             sizes[fault] = size
-            if fault.kind == "movement":
-                for node, sign in zip(fault.where, (1, -1), strict=True):
-                    end = Fault("transfer", (node,))
+            if fault.kind is Kind.MOVEMENT:
+                for node, sign in fault.outflows.items():
+                    end = Fault(Kind.TRANSFER, (node,))
                     sizes[end] = sizes.get(end, 0.0) + sign * size
         return solution.x[:count], sizes
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from dr_pyomo.faults import Kind
 from dr_pyomo.models.balances import rows_of
 from dr_pyomo.models.support_vector import faults_of, size_of
 
@@ -32,7 +33,7 @@ def matching_ends(model: Any) -> list[Any]:
     would leave small amounts to be reported as further movements between unrelated nodes.
     """
     on = chosen(model)
-    ends = [size_of(model, f) for f in faults_of(model) if f.kind == "transfer" and str(f) in on]
+    ends = [size_of(model, f) for f in faults_of(model) if f.kind is Kind.TRANSFER and str(f) in on]
     mismatches = sorted(
         ((out.value + into.value) ** 2 / (out.value - into.value) ** 2, i, j)
         for i, out in enumerate(ends)
@@ -72,7 +73,7 @@ def indicators_fixed(model: Any) -> Iterator[None]:
         name, size = str(fault), size_of(model, fault)
         low, high = (size.value, size.value) if size.fixed else size.bounds
         if name in on or (low or 0) > 0 or (high or 0) < 0:
-            transfers |= fault.kind == "transfer"
+            transfers |= fault.kind is Kind.TRANSFER
         else:
             pins += [(size, 0), (model.magnitude[name], 0)]
             idle += [model.covers[name, 1], model.covers[name, -1], model.only_if_present[name]]

@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from dr_pyomo.arrays import Bools, Floats, maxima, totals
+from dr_pyomo.faults import Kind
 from dr_pyomo.models.balances import variable_values, variables_of
 from dr_pyomo.models.support_vector import faults_of, paired, size_of
 from dr_pyomo.problem.period import Period
@@ -68,7 +69,7 @@ class _Windows:
         self._weight = pyo.value(model.weight)
         self._owners, self._units = np.zeros(len(names), np.intp), np.ones(len(names))
         for k, fault in enumerate(self._faults):
-            if fault.kind == "bias":
+            if fault.kind is Kind.BIAS:
                 meter = period.index[fault.where[0]]
                 self._owners[k], self._units[k] = period.variables[meter], period.sigmas[meter]
             else:
@@ -90,7 +91,7 @@ class _Windows:
         on = np.flatnonzero(self._incumbent.values(self._present) > 0.5)
         owners = {self._faults[k]: int(self._owners[k]) for k in on}
         sizes = dict(zip(owners, self._incumbent.values(self._sizes[on]).tolist(), strict=True))
-        ends = {f.where[0]: owner for f, owner in owners.items() if f.kind == "transfer"}
+        ends = {f.where[0]: owner for f, owner in owners.items() if f.kind is Kind.TRANSFER}
         seeds = [tuple(ends[node] for node in f.where) for f in paired(sizes) if f not in owners]
         joined = {owner for seed in seeds for owner in seed}
         seeds += [(owner,) for owner in owners.values() if owner not in joined]

@@ -8,6 +8,7 @@ import numpy as np
 from markupsafe import Markup
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.number_format import format_number
 from dr_pyomo.report.page.markup import FONT, MUTED, RULE, element
 
 BUCKETS = 160
@@ -50,7 +51,7 @@ def line_chart(
     digits = 1 + math.ceil(math.log10(np.abs(ticks).max() / (ticks[1] - ticks[0]) + 1))
     for tick in ticks:
         items.append(element("path", d=f"M{LEFT} {y(tick):.1f}H{width - 4}", stroke=RULE))
-        label = f"{tick:z.{max(digits, 6)}g}"
+        label = format_number(tick, max(digits, 6))
         items.append(element("text", label, x=LEFT - 5, y=float(y(tick)) + 3.5, text_anchor="end"))
     for each in series:
         items += (_dots if each.dots else _trace)(y(each.values), step, each.colour)

@@ -13,7 +13,8 @@ WIDEST = 1450  # beyond this, try flowing down the page instead
 TYPE, BADGE, MOST_BADGES = 12.0, 19.0, 3
 _FILLS = {"tank": "#eef5ec", "reactor": "#f3eef8", "exchanger": "#fdf3e7"}
 _LINES = {"metered": "#46566a", "unmetered": "#738093"}
-_DASHES = {"unmetered": "2.5 2.5", "leak": "7 4", "movement": "7 4"}
+_DASHES = {"metered": None, "unmetered": "2.5 2.5"}
+_FAULT_DASHES = "7 4"
 
 
 def draw(scene: Scene) -> Markup:
@@ -117,7 +118,7 @@ class _Canvas:
             fill="none",
             stroke=colour,
             stroke_width=2.4 if colour == RED else 1.2,
-            stroke_dasharray=_DASHES.get(arrow.kind),
+            stroke_dasharray=_DASHES.get(arrow.kind, _FAULT_DASHES),
         )
         return element(
             "g",

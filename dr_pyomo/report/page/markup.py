@@ -1,6 +1,5 @@
-"""Escaping and number formats that the page's parts share."""
+"""Escaping, colours and text widths that the page's parts share."""
 
-import math
 import unicodedata
 
 from markupsafe import Markup, escape
@@ -10,7 +9,6 @@ from dr_pyomo.report.screen import printable
 INK, MUTED, RULE, BLUE = "#1c2733", "#5f6b7a", "#d9dee5", "#2b5f9e"
 RED, AMBER = "#c0271d", "#d9933a"
 FONT = "Helvetica, Arial, sans-serif"
-MISSING = "–"
 
 
 def text(value: object) -> Markup:
@@ -43,14 +41,3 @@ def shortened(name: str, most: int = 24) -> str:
     """Long tags tend to differ at one end or the other, so the middle goes."""
     name = printable(name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
-
-
-def figure(value: float | None, scale: float | None = None, decimals: int = 2) -> str:
-    """At least so many decimals, and four digits of `scale`, which is the value by default."""
-    if value is None or not math.isfinite(value):
-        return MISSING
-    scale = abs(value if scale is None or not math.isfinite(scale) else scale)
-    if scale and not 1e-5 <= scale < 1e12:
-        return f"{value:z.4g}"
-    needed = 3 - math.floor(math.log10(scale)) if scale else 0
-    return f"{value:z.{max(decimals, needed)}f}"

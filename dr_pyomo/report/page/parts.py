@@ -9,9 +9,9 @@ from markupsafe import Markup
 
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.number_format import format_number
 from dr_pyomo.report import sentences
 from dr_pyomo.report.page.drawing import draw
-from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.scenes import Scene, Site
 from dr_pyomo.report.relevance import most_relevant
 
@@ -58,9 +58,14 @@ class Picture(NamedTuple):
     caption: str = ""
 
 
+def figure(value: float | None, scale: float | None = None) -> str:
+    """For a table: four digits of `scale`, by default the value, and at least two decimals."""
+    return format_number(value, 4, like=value if scale is None else scale, decimals=2)
+
+
 def amount(value: float | None, scale: float | None = None, style: str = "") -> Entry:
-    known = value is not None and math.isfinite(value)
-    return Entry(figure(value, scale), value if known else None, style)
+    known = value if value is not None and math.isfinite(value) else None
+    return Entry(figure(known, scale), known, style)
 
 
 def largest(*values: float | None) -> float:
@@ -76,7 +81,8 @@ def pictures(
     placed = [(n, f, seeds) for n, f in findings.items() if (seeds := site.nodes_of(f))]
     drawn = [
         _picture(
-            site.around(seeds, {n: f, **findings}), f"{n}. Around {sentences.fault_name(f, 'the')}."
+            site.around(seeds, {n: f, **findings}),
+            f"{n}. Around {sentences.fault_name(f.fault, 'the')}.",
         )
         for n, f, seeds in placed[: room.drawings]
     ]
@@ -133,7 +139,6 @@ def unrecorded(nodes: Sequence[str], findings: Sequence[Finding]) -> Floats:
     """What leaves each node, net, by the leaks and movements found."""
     outflow: dict[str, float] = {}
     for finding in findings:
-        if finding.kind != "bias":
-            for node, sign in zip(finding.where, (1, -1), strict=False):
-                outflow[node] = outflow.get(node, 0.0) + sign * finding.size
+        for node, sign in finding.fault.outflows.items():
+            outflow[node] = outflow.get(node, 0.0) + sign * finding.size
     return np.array([outflow.get(node, 0.0) for node in nodes])

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
+from dr_pyomo.number_format import MISSING, format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import relevance, sentences, sheets
 from dr_pyomo.report.outcomes import PeriodOutcome, outcome
 from dr_pyomo.report.page import parts
-from dr_pyomo.report.page.markup import MISSING, figure
-from dr_pyomo.report.page.parts import Entry, PageTable, Picture, Room, Tile, amount
+from dr_pyomo.report.page.parts import Entry, PageTable, Picture, Room, Tile, amount, figure
 from dr_pyomo.report.page.scenes import Site
 
 _HEADER = (
@@ -83,7 +83,7 @@ def _tiles(result: Reconciliation, values: Values) -> Iterator[Tile]:
 
 def _pictures(values: Values, plant: Contents, room: Room) -> list[Picture]:
     figures = {
-        name: "?" if value is None else figure(value, decimals=0) + "*" * doubtful
+        name: "?" if value is None else format_number(value, 4, like=value) + "*" * doubtful
         for name, value, *_, doubtful in sheets.variable_rows(values)
     }
     tests = np.nan_to_num(np.asarray(values.nodes.columns["test"], float))

@@ -10,11 +10,11 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.run import Run
 from dr_pyomo.history.stacking import stacked
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import sheets
 from dr_pyomo.report.outcomes import PeriodOutcome, common_notes, outcome, period_noun
 from dr_pyomo.report.page import parts
-from dr_pyomo.report.page.markup import figure
 from dr_pyomo.report.page.parts import Entry, PageTable, Room, Tile, amount
 from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
@@ -30,7 +30,7 @@ def periods_view(results: Run, plant: Contents, room: Room) -> dict[str, Any]:
     faults = tally(results)
     marked = {number: f.finding for number, f in enumerate(faults, 1) if f.marked}
     figures = {
-        name: figure(mean, decimals=0) + "*" * doubtful if np.isfinite(mean) else "?"
+        name: format_number(mean, 4, like=mean) + "*" * doubtful if np.isfinite(mean) else "?"
         for name, mean, doubtful in zip(
             names, _mean(values), ((doubts == 1).mean(0) >= OFTEN).tolist(), strict=True
         )

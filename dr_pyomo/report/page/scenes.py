@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault
+from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import junctions
-from dr_pyomo.report.page.markup import figure, shortened
+from dr_pyomo.report.page.markup import shortened
 from dr_pyomo.report.page.ordering import Ends
 
 WHOLE = 70  # a plant with more streams, or nodes, is drawn in parts
@@ -25,7 +27,7 @@ class Mark(NamedTuple):
 
 @dataclass
 class Symbol:
-    """A node or an arrow. `kind` is a node's type, or metered, unmetered, leak or movement."""
+    """A node or an arrow. `kind` is a node's type, metered, unmetered, or a kind of fault."""
 
     name: str
     kind: str
@@ -64,7 +66,7 @@ class Site:
     def around(self, seeds: Sequence[str], findings: Mapping[int, Finding]) -> Scene:
         """The seeds with their streams, and then the nearest nodes while there is room."""
         nodes = dict.fromkeys(seeds)
-        accused = [self._host(f) for _, f in _claims(findings) if f.kind == "bias"]
+        accused = [self._host(f.fault) for _, f in _claims(findings) if f.fault.meters]
         own = dict.fromkeys(stream for node in nodes for stream in self._streams_at[node])
         streams = dict.fromkeys([*(name for kind, name in accused if name in own), *own])
         queue = list(streams)
@@ -81,7 +83,7 @@ class Site:
     def nodes_of(self, finding: Finding) -> list[str]:
         """The nodes that a finding and its alternatives touch."""
         nodes: list[str] = []
-        for _, fault in _claims({0: finding}):
+        for _, (fault, *_) in _claims({0: finding}):
             kind, name = self._host(fault)
             nodes += self._ends(name) if kind == "stream" else [name] if kind else fault.where
         return [node for node in dict.fromkeys(self.owners(nodes)) if node in self._plant.nodes]
@@ -94,9 +96,9 @@ class Site:
         record = self._plant.streams[stream]
         return [end for end in (record.source, record.target) if end]
 
-    def _host(self, fault: Finding) -> tuple[str | None, str]:
+    def _host(self, fault: Fault) -> tuple[str | None, str]:
         """The stream or node that a biased meter sits on: `S` for a meter on `S.T`."""
-        if fault.kind != "bias":
+        if not fault.meters:
             return None, ""
         name, plant = self._measures.get(fault.where[0], fault.where[0]), self._plant
         while name and name not in plant.streams:
@@ -111,12 +113,13 @@ class Site:
         boxes = {name: self._node(name) for name in nodes}
         arrows = {name: self._arrow(name, boxes) for name in streams}
         extras: dict[tuple[str, ...], Symbol] = {}
-        for mark, fault in _claims(findings):
+        for mark, finding in _claims(findings):
+            fault = finding.fault
             kind, name = self._host(fault)
             if kind:
                 shape = (arrows if kind == "stream" else boxes).get(name)
             elif all(node in boxes for node in self.owners(fault.where)):
-                missing = _missing(fault, self.owners(fault.where))
+                missing = _missing(finding, self.owners(fault.where))
                 shape = extras.setdefault((*fault.where, missing.name), missing)
             else:
                 shape = None
@@ -153,8 +156,10 @@ def _claims(findings: Mapping[int, Finding]) -> Iterator[tuple[Mark, Finding]]:
             yield from ((Mark(number, True), fault) for fault in (other, other.beside) if fault)
 
 
-def _missing(fault: Finding, nodes: Sequence[str]) -> Symbol:
-    ends: Ends = (nodes[0], nodes[1] if len(nodes) > 1 else None)
-    name = "unrecorded" if fault.kind == "movement" else "leak" if fault.size >= 0 else "gain"
-    size = figure(abs(fault.size), decimals=0)
-    return Symbol(name, fault.kind, size, ends if fault.size >= 0 else (ends[1], ends[0]))
+def _missing(finding: Finding, nodes: Sequence[str]) -> Symbol:
+    """The arrow for material that left a node, or reached it, with no record."""
+    fault, ends = finding.fault, (nodes[0], nodes[1] if len(nodes) > 1 else None)
+    leaves = finding.size * fault.outflows[fault.where[0]] >= 0
+    name = "unrecorded" if len(nodes) > 1 else fault.kind if leaves else "gain"
+    size = format_number(abs(finding.size), 4, like=abs(finding.size))
+    return Symbol(name, fault.kind, size, ends if leaves else (ends[1], ends[0]))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.events import Event
 from dr_pyomo.history.run import Run
@@ -38,15 +39,16 @@ def tally(results: Run) -> list[Tally]:
     if has_trends(results):
         for each in results.across.persistent:
             own = sum(
-                e.finding[:2] == each.finding[:2] and bool(each.sizes[e.period]) for e in events
+                e.finding.fault == each.finding.fault.in_one_period and bool(each.sizes[e.period])
+                for e in events
             )
             faults.append(Tally(each.finding, own, each.first, each.last, trend="lasting"))
         for finding, periods, *_ in results.across.recurring:
             faults.append(Tally(finding, len(periods), periods[0], periods[-1], trend="recurring"))
         events, shown = results.across.isolated, headlined(results)
-    seen: dict[tuple[str, tuple[str, ...]], list[Event]] = defaultdict(list)
+    seen: dict[Fault, list[Event]] = defaultdict(list)
     for event in events:
-        seen[event.finding.kind, event.finding.where].append(event)
+        seen[event.finding.fault].append(event)
     others = [_counted(named, len(results), shown) for named in seen.values()]
     faults += sorted(others, key=lambda fault: (not fault.marked, -fault.periods))
     return faults[:MOST_MARKED] + [fault._replace(marked=False) for fault in faults[MOST_MARKED:]]
@@ -80,12 +82,16 @@ def fault_grid(
     rows = [
         [
             Entry(str(number), number, style),
-            Entry(sentences.fault_name(fault.finding, "").strip(), style=style),
+            Entry(sentences.fault_name(fault.finding.fault, "").strip(), style=style),
             Entry(str(fault.periods), fault.periods),
             amount(fault.finding.size),
             Entry(times[fault.first], fault.first, "nowrap"),
             Entry(times[fault.last], fault.last, "nowrap"),
-            Entry(listing([sentences.fault_name(f) for f in fault.finding.alternatives], 3, "or")),
+            Entry(
+                listing(
+                    [sentences.fault_name(f.fault) for f in fault.finding.alternatives], 3, "or"
+                )
+            ),
         ]
         for number, fault in chosen[: room.rows]
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from markupsafe import Markup
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.report import sentences
@@ -95,22 +96,20 @@ class Timelines:
             marked[: room.charts], charts, int(known.sum()), bool(np.isfinite(self._outliers).any())
         )
 
-    def _fault(self, number: int, fault: Tally) -> Picture:
-        kind, where = fault.finding.kind, fault.finding.where
-        if kind == "bias" and where[0] in self._tags:
-            sizes = -self._adjustments[:, self._tags.index(where[0])]
-            caption = f"{where[0]}: reading − reconciled"
+    def _fault(self, number: int, counted: Tally) -> Picture:
+        fault = counted.finding.fault.in_one_period
+        if fault.kind is Kind.BIAS and (tag := fault.where[0]) in self._tags:
+            sizes = -self._adjustments[:, self._tags.index(tag)]
+            caption = f"{tag}: reading − reconciled"
         else:
-            sizes = np.array([_size(result, kind, where) for result in self._results])
-            caption = (
-                f"Size of {sentences.fault_name(fault.finding, 'the')}, where a period names it"
-            )
-        shaded = [(fault.first, fault.last)] if fault.trend == "lasting" else []
+            sizes = np.array([_size(result, fault) for result in self._results])
+            caption = f"Size of {sentences.fault_name(fault, 'the')}, where a period names it"
+        shaded = [(counted.first, counted.last)] if counted.trend == "lasting" else []
         chart = line_chart([Series(sizes, RED)], self._times, level=0.0, shaded=shaded)
         return Picture(chart, f"{number}. {caption}")
 
 
-def _size(result: Reconciliation, kind: str, where: tuple[str, ...]) -> float:
+def _size(result: Reconciliation, fault: Fault) -> float:
     if not result.solved:
         return np.nan
-    return sum(f.size for f in values_of(result).findings if (f.kind, f.where) == (kind, where))
+    return sum(f.size for f in values_of(result).findings if f.fault == fault)

@@ -1,40 +1,22 @@
-"""The faults that a method may consider."""
+"""A method's prior, from its options and the plant."""
 
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
 
 from dr_pyomo.errors import InputError, suggest
+from dr_pyomo.faults import FALSE_ALARM, KINDS, Kind, Prior, Where
 from dr_pyomo.problem.problem import Problem
-
-KINDS = ("bias", "leak", "movement")
-FALSE_ALARM = 0.01
+from dr_pyomo.problem.stocks import carried_tags
 
 
-class Candidates(NamedTuple):
-    """`routes` is None when material may have moved between any two nodes. `false_alarm` is the
-    chance that a healthy plant raises any finding."""
-
-    biases: bool
-    trusted: frozenset[str]
-    leaks: tuple[str, ...]
-    routes: tuple[tuple[str, ...], ...] | None
-    false_alarm: float
-
-    def may_be_biased(self, tag: str) -> bool:
-        return self.biases and tag not in self.trusted
-
-    def biases_only(self) -> "Candidates":
-        return self._replace(leaks=(), routes=())
-
-
-def candidates(
+def prior_for(
     problem: Problem,
-    faults: tuple[str, ...] = KINDS,
+    kinds: Collection[Kind] = KINDS,
     leaks: tuple[str, ...] | None = None,
-    routes: tuple[tuple[str, ...], ...] | None = None,
+    routes: tuple[Where, ...] | None = None,
     trusted: tuple[str, ...] = (),
     false_alarm: float = FALSE_ALARM,
-) -> Candidates:
+) -> Prior:
+    """With `leaks` None any node may leak, and with `routes` None any two may be joined."""
     meters, nodes = problem.plant.meters, problem.node_rows
     problems = [
         *_unknown("leaks", leaks or (), nodes, "node"),
@@ -45,12 +27,13 @@ def candidates(
         raise InputError(problems)
     if routes is None and not problem.mass_only:
         routes = problem.likely_routes  # what a movement carries depends on where it starts
-    return Candidates(
-        biases="bias" in faults,
-        trusted=frozenset([*trusted, *(tag for tag, meter in meters.items() if meter.trusted)]),
-        leaks=tuple(nodes if leaks is None else dict.fromkeys(leaks)) if "leak" in faults else (),
-        routes=routes if "movement" in faults else (),
+    own = frozenset([*trusted, *(tag for tag, meter in meters.items() if meter.trusted)])
+    return Prior(
+        kinds=tuple(kind for kind in KINDS if kind in kinds),
         false_alarm=false_alarm,
+        trusted=own.union(*map(carried_tags, own)),
+        leaks=tuple(nodes if leaks is None else dict.fromkeys(leaks)) if Kind.LEAK in kinds else (),
+        routes=routes if Kind.MOVEMENT in kinds else (),
     )
 
 
