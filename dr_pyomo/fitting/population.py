@@ -1,4 +1,8 @@
-"""Population searches as solvers, for any loss on any steady plant."""
+"""Population searches as solvers, for any loss on any steady-state plant.
+
+Particle swarm, state transition and differential evolution all search the plant's reduced space, in
+which the balances are already solved.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +23,12 @@ from dr_pyomo.solvers.population import differential_evolution, particle_swarm, 
 from dr_pyomo.status import Status
 
 _SEARCHES = {"pso": particle_swarm, "sta": state_transition, "de": differential_evolution}
-_MOST_VARIABLES = 3000  # the degrees of freedom are found by dense factorisations
+_MOST_VARIABLES = 3000  # the reduced space is found by dense factorisations
 
 
 @dataclass(frozen=True)
 class SearchOptions(Options):
-    """A method accepts a population solver if its options derive from these."""
+    """The options of a search. A method accepts one as its solver if its options extend these."""
 
     seed: int = option(0, at_least(0))
     population: int | None = option(None, at_least(3))  # None: the search's own default
@@ -33,12 +37,13 @@ class SearchOptions(Options):
 
 
 def search_named(solver: str | None) -> str | None:
-    """The short name of a population solver; None for any other solver."""
+    """Return the short name of a population search, or None for any other solver."""
     name = usual_name(solver)
     return name if name in _SEARCHES else None
 
 
 def require_searchable(method: str, problem: Problem, solver: str, options: Options) -> None:
+    """Raise an InputError if the method cannot use a search, or the plant is too large for one."""
     if not isinstance(options, SearchOptions):
         raise InputError(
             f"The method {method} cannot use the population search {solver}. "
@@ -52,7 +57,7 @@ def require_searchable(method: str, problem: Problem, solver: str, options: Opti
 
 
 def require_model_solver(solver: str | None) -> str:
-    """The solver for a Pyomo model that a user may have changed."""
+    """Return the solver for a Pyomo model that a user may have changed; refuse a search."""
     if search_named(solver):
         raise InputError(
             f"The population search {solver} works on the plant and cannot solve a Pyomo model. "
@@ -70,7 +75,10 @@ def search_and_polish(
     polish: Callable[[Floats], Solution],
     start: Floats | None = None,
 ) -> Solution:
-    """The search of that name and then, if the options ask, `polish` from the best member."""
+    """Return the best point of the search `name`, refined by `polish` if the options ask for it.
+
+    If polishing fails or makes the point worse, the search's point is returned with a note.
+    """
     x, objective = population_search(problem, period, loss, name, options, start)
     found = Solution(x, objective, name, status=Status.FEASIBLE)
     if not options.polish:
@@ -79,7 +87,7 @@ def search_and_polish(
         polished = polish(x)
     except NotSolvedError as error:
         return found._replace(notes=(f"Polishing failed, so the search's best stands. {error}",))
-    if _total(period, loss)(polished.x[None])[0] > objective + 1e-6 * (1 + abs(objective)):
+    if _total_loss(period, loss)(polished.x[None])[0] > objective + 1e-6 * (1 + abs(objective)):
         return found._replace(
             notes=("Polishing led to a worse point, so the search's best stands.",)
         )
@@ -94,14 +102,14 @@ def population_search(
     options: SearchOptions,
     start: Floats | None = None,
 ) -> tuple[Floats, float]:
-    """The balanced point of least total loss that the search finds, and that loss.
+    """Return the balanced point of least total loss that the search finds, and that loss.
 
-    `start`, a point or a stack of them, joins the first members.
+    `start` is one point, or an array with a point in each row, to add to the first population.
     """
     from dr_pyomo.fitting.reduced_space import ReducedSpace
 
     problem = period.bounded(problem)
-    space, total = ReducedSpace(problem, period, loss), _total(period, loss)
+    space, total = ReducedSpace(problem, period, loss), _total_loss(period, loss)
 
     def evaluate(coordinates: Floats) -> tuple[Floats, Floats]:
         x, violation = space.points(coordinates)
@@ -122,14 +130,14 @@ def population_search(
             **{key: size for key, size in sizes.items() if size is not None},
         )
         x, violation = space.points(best.point[None])
-    if best.violation > 0 or not violation[0] < 1e-6:  # a member at a bound may round either way
+    if best.violation > 0 or not violation[0] < 1e-6:  # rounding may put a point past a bound
         raise space.failure(solver, x[0])
     x = x.clip(problem.lower, problem.upper)
     return x[0], float(total(x)[0])
 
 
-def _total(period: Period, loss: Loss) -> Callable[[Floats], Floats]:
-    """The objective at each of a stack of points."""
+def _total_loss(period: Period, loss: Loss) -> Callable[[Floats], Floats]:
+    """Return the function that gives the total loss for each row of an array of points."""
     meters = period.adjustable
     variables, readings = period.variables[meters], period.readings[meters]
     sigmas, whitening = period.sigmas[meters], period.correlation(-0.5)

@@ -1,4 +1,10 @@
-"""Continuous Pyomo models, kept ready for the next period's readings."""
+"""Continuous Pyomo models with a solver attached, reused from one period to the next.
+
+Most of this module deals with rank-deficient constraints, which Ipopt cannot handle. A row is
+implied if its gradient depends linearly on those of other rows. Implied rows are left out of the
+solve and checked afterwards. In a nonlinear problem, which rows are implied depends on the point,
+so a solve may be repeated with another choice. An idle flow is one that is zero or nearly so.
+"""
 
 from typing import Any
 
@@ -24,26 +30,25 @@ from dr_pyomo.solvers.choice import attach
 from dr_pyomo.solvers.session import Limits, Outcome, Session, scales_of
 from dr_pyomo.status import Status
 
-Implied = dict[int, dict[int, float]]  # per row, the combination of rows that shows it
+Implied = dict[int, dict[int, float]]  # per implied row, the left null vector that proves it
 
-_SWAPS = 6  # tries at another choice of the rows to leave out
+_SWAPS = 6  # attempts with another choice of the rows to leave out
 _RESCALINGS = 3
-_SHUTTINGS = 3
-_NEAR = 10.0  # in the objective: a solve that stopped further off had not merely stalled
-_STALE = 100.0  # the factor by which a scale may be off before the solve is repeated
+_FIXING_ROUNDS = 3  # rounds of fixing idle flows at zero
+# Fixing idle flows may raise the objective by this much. More means that the solve had not merely
+# stalled near the solution.
+_STALL_MARGIN = 10.0
+_MAX_SCALE_ERROR = 100.0  # the factor by which a scale may be off before the solve is repeated
 
 
 class Program:
-    """A model of a problem under one set of meters, and the solver attached to it.
-
-    Ipopt cannot take rows that the others imply, so those are left out and checked afterwards.
-    """
+    """A Pyomo model of a problem under one set of meters, and the solver attached to it."""
 
     def __init__(self, problem: Problem, model: Any, solver: str, limits: Limits) -> None:
         self.problem, self.model = problem, model
         self._solver, self._limits = solver, limits
         self._rows = balances.rows_of(model)
-        self._wanted = np.array([row.active for row in self._rows], bool)
+        self._required = np.array([row.active for row in self._rows], bool)
         self._session: Session | None = None
         self._dropped: set[int] = set()
         self._implied: dict[bytes, Implied] = {}
@@ -52,7 +57,11 @@ class Program:
         load_model(self.problem, self.model, period, start)
 
     def solve(self, period: Period, start: Floats | None = None) -> tuple[Floats, Outcome]:
-        """Solve from `start`, or from the model's values. Every row is checked afterwards."""
+        """Return the solution and the solver's outcome, from `start` or the model's values.
+
+        Every row is checked afterwards, including those left out. NotSolvedError is raised if no
+        point is found that satisfies them all.
+        """
         if start is not None:
             balances.start_at(self.model, start)
         start = balances.variable_values(self.model)
@@ -63,25 +72,28 @@ class Program:
         return x, outcome
 
     def _solve(self, period: Period, start: Floats) -> tuple[Floats, Outcome]:
+        """Solve without the implied rows, and try the remedies below where that goes wrong."""
         implied = self._implied_rows(period, start)
-        x, outcome, broken = self._attempt(period, set(implied))
-        stuck = self.problem.nonlinear and (broken or not outcome.solved)
-        if stuck and (found := self._with_idle_flows_shut(period, x, self._objective() + _NEAR)):
-            return found
-        if self.problem.nonlinear and not broken:
-            x, outcome = self._without_hidden_repeats(period, x, outcome, implied)
-        if outcome.solved and broken:
-            if found := self._with_rows_restored(period, start, implied, broken):
+        x, outcome, violated = self._attempt(period, set(implied))
+        stuck = self.problem.nonlinear and (violated or not outcome.solved)
+        if stuck:
+            max_objective = self._objective() + _STALL_MARGIN
+            if found := self._with_idle_flows_fixed(period, x, max_objective):
                 return found
-            status = Status.INFEASIBLE if broken <= implied.keys() else Status.FAILED
+        if self.problem.nonlinear and not violated:
+            x, outcome = self._without_rows_implied_here(period, x, outcome, implied)
+        if outcome.solved and violated:
+            if found := self._with_rows_restored(period, start, implied, violated):
+                return found
+            status = Status.INFEASIBLE if violated <= implied.keys() else Status.FAILED
             outcome = Outcome(status, message="No point was found where every row holds")
         if not outcome.solved:
-            against = {other for row in broken for other in implied.get(row, ())}
+            against = {other for row in violated for other in implied.get(row, ())}
             raise unsolved(self.problem, period, outcome, x, against)
         return x, outcome
 
     def _attempt(self, period: Period, dropped: set[int]) -> tuple[Floats, Outcome, set[int]]:
-        """Solve without some rows. Also gives the rows that the answer breaks."""
+        """Solve without the rows `dropped`. Return the point, the outcome and the violated rows."""
         if self._session is None or dropped != self._dropped:
             self._session = None
             for row in dropped | self._dropped:
@@ -90,92 +102,107 @@ class Program:
             self._session = attach(self._solver, self.model, self._limits)
         outcome = self._session.solve()
         x = balances.variable_values(self.model)
-        broken = self._broken(period, x)
+        violated = self._violated_rows(period, x)
         for _ in range(_RESCALINGS):
-            # Rows are scaled afresh at each solve, which may close one that was left open.
-            if not (outcome.solved and (self._rescaled(period, x) or broken - dropped)):
+            # Each solve rescales the rows, so another may satisfy a row that is still violated.
+            if not (outcome.solved and (self._rescaled(period, x) or violated - dropped)):
                 break
             again = self._session.solve()
-            if not again.solved:  # the new scales are the worse ones, as at a singular point
+            if not again.solved:  # the new scales are worse, as happens at a singular point
                 balances.start_at(self.model, x)
                 break
             outcome, x = again, balances.variable_values(self.model)
-            broken = self._broken(period, x)
-        return x, outcome, broken
+            violated = self._violated_rows(period, x)
+        return x, outcome, violated
 
-    def _broken(self, period: Period, x: Floats) -> set[int]:
-        open_ = self._wanted & (misfits(self.problem, period, x) > CLOSED)
-        return set(np.flatnonzero(open_).tolist())
+    def _violated_rows(self, period: Period, x: Floats) -> set[int]:
+        mask = self._required & (misfits(self.problem, period, x) > CLOSED)
+        return set(np.flatnonzero(mask).tolist())
 
     def _rescaled(self, period: Period, x: Floats) -> bool:
-        """Take the scales at `x`, if those of a distant start have made the tolerances wrong."""
+        """Rescale the model at `x` if its scales are far off, and return whether they were.
+
+        Scales that were taken at a distant start make the solver's tolerances wrong.
+        """
         if not self.problem.nonlinear:
             return False
         scale = scales_at(self.problem, period, x)
-        # Equipment's variables start well, and the scales of those that nothing determines wander.
-        unsure = np.array([kind is None for kind in self.problem.kinds]) | self.problem.mass_only
+        # With component or energy balances, only variables of no known kind are checked. The
+        # others have good starts, and the scales of unobservable ones vary from solve to solve.
+        checked = np.array([kind is None for kind in self.problem.kinds]) | self.problem.mass_only
         ratio = scale / scales_of(self.model, balances.variables_of(self.model))
-        ratio = ratio[unsure & (scale > 0)]
-        stale = bool(np.any((ratio > _STALE) | (ratio < 1 / _STALE)))
+        ratio = ratio[checked & (scale > 0)]
+        stale = bool(np.any((ratio > _MAX_SCALE_ERROR) | (ratio < 1 / _MAX_SCALE_ERROR)))
         if stale:
             balances.set_scales(self.model, scale)
         return stale
 
-    def _without_hidden_repeats(
+    def _without_rows_implied_here(
         self, period: Period, x: Floats, outcome: Outcome, implied: Implied
     ) -> tuple[Floats, Outcome]:
-        """Some rows repeat others only where they hold, as log y = 2 log x does y = x². Ipopt then
-        takes any feasible point for the optimum, so see if leaving them out gives a better one."""
-        repeats = self._dependent(period, x, jitter=False)
-        if len(repeats) <= len(implied):
+        """Solve again without the rows that are implied at `x`, and return the better solution.
+
+        Some rows are implied only where they hold, as log y = 2 log x is by y = x². Ipopt then
+        mistakes any feasible point for the optimum.
+        """
+        implied_here = self._implied_at(period, x, jitter=False)
+        if len(implied_here) <= len(implied):
             return x, outcome
-        slopes = self.problem.nonlinear.jacobian(x)
-        idle = set(slopes.rows[idle_flows(self.problem, period, x)[slopes.columns]].tolist())
-        if all(idle & rows.keys() for row, rows in repeats.items() if row not in implied):
+        jacobian = self.problem.nonlinear.jacobian(x)
+        idle = idle_flows(self.problem, period, x)
+        idle_rows = set(jacobian.rows[idle[jacobian.columns]].tolist())
+        if all(idle_rows & rows.keys() for row, rows in implied_here.items() if row not in implied):
             return x, outcome
-        other, again, broken = self._attempt(period, set(repeats))
+        other, again, violated = self._attempt(period, set(implied_here))
         worse = outcome.solved and again.objective > outcome.objective + 1e-6
-        if broken or worse or not again.solved:
+        if violated or worse or not again.solved:
             balances.start_at(self.model, x)
             return x, outcome
-        self._implied = dict.fromkeys(self._implied, repeats)
+        self._implied = dict.fromkeys(self._implied, implied_here)
         return other, again
 
-    def _with_idle_flows_shut(
-        self, period: Period, x: Floats, most: float
+    def _with_idle_flows_fixed(
+        self, period: Period, x: Floats, max_objective: float
     ) -> tuple[Floats, Outcome] | None:
-        """As flows tend to zero their balances come to repeat each other, and Ipopt stalls just
-        short of the answer. Fix those flows at zero, and leave out the rows that then repeat.
-        The answer counts if its objective is below `most`."""
-        variables, stalled, shut = balances.variables_of(self.model), x, []
+        """Solve again with the idle flows fixed at zero, and without the rows then implied.
+
+        As flows tend to zero their balances become linearly dependent, and Ipopt stalls just short
+        of the solution. The result is None unless a solution is found with an objective below
+        `max_objective`.
+        """
+        variables, stalled, fixed = balances.variables_of(self.model), x, []
         try:
-            for _ in range(_SHUTTINGS):
+            for _ in range(_FIXING_ROUNDS):
                 idle = (variables[k] for k in np.flatnonzero(idle_flows(self.problem, period, x)))
                 if not (more := [flow for flow in idle if flow.lb == 0 and not flow.fixed]):
                     break
-                shut += more
+                fixed += more
                 for flow in more:
                     flow.fix(0.0)
                 x, self._session = balances.variable_values(self.model), None
                 balances.set_scales(self.model, scales_at(self.problem, period, x))
-                repeats = self._dependent(period, x, jitter=True)
-                x, outcome, broken = self._attempt(period, set(repeats))
-                if outcome.solved and not broken and outcome.objective < most:
+                implied_here = self._implied_at(period, x, jitter=True)
+                x, outcome, violated = self._attempt(period, set(implied_here))
+                if outcome.solved and not violated and outcome.objective < max_objective:
                     return x, outcome
         finally:
-            for flow in shut:
+            for flow in fixed:
                 flow.unfix()
                 self._session = None
         balances.start_at(self.model, stalled)
         return None
 
     def _without_idle_heat(self, period: Period, x: Floats) -> tuple[Floats, Outcome]:
-        """Solve again with the idle flows shut, from ordinary temperatures."""
-        heats = np.array([kind == TEMPERATURE for kind in self.problem.kinds])
-        read = period.readings[heats[period.variables]]
-        x = np.where(heats, np.median(read) if len(read) else 0.0, x)
+        """Solve again with the idle flows fixed at zero, starting from ordinary temperatures.
+
+        This is for a solution in which a tiny flow at an absurd temperature closes an energy
+        balance.
+        """
+        is_temperature = np.array([kind == TEMPERATURE for kind in self.problem.kinds])
+        readings = period.readings[is_temperature[period.variables]]
+        x = np.where(is_temperature, np.median(readings) if len(readings) else 0.0, x)
         balances.start_at(self.model, x.clip(self.problem.lower, self.problem.upper))
-        if not (found := self._with_idle_flows_shut(period, x, np.inf)):
+        if not (found := self._with_idle_flows_fixed(period, x, np.inf)):
             raise NotSolvedError(
                 "An energy balance closes only if a stream with no flow carries heat. Check "
                 "the flows that read zero, and give unmeasured temperatures a min and max."
@@ -183,6 +210,7 @@ class Program:
         return found
 
     def _objective(self) -> float:
+        """Return the objective at the model's present values, or NaN if it is undefined."""
         (objective,) = self.model.component_data_objects(pyo.Objective, active=True)
         try:
             return float(pyo.value(objective))
@@ -190,48 +218,59 @@ class Program:
             return np.nan
 
     def _with_rows_restored(
-        self, period: Period, start: Floats, implied: Implied, broken: set[int]
+        self, period: Period, start: Floats, implied: Implied, violated: set[int]
     ) -> tuple[Floats, Outcome] | None:
-        """A row may be implied near the start only, as x = −2 is by x² = 4. Put each broken one
-        back, and leave out instead another of those that seemed to imply it."""
+        """Solve again with the violated rows put back. Return None if no solution is found.
+
+        A row may be implied near the start without following from the others, as with x = −2 and x²
+        = 4. In place of each violated row, another row of the same dependency is left out.
+        """
         choices = {row: [row, *sorted(set(group) - {row})] for row, group in implied.items()}
         for _ in range(_SWAPS):
-            wrong = [rows for rows in choices.values() if rows and rows[0] in broken]
+            wrong = [rows for rows in choices.values() if rows and rows[0] in violated]
             if not wrong:
                 break
             for rows in wrong:
                 del rows[0]
             balances.start_at(self.model, start)
-            x, outcome, broken = self._attempt(period, {r[0] for r in choices.values() if r})
-            if outcome.solved and not broken:
+            x, outcome, violated = self._attempt(period, {r[0] for r in choices.values() if r})
+            if outcome.solved and not violated:
                 return x, outcome
             if not outcome.solved:
-                broken = {rows[0] for rows in wrong if rows}
+                violated = {rows[0] for rows in wrong if rows}
         return None
 
     def _implied_rows(self, period: Period, start: Floats) -> Implied:
-        """Found once, but again when exact values that may switch a nonlinear row off change."""
+        """Return the implied rows, which are cached.
+
+        They are found again when the exact values of a nonlinear problem change, since those can
+        make a row vanish, and when limits fix a different set of variables.
+        """
         key = period.readings[period.exact].tobytes() if self.problem.nonlinear else b""
         if period.limits:  # a limit of 0 fixes a variable
             key += np.equal(*period.bounds(self.problem)).tobytes()
         if key not in self._implied:
-            self._implied = {key: self._dependent(period, start, jitter=True)}
+            self._implied = {key: self._implied_at(period, start, jitter=True)}
         return self._implied[key]
 
-    def _dependent(self, period: Period, x: Floats, jitter: bool) -> Implied:
-        """With `jitter`, at a point in general position, so that a flow which happens to start
-        at zero hides no row."""
+    def _implied_at(self, period: Period, x: Floats, jitter: bool) -> Implied:
+        """Return the rows that are implied at `x`.
+
+        With `jitter`, `x` is first perturbed at random, so that a flow which happens to start at
+        zero does not make a row seem implied.
+        """
         fixed = np.array([v.fixed for v in balances.variables_of(self.model)], bool)
         fixed |= np.equal(*period.bounds(self.problem))
         if jitter:
-            shares = np.random.default_rng(0).uniform(0.01, 0.02, len(x)) * ~fixed
-            x = x + shares * np.where(x == 0, 1.0, np.abs(x))
-        matrix = _free_slopes(self.problem, period, x, fixed)
-        found = dependencies(matrix.where(self._wanted[matrix.rows]))
-        return {row: found[row] for row in found if self._wanted[row]}
+            fractions = np.random.default_rng(0).uniform(0.01, 0.02, len(x)) * ~fixed
+            x = x + fractions * np.where(x == 0, 1.0, np.abs(x))
+        matrix = _scaled_jacobian(self.problem, period, x, fixed)
+        found = dependencies(matrix.where(self._required[matrix.rows]))
+        return {row: found[row] for row in found if self._required[row]}
 
 
 def load_model(problem: Problem, model: Any, period: Period, start: Floats) -> None:
+    """Put the period's readings, scales and limits into the model, and start it at `start`."""
     balances.load(model, period, scales_at(problem, period, start))
     if period.limits or model.limited:
         lower, upper = period.bounds(problem)
@@ -241,7 +280,7 @@ def load_model(problem: Problem, model: Any, period: Period, start: Floats) -> N
 
 
 def narrow_model(problem: Problem, model: Any, period: Period) -> None:
-    """Add the period's limits to whatever bounds a user has given the model."""
+    """Intersect whatever bounds a user has given the model with the period's limits."""
     lower, upper = period.bounds(problem)
     variables = balances.variables_of(model)
     for k in period.variables[np.isfinite(period.leeway)]:
@@ -255,8 +294,8 @@ def narrow_model(problem: Problem, model: Any, period: Period) -> None:
             raise NotSolvedError(message, Status.INFEASIBLE)
 
 
-def _free_slopes(problem: Problem, period: Period, point: Floats, fixed: Bools) -> Entries:
-    """The scaled Jacobian, without the columns of fixed variables."""
+def _scaled_jacobian(problem: Problem, period: Period, point: Floats, fixed: Bools) -> Entries:
+    """Return the scaled Jacobian, without the entries of fixed variables."""
     with np.errstate(all="ignore"):
         matrix = problem.jacobian(point)
     matrix = matrix.where(~fixed[matrix.columns])

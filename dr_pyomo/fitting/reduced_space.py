@@ -1,8 +1,10 @@
-"""A plant's degrees of freedom as a box, whose every point stands for a balanced plant.
+"""The reduced space of a plant: a box of coordinates, each point of which gives a balanced plant.
 
-Some variables are chosen freely and the balances give the rest. A free variable's coordinate u
-puts it 3 sinh(u) sigmas from its reading: even steps among ordinary errors, and steps in
-proportion among gross ones, so that the box can be very wide at little cost.
+The variables are split into independent ones, which a population search chooses, and dependent
+ones, which are solved for from the balances. An independent variable with the coordinate u lies 3
+sinh(u) sigmas from its reading. The map is linear for ordinary errors and logarithmic for gross
+ones, so the box can be very wide at little cost. An unmeasured variable has its scale in place of a
+sigma, and its value at a balanced base point in place of a reading.
 """
 
 import numpy as np
@@ -19,73 +21,93 @@ from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.session import Outcome
 from dr_pyomo.status import Status
 
-_KNEE = 3.0  # sigmas
-_AIM, _CLOSED = 1e-14, 1e-10  # of a row, relative to its terms: what is sought, and accepted
-_NOTHING = 1e-9  # a scaled slope that is only rounding
+_LINEAR_RANGE = 3.0  # in sigmas: where the map turns from linear to logarithmic
+_TARGET, _ACCEPTABLE = 1e-14, 1e-10  # for a row's residual, relative to its terms
+_NEGLIGIBLE = 1e-9  # a scaled derivative or distance this small is rounding error
 _STEPS = 20
-_LOOSE, _HELD = 1e3, 1e-4  # how readily unmeasured and held variables move, beside a meter's 1
-_STACK = 4_000_000  # entries of the Jacobians that are held at once
+_LOOSE, _HELD = 1e3, 1e-4  # sd factors of unmeasured and of held variables; a meter's is 1
+_MAX_ENTRIES = 4_000_000  # the most Jacobian entries that are held in memory at once
 
 
 class ReducedSpace:
-    """`lower` and `upper` are the box. At 0, every free meter is at its reading."""
+    """The map between coordinates and variables. `lower` and `upper` are the corners of the box.
+
+    At the coordinates 0, every independent variable that is measured is at its reading, or at the
+    nearest bound.
+    """
 
     def __init__(self, problem: Problem, period: Period, loss: Loss) -> None:
         self.problem, self.period = problem, period
         with np.errstate(all="ignore"):
-            self._base, pressed = from_starts(
+            self._base, active_bounds = from_starts(
                 problem, period, None, lambda x: _balanced_point(problem, period, loss, x)
             )
-            jacobian, self._row_scale, self._scale = _slopes(problem, period, self._base)
+            jacobian, self._row_scale, self._scale = _jacobian_and_scales(
+                problem, period, self._base
+            )
         scaled = jacobian.dense() * self._scale / self._row_scale[:, None]
-        measured, movable = np.isin(np.arange(len(pressed)), period.variables), self._scale > 0
-        # The bound of a free variable is a wall of the box, which a search follows far better.
-        tiers = [movable & tier for tier in (~measured & ~pressed, measured & ~pressed, pressed)]
-        # A suspect meter is better dependent: its true value would be a needle in the box.
-        suspicion = np.minimum(_doubts(period, loss, self._base), 1e5)
-        self._dependent = dependent = _independent_columns(scaled * suspicion, tiers)
+        measured = np.isin(np.arange(len(active_bounds)), period.variables)
+        movable = self._scale > 0
+        # The dependent variables are chosen from the unmeasured ones first, and from those with an
+        # active bound last. An independent variable's bound is a face of the box, which a search
+        # follows far better than a constraint.
+        tiers = [
+            movable & tier
+            for tier in (~measured & ~active_bounds, measured & ~active_bounds, active_bounds)
+        ]
+        # Prefer a suspect meter as a dependent variable. Its true value is far from its reading,
+        # where only a very narrow range of its coordinate would fit.
+        preference = np.minimum(_variance_factors(period, loss, self._base), 1e5)
+        self._dependent = dependent = _basis_columns(scaled * preference, tiers)
         self._rows = linalg.qr(scaled[:, dependent].T, pivoting=True)[-1][: len(dependent)]
         self._inverse = np.linalg.inv(scaled[np.ix_(self._rows, dependent)])
 
-        free = np.setdiff1d(np.flatnonzero(movable), dependent)
-        response = np.abs(self._inverse @ scaled[np.ix_(self._rows, free)])
+        independent = np.setdiff1d(np.flatnonzero(movable), dependent)
+        response = np.abs(self._inverse @ scaled[np.ix_(self._rows, independent)])
         bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
-        matters = (response[(measured | bounded)[dependent]] > _NOTHING).any(axis=0)
-        matters |= measured[free]
-        self._free = free[matters]
-        self._tangent = self._inverse @ scaled[np.ix_(self._rows, self._free)]
-        self._origin = period.place(self._base).clip(problem.lower, problem.upper)[self._free]
+        # An unmeasured variable that affects no meter and no bounded variable needs no coordinate.
+        matters = (response[(measured | bounded)[dependent]] > _NEGLIGIBLE).any(axis=0)
+        matters |= measured[independent]
+        self._independent = independent[matters]
+        self._tangent = self._inverse @ scaled[np.ix_(self._rows, self._independent)]
+        at_readings = period.place(self._base).clip(problem.lower, problem.upper)
+        self._origin = at_readings[self._independent]
 
-        reach = self._reach(measured) * self._scale[self._free]
-        self.lower = self._warp(np.maximum(problem.lower[self._free], self._origin - reach))
-        self.upper = self._warp(np.minimum(problem.upper[self._free], self._origin + reach))
+        half_widths = self._half_widths(measured) * self._scale[self._independent]
+        lower, upper = problem.lower[self._independent], problem.upper[self._independent]
+        self.lower = self._to_coordinates(np.maximum(lower, self._origin - half_widths))
+        self.upper = self._to_coordinates(np.minimum(upper, self._origin + half_widths))
         self._linear = problem.linear.csr()
         self._magnitudes = abs(self._linear)
         size = jacobian.absolute().times(np.abs(self._base) + self._scale) + np.abs(problem.rhs)
         self._size = np.maximum(size, 1e-300)
 
     def coordinates(self, x: Floats) -> Floats:
-        return self._warp(x[:, self._free])
+        """Return the coordinates of each row of `x`."""
+        return self._to_coordinates(x[:, self._independent])
 
     def points(self, coordinates: Floats) -> tuple[Floats, Floats]:
-        """Each member's variables, and its violation: how many sigmas it lies beyond the bounds,
-        plus 1 or more if it could not be balanced."""
-        free, dependent, scale = self._free, self._dependent, self._scale
+        """Return the variables and the constraint violation for each row of `coordinates`.
+
+        The violation is the total distance outside the bounds, in sigmas, plus 1 or more if the
+        balances could not be solved.
+        """
+        independent, dependent, scale = self._independent, self._dependent, self._scale
         x = np.tile(self._base, (len(coordinates), 1))
-        x[:, free] = self._origin + _KNEE * np.sinh(coordinates) * scale[free]
-        moves = (x[:, free] - self._base[free]) / scale[free]
+        x[:, independent] = self._origin + _LINEAR_RANGE * np.sinh(coordinates) * scale[independent]
+        moves = (x[:, independent] - self._base[independent]) / scale[independent]
         x[:, dependent] -= moves @ self._tangent.T * scale[dependent]
-        misfit = self._close(x)
-        beyond = self._beyond(x).sum(axis=1)
-        return x, beyond + np.where(misfit <= _CLOSED, 0.0, 1 + misfit)
+        misfit = self._solve_dependent(x)
+        violation = self._bound_violations(x).sum(axis=1)
+        return x, violation + np.where(misfit <= _ACCEPTABLE, 0.0, 1 + misfit)
 
     def failure(self, solver: str, x: Floats) -> NotSolvedError:
-        """Why a search whose best member is `x` has no answer."""
+        """Return the error that explains why a search whose best point is `x` has no answer."""
         if error := linear_conflict(self.problem, self.period):
             return error
         with np.errstate(all="ignore"):
-            outside = self._dependent[self._beyond(x[None])[0] > 0]
-            rows = np.flatnonzero(~(self._misfits(x[None])[1][0] <= _CLOSED))
+            outside = self._dependent[self._bound_violations(x[None])[0] > 0]
+            rows = np.flatnonzero(~(self._misfits(x[None])[1][0] <= _ACCEPTABLE))
         broken = [self.problem.labels[row] for row in rows]
         for k in outside.tolist():
             label = self.problem.bound_label(k)
@@ -96,169 +118,212 @@ class ReducedSpace:
             "population or iterations, or leave the solver out."
         )
 
-    def _warp(self, values: Floats) -> Floats:
-        return np.arcsinh((values - self._origin) / (_KNEE * self._scale[self._free]))
+    def _to_coordinates(self, values: Floats) -> Floats:
+        """Return the coordinates for these values of the independent variables."""
+        scale = self._scale[self._independent]
+        return np.arcsinh((values - self._origin) / (_LINEAR_RANGE * scale))
 
-    def _reach(self, measured: Bools) -> Floats:
-        """In sigmas, ten times the move with which each free variable could answer alone for all
-        that the readings are out by, or an unmeasured one could undo the flows that it shifts."""
+    def _half_widths(self, measured: Bools) -> Floats:
+        """Return how far the box extends from its origin in each independent variable, in sigmas.
+
+        This is ten times the move with which that variable alone could account for all the
+        adjustments at the base point. For an unmeasured variable, it is also at least ten times the
+        scaled magnitude of each dependent variable that it affects, so that it can cancel them.
+        """
         period, dependent = self.period, self._dependent
         adjustments = (self._base[period.variables] - period.readings)[period.adjustable]
-        misfit = np.linalg.norm(adjustments / period.sigmas[period.adjustable])
+        adjustment_norm = np.linalg.norm(adjustments / period.sigmas[period.adjustable])
         slopes = np.abs(self._tangent)
-        grip = slopes[measured[dependent]].max(axis=0, initial=0)
-        reach = 10 * (1 + misfit) / np.where(grip > _NOTHING, np.minimum(grip, 1), 1.0)
+        sensitivity = slopes[measured[dependent]].max(axis=0, initial=0)
+        sensitivity = np.where(sensitivity > _NEGLIGIBLE, np.minimum(sensitivity, 1), 1.0)
+        widths = 10 * (1 + adjustment_norm) / sensitivity
         sizes = np.abs(self._base[dependent, None]) / self._scale[dependent, None]
-        undone = (sizes * (slopes > _NOTHING)).max(axis=0, initial=0)
-        return np.where(measured[self._free], reach, np.maximum(reach, 10 * undone))
+        largest_affected = (sizes * (slopes > _NEGLIGIBLE)).max(axis=0, initial=0)
+        return np.where(
+            measured[self._independent], widths, np.maximum(widths, 10 * largest_affected)
+        )
 
-    def _beyond(self, x: Floats) -> Floats:
+    def _bound_violations(self, x: Floats) -> Floats:
+        """Return how far each dependent variable of each point is outside its bounds, in sigmas."""
         dependent, problem = self._dependent, self.problem
         values = x[:, dependent]
         excess = np.maximum(problem.lower[dependent] - values, values - problem.upper[dependent])
-        rounding = _AIM * np.abs(self._base[dependent])
-        return np.maximum((excess - rounding) / self._scale[dependent] - _CLOSED, 0.0)
+        rounding = _TARGET * np.abs(self._base[dependent])
+        return np.maximum((excess - rounding) / self._scale[dependent] - _ACCEPTABLE, 0.0)
 
     def _misfits(self, x: Floats) -> tuple[Floats, Floats]:
-        """The rows' residuals, and the same relative to their terms."""
+        """Return the rows' residuals at each point, and their sizes relative to the rows' terms."""
         residual = (self._linear @ x.T).T - self.problem.rhs + self.problem.nonlinear.values(x)
         return residual, np.abs(residual) / (self._size + (self._magnitudes @ np.abs(x).T).T)
 
-    def _close(self, x: Floats) -> Floats:
-        """Move each point's dependent variables onto the balances; its worst misfit after that.
+    def _solve_dependent(self, x: Floats) -> Floats:
+        """Solve for the dependent variables in place, and return each point's worst misfit.
 
-        The base point's Jacobian serves while it gains quickly, and then each point's own.
+        The steps use the base point's Jacobian for as long as they converge quickly, and then each
+        point's own.
         """
         residual, misfits = self._misfits(x)
         worst = misfits.max(axis=1, initial=0)
-        for own in (False, True) if self.problem.nonlinear else (False,):
-            active = np.flatnonzero(worst > (_CLOSED / 100 if own else _AIM))
+        for own_jacobian in (False, True) if self.problem.nonlinear else (False,):
+            pending = np.flatnonzero(worst > (_ACCEPTABLE / 100 if own_jacobian else _TARGET))
             for step in range(_STEPS):
-                if not len(active):
+                if not len(pending):
                     break
-                trial = x[active]
-                gaps = (residual[active] / self._row_scale)[:, self._rows]
-                moves = self._newton(trial, gaps) if own else gaps @ self._inverse.T
+                trial = x[pending]
+                scaled_residual = (residual[pending] / self._row_scale)[:, self._rows]
+                moves = (
+                    self._newton_steps(trial, scaled_residual)
+                    if own_jacobian
+                    else scaled_residual @ self._inverse.T
+                )
                 trial[:, self._dependent] -= moves * self._scale[self._dependent]
-                left, misfits = self._misfits(trial)
+                trial_residual, misfits = self._misfits(trial)
                 after = misfits.max(axis=1)
-                kept = after < worst[active] * _allowed_share(own, step)
-                active = active[kept]
-                x[active], residual[active], worst[active] = trial[kept], left[kept], after[kept]
-                active = active[worst[active] > _AIM]
+                accepted = after < worst[pending] * _accepted_ratio(own_jacobian, step)
+                pending = pending[accepted]
+                x[pending], worst[pending] = trial[accepted], after[accepted]
+                residual[pending] = trial_residual[accepted]
+                pending = pending[worst[pending] > _TARGET]
         return worst
 
-    def _newton(self, x: Floats, gaps: Floats) -> Floats:
+    def _newton_steps(self, x: Floats, scaled_residual: Floats) -> Floats:
+        """Return the scaled Newton steps to subtract, each from the Jacobian at its own point."""
         count, rows, dependent = len(self._rows), self._rows, self._dependent
-        if len(x) > 1 and len(x) * count**2 > _STACK:
-            halves = zip(np.array_split(x, 2), np.array_split(gaps, 2), strict=True)
-            return np.vstack([self._newton(*half) for half in halves])
-        slopes = self.problem.nonlinear.jacobian(x)
-        numbered = slopes._replace(values=np.arange(len(slopes.rows), dtype=float))
+        if len(x) > 1 and len(x) * count**2 > _MAX_ENTRIES:
+            halves = zip(np.array_split(x, 2), np.array_split(scaled_residual, 2), strict=True)
+            return np.vstack([self._newton_steps(*half) for half in halves])
+        jacobian = self.problem.nonlinear.jacobian(x)
+        numbered = jacobian._replace(values=np.arange(len(jacobian.rows), dtype=float))
         i, j, used, _ = numbered.take_rows(rows).take_columns(dependent)
-        straight = self.problem.linear.take_rows(rows).take_columns(dependent).dense()
-        stack = np.tile(straight, (len(x), 1, 1))
-        np.add.at(stack.transpose(1, 2, 0), (i, j), slopes.values.T[used.astype(np.intp)])
+        linear = self.problem.linear.take_rows(rows).take_columns(dependent).dense()
+        stack = np.tile(linear, (len(x), 1, 1))
+        np.add.at(stack.transpose(1, 2, 0), (i, j), jacobian.values.T[used.astype(np.intp)])
         stack *= self._scale[dependent] / self._row_scale[rows, None]
         stack[~np.isfinite(stack)] = 0
         try:
-            return np.linalg.solve(stack, gaps[..., None])[..., 0].astype(float)
+            return np.linalg.solve(stack, scaled_residual[..., None])[..., 0].astype(float)
         except np.linalg.LinAlgError:
-            return (np.linalg.pinv(stack) @ gaps[..., None])[..., 0]
+            return (np.linalg.pinv(stack) @ scaled_residual[..., None])[..., 0]
 
 
-def _allowed_share(own_jacobian: bool, step: int) -> float:
-    """How much of its misfit a step may leave. Newton's first may overshoot and still converge."""
+def _accepted_ratio(own_jacobian: bool, step: int) -> float:
+    """Return the ratio of new misfit to old below which a step is accepted.
+
+    The first Newton steps may have any, since they can overshoot and still converge.
+    """
     if not own_jacobian:
         return 0.2
     return np.inf if step < 3 else 1.0
 
 
-def _slopes(problem: Problem, period: Period, x: Floats) -> tuple[Entries, Floats, Floats]:
-    """(Jacobian, row scales, variable scales), where a variable that cannot move has scale 0."""
+def _jacobian_and_scales(
+    problem: Problem, period: Period, x: Floats
+) -> tuple[Entries, Floats, Floats]:
+    """Return the Jacobian, the row scales and the variable scales, which are 0 where fixed."""
     jacobian = problem.jacobian(x).finite()
     scale = np.where(problem.lower == problem.upper, 0.0, variable_scales(jacobian, period))
     return jacobian, *scales(jacobian, scale)
 
 
-def _doubts(period: Period, loss: Loss, x: Floats) -> Floats:
-    """Per variable, the factor on its variance with which least squares would follow the loss at
-    `x`. It is 1 for a square, and at most that of the absolute value, which is still convex."""
+def _variance_factors(period: Period, loss: Loss, x: Floats) -> Floats:
+    """Return, per variable, the factor on its variance that makes a square match the loss at `x`.
+
+    It is 1 for a quadratic loss. It is capped at the factor for the absolute value, which is the
+    most robust loss that is still convex.
+    """
     meters = period.adjustable
     variables = period.variables[meters]
     sizes = np.maximum(np.abs(x[variables] - period.readings[meters]) / period.sigmas[meters], 1)
     zero, one = loss(np.array([0.0, 1.0]))
     with np.errstate(all="ignore"):
         factors = sizes**2 * (one - zero) / (loss(sizes) - zero)
-    doubts = np.full(len(x), np.inf)
-    np.minimum.at(doubts, variables, np.fmax(np.fmin(factors, sizes), 1))
-    return np.where(np.isfinite(doubts), doubts, 1.0)
+    per_variable = np.full(len(x), np.inf)
+    np.minimum.at(per_variable, variables, np.fmax(np.fmin(factors, sizes), 1))
+    return np.where(np.isfinite(per_variable), per_variable, 1.0)
 
 
 def _balanced_point(
     problem: Problem, period: Period, loss: Loss, guess: Floats
 ) -> tuple[Floats, Bools]:
-    """A balanced point near the guess, and the variables that had to be held at a bound."""
+    """Return a balanced point near the guess, and a mask of the variables with an active bound.
+
+    The projection onto the balances is reweighted until it roughly follows the loss, so that a
+    gross error is not spread over the other meters.
+    """
     measured = np.isin(np.arange(len(guess)), period.variables)
-    weights = np.where(measured, 1.0, _LOOSE)
-    x, closed = _projected(problem, period, guess, weights)
+    sd_factors = np.where(measured, 1.0, _LOOSE)
+    x, closed = _projected(problem, period, guess, sd_factors)
     if not closed:
         stopped = Outcome(Status.FAILED, message="The search found no balanced point to begin from")
         raise unsolved(problem, period, stopped, x)
     for _ in range(_STEPS):
-        sigmas = np.sqrt(_doubts(period, loss, x))
-        following = np.where(measured, sigmas, _LOOSE * sigmas.max())
-        if np.allclose(following, weights, rtol=0.01):
+        meter_factors = np.sqrt(_variance_factors(period, loss, x))
+        updated = np.where(measured, meter_factors, _LOOSE * meter_factors.max())
+        if np.allclose(updated, sd_factors, rtol=0.01):
             break
-        moved, closed = _projected(problem, period, guess, following)
+        moved, closed = _projected(problem, period, guess, updated)
         if not closed:
             break
-        x, weights = moved, following
-    return _held_within_bounds(problem, period, x, weights)
+        x, sd_factors = moved, updated
+    return _held_within_bounds(problem, period, x, sd_factors)
 
 
 def _held_within_bounds(
-    problem: Problem, period: Period, x: Floats, weights: Floats
+    problem: Problem, period: Period, x: Floats, sd_factors: Floats
 ) -> tuple[Floats, Bools]:
-    pressed = np.zeros(len(x), bool)
+    """Return `x` rebalanced with variables held at the bounds they violate, and a mask of those.
+
+    The worst violations are dealt with first.
+    """
+    active_bounds = np.zeros(len(x), bool)
     for _ in range(_STEPS):
-        scale, inside = _slopes(problem, period, x)[2], x.clip(problem.lower, problem.upper)
-        excess = np.where(pressed | (scale == 0), 0.0, np.abs(x - inside) / scale)
-        if excess.max() <= _NOTHING:
+        scale = _jacobian_and_scales(problem, period, x)[2]
+        inside = x.clip(problem.lower, problem.upper)
+        excess = np.where(active_bounds | (scale == 0), 0.0, np.abs(x - inside) / scale)
+        if excess.max() <= _NEGLIGIBLE:
             break
-        pressed |= excess > excess.max() / 2
-        held = np.where(pressed, inside, x)
-        moved, closed = _projected(problem, period, held, np.where(pressed, _HELD, weights))
+        active_bounds |= excess > excess.max() / 2
+        held = np.where(active_bounds, inside, x)
+        moved, closed = _projected(
+            problem, period, held, np.where(active_bounds, _HELD, sd_factors)
+        )
         x = moved if closed else x
-    return x, pressed
+    return x, active_bounds
 
 
-def _projected(problem: Problem, period: Period, x: Floats, weights: Floats) -> tuple[Floats, bool]:
-    """Damped Newton steps of least weighted length, and whether they closed the balances."""
+def _projected(
+    problem: Problem, period: Period, x: Floats, sd_factors: Floats
+) -> tuple[Floats, bool]:
+    """Return `x` projected onto the balances, and whether they then hold.
+
+    Each step is a damped Newton step of least norm, with each variable measured in units of its
+    scale times its entry in `sd_factors`.
+    """
     for _ in range(5 * _STEPS):
-        jacobian, row_scale, scale = _slopes(problem, period, x)
+        jacobian, row_scale, scale = _jacobian_and_scales(problem, period, x)
         residual = problem.residual(x)
         size = jacobian.absolute().times(np.abs(x) + scale) + np.abs(problem.rhs)
-        if not np.isfinite(residual).all() or (np.abs(residual) <= _AIM * size).all():
+        if not np.isfinite(residual).all() or (np.abs(residual) <= _TARGET * size).all():
             break
-        matrix, gaps = jacobian.dense() * scale * weights / row_scale[:, None], residual / row_scale
-        step = np.linalg.lstsq(matrix, gaps, rcond=1e-13)[0] * scale * weights
+        matrix = jacobian.dense() * scale * sd_factors / row_scale[:, None]
+        scaled_residual = residual / row_scale
+        step = np.linalg.lstsq(matrix, scaled_residual, rcond=1e-13)[0] * scale * sd_factors
         trials = (x - step * 0.5**k for k in range(_STEPS))
-        limit = np.linalg.norm(gaps) * (1 - 1e-7)
+        limit = np.linalg.norm(scaled_residual) * (1 - 1e-7)
         better = (t for t in trials if np.linalg.norm(problem.residual(t) / row_scale) < limit)
         if (moved := next(better, None)) is None:
             break
         x = moved
-    return x, bool((np.abs(problem.residual(x)) <= _CLOSED * size).all())
+    return x, bool((np.abs(problem.residual(x)) <= _ACCEPTABLE * size).all())
 
 
-def _independent_columns(matrix: Floats, tiers: list[Bools]) -> Ints:
-    """Well-conditioned columns that span the rest, with as many as may be from earlier tiers."""
+def _basis_columns(matrix: Floats, tiers: list[Bools]) -> Ints:
+    """Return a well-conditioned basis of the columns, with as many as possible from early tiers."""
     chosen = []
     for tier in tiers:
         columns = np.flatnonzero(tier)
         axes, triangle, order = linalg.qr(matrix[:, columns], mode="economic", pivoting=True)
-        rank = np.count_nonzero(np.abs(np.diag(triangle)) > _NOTHING)
+        rank = np.count_nonzero(np.abs(np.diag(triangle)) > _NEGLIGIBLE)
         chosen.append(columns[order[:rank]])
         matrix = matrix - axes[:, :rank] @ (axes[:, :rank].T @ matrix)
     return np.concatenate(chosen)

@@ -1,18 +1,21 @@
-"""Least squares within bounds."""
+"""Weighted least squares on linear balances, with bounds on the variables.
+
+This module states the problem in scaled, uncorrelated unknowns, and `boxed` solves it.
+"""
 
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints
-from dr_pyomo.linear.boxed import Boxed
+from dr_pyomo.linear.boxed import BoxedLeastSquares
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
-_ROUNDING = 1e-9  # of a sigma
+_ROUNDING = 1e-9  # in sigmas: a value this near to a bound counts as on it
 
 
 def outside(problem: Problem, x: Floats, system: System) -> tuple[Bools, Bools]:
-    """The variables below and above their bounds by more than rounding."""
+    """Return masks of the variables below and above their bounds by more than rounding error."""
     below, above = x < problem.lower, x > problem.upper
     if below.any() or above.any():
         rounding = _ROUNDING * system.scale
@@ -21,26 +24,30 @@ def outside(problem: Problem, x: Floats, system: System) -> tuple[Bools, Bools]:
 
 
 def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) -> Balanced | None:
-    """The optimum of a linear problem, given the variables that would cross their bounds.
+    """Return the least-squares solution of a linear problem within its bounds.
 
-    None if none was found, which nearly always means that the bounds cannot be met.
+    `below` and `above` mark the bounds that the unbounded solution violates, which are the first
+    guess at the active set. The result is None if no optimum was found, which nearly always means
+    that the bounds are infeasible.
     """
     system, count = System(problem.linear, period), len(period.tags)
     if (below | above)[system.scale == 0].any():
         return None
     values = np.append(period.readings, problem.resting[system.free])
     imbalance = system.imbalance(values, problem.rhs)
-    matrix, weighted, correlated = _independent(system, period)
+    matrix, weighted, correlated = _decorrelated(system, period)
     rhs = np.append(-imbalance[system.kept], np.zeros(len(correlated)))
 
-    # The unknowns are the changes to `values`, in sigmas.
-    origin, live = values[system.column_of], np.flatnonzero(system.scale)
-    at, scale = system.column_of[live], system.scale[live]
+    # The unknowns are the changes to `values`, divided by their scales (a meter's is its sigma).
+    origin, movable = values[system.column_of], np.flatnonzero(system.scale)
+    at, scale = system.column_of[movable], system.scale[movable]
     lower, upper = np.full(len(weighted), -np.inf), np.full(len(weighted), np.inf)
-    lower[at], upper[at] = ((end - origin)[live] / scale for end in (problem.lower, problem.upper))
+    lower[at], upper[at] = (
+        (end - origin)[movable] / scale for end in (problem.lower, problem.upper)
+    )
     sides = np.zeros(len(weighted))
-    sides[at] = (1.0 * above - below)[live]
-    boxed = Boxed(matrix, rhs, weighted, lower, upper)
+    sides[at] = (1.0 * above - below)[movable]
+    boxed = BoxedLeastSquares(matrix, rhs, weighted, lower, upper)
     if not boxed.solve(sides):
         return None
 
@@ -54,10 +61,11 @@ def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) 
     return Balanced(x, float(errors @ errors), multipliers, scores, imbalance, conflicts)
 
 
-def _independent(system: System, period: Period) -> tuple[Entries, Bools, Ints]:
-    """(rows, the columns that count towards χ², the correlated meters).
+def _decorrelated(system: System, period: Period) -> tuple[Entries, Bools, Ints]:
+    """Return the constraint matrix, a mask of its columns that enter χ², and the correlated meters.
 
-    Each correlated meter gets a row that makes its error a mix of new, independent ones.
+    With R the correlation matrix, the errors of the correlated meters are written as e = R^½ z.
+    Each such meter adds a row of that equation and a column for its z, which replaces its e in χ².
     """
     matrix = system.scaled.take_rows(system.kept)
     weighted = np.arange(matrix.shape[1]) < len(period.tags)
@@ -66,7 +74,7 @@ def _independent(system: System, period: Period) -> tuple[Entries, Bools, Ints]:
         return matrix, weighted, np.zeros(0, np.intp)
     meters = np.unique(root.rows[root.rows != root.columns])
     size = len(meters)
-    own = Entries(np.arange(size), meters, -np.ones(size), (size, len(weighted)))
+    errors = Entries(np.arange(size), meters, -np.ones(size), (size, len(weighted)))
     weighted[meters] = False
-    mixes = own.beside(root.take_rows(meters).take_columns(meters))
-    return matrix.above(mixes), np.append(weighted, np.ones(size, bool)), meters
+    definitions = errors.beside(root.take_rows(meters).take_columns(meters))
+    return matrix.above(definitions), np.append(weighted, np.ones(size, bool)), meters

@@ -1,10 +1,17 @@
-"""Minimise Σ v² over some entries of v, subject to A v = b and lower ≤ v ≤ upper.
+"""Minimise Σ v² over the weighted entries of v, subject to A v = b and lower ≤ v ≤ upper.
 
-This is the proximal method of multipliers, with Newton's method inside (Hermans, Themelis and
-Patrinos, QPALM, 2022). A stiff spring holds each entry that has crossed a bound, and a slack one
-ties each unweighted entry to where it last was. So every step has one solution, even where
-bounds repeat each other or nothing determines an entry, and all steps share one sparsity
-pattern. The springs are moved until they no longer stretch, which leaves the exact optimum.
+This is the proximal method of multipliers, with Newton's method for the subproblems (Hermans,
+Themelis and Patrinos, QPALM, 2022). Subject to A v = b, each subproblem minimises
+
+    Σ w (v − c)² + Σ ρ dist(v + y/ρ, [lower, upper])²
+
+where y holds the Lagrange multipliers of the bounds and ρ their large penalties. A weighted entry
+has w = 1 and c = 0. Any other has a proximal term: w is small and c is the entry's previous value.
+So every Newton step has a unique solution, even where active bounds are linearly dependent or an
+entry is unobservable, and all steps share one sparsity pattern. y and c are updated until they stop
+changing, which gives the exact optimum of the original problem.
+
+An active set is held as `sides`: per entry, −1 for the lower bound, 1 for the upper, 0 for neither.
 """
 
 from typing import Any
@@ -13,116 +20,136 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 
-_SLACK, _STIFF, _STIFFEST = 1e-6, 1e5, 1e13
+_PROXIMAL_WEIGHT = 1e-6  # the first w of an unweighted entry
+_PENALTY, _MAX_PENALTY = 1e5, 1e13  # the first ρ and the largest
 _TOLERANCE = 1e-10
-_MOVES, _STEPS = 40, 200
-_DENSE_ROWS = 80
+_MAX_SUBPROBLEMS, _MAX_NEWTON_STEPS = 40, 200
+_DENSE_ROWS = 80  # up to this many rows, dense arithmetic is used
 
 
-class Boxed:
-    """A has independent rows, and its rows and columns are scaled to order one."""
+class BoxedLeastSquares:
+    """One such problem, with its iterate `v` and the Lagrange `multipliers` of A v = b.
+
+    A must have full row rank, and its rows and columns must be scaled to order one.
+    """
 
     def __init__(self, matrix: Entries, rhs: Floats, weighted: Bools, lower: Floats, upper: Floats):
-        self._normal = _Normal(matrix)
+        self._normal = _NormalEquations(matrix)
         self._rhs, self._lower, self._upper = rhs, lower, upper
         self._weighted = weighted
-        # An unweighted entry may have to move far enough to matter in each of its rows.
+        # An unweighted entry with a small coefficient may have to move far to affect that row,
+        # so its w and ρ are scaled by the square of its smallest coefficient.
         self._unit = np.ones(len(lower))
-        free = matrix.where(~weighted[matrix.columns])
-        np.minimum.at(self._unit, free.columns, np.abs(free.values))
-        self._weights = np.where(weighted, 1.0, _SLACK * self._unit**2)
-        self._stiffness = _STIFF * self._unit**2
-        self._forces, self._anchor = np.zeros(len(lower)), np.zeros(len(lower))
+        unweighted = matrix.where(~weighted[matrix.columns])
+        np.minimum.at(self._unit, unweighted.columns, np.abs(unweighted.values))
+        self._weights = np.where(weighted, 1.0, _PROXIMAL_WEIGHT * self._unit**2)
+        self._penalties = _PENALTY * self._unit**2
+        self._bound_multipliers, self._centre = np.zeros(len(lower)), np.zeros(len(lower))
         self.v, self.multipliers = np.zeros(len(lower)), np.zeros(len(rhs))
 
     def solve(self, sides: Floats) -> bool:
-        """Whether `v` is now optimal. `sides` guesses which bounds bind: −1 lower, 1 upper."""
-        stretched = moved = np.full(len(sides), np.inf)
-        for _ in range(_MOVES):
-            if not self._settle(sides):
+        """Iterate from the active set `sides`, and return whether `v` has reached the optimum."""
+        last_gap = last_move = np.full(len(sides), np.inf)
+        for _ in range(_MAX_SUBPROBLEMS):
+            if not self._solve_subproblem(sides):
                 return False
-            beyond, anchor = self._beyond(self.v), np.where(self._weighted, 0.0, self.v)
-            stretch = np.abs(beyond - self._forces / self._stiffness)
-            move = np.abs(anchor - self._anchor)
-            taut = stretch > _TOLERANCE + 1e-14 * np.abs(self.v)
-            dragging = self._weights * move > _TOLERANCE * self._unit
-            if not (taut.any() or dragging.any()) and self._rows_hold():
+            violation, centre = self._violation(self.v), np.where(self._weighted, 0.0, self.v)
+            gap = np.abs(violation - self._bound_multipliers / self._penalties)
+            move = np.abs(centre - self._centre)
+            gap_open = gap > _TOLERANCE + 1e-14 * np.abs(self.v)
+            moving = self._weights * move > _TOLERANCE * self._unit
+            if not (gap_open.any() or moving.any()) and self._rows_hold():
                 return True
-            self._forces, self._anchor, sides = self._stiffness * beyond, anchor, np.sign(beyond)
-            # Springs that settle slowly are made stiffer or slacker.
-            stuck = taut & (stretch > 0.03 * stretched)
-            if (stuck & (stretch > 0.99 * stretched) & (self._stiffness >= _STIFFEST)).any():
+            self._bound_multipliers = self._penalties * violation
+            self._centre, sides = centre, np.sign(violation)
+            # Where convergence is slow, raise the penalty or lower the proximal weight.
+            slow = gap_open & (gap > 0.03 * last_gap)
+            if (slow & (gap > 0.99 * last_gap) & (self._penalties >= _MAX_PENALTY)).any():
                 return False
-            self._stiffness[stuck] = np.minimum(100 * self._stiffness[stuck], _STIFFEST)
-            self._weights[dragging & (move > 0.03 * moved)] /= 100
-            stretched, moved = stretch, move
+            self._penalties[slow] = np.minimum(100 * self._penalties[slow], _MAX_PENALTY)
+            self._weights[moving & (move > 0.03 * last_move)] /= 100
+            last_gap, last_move = gap, move
         return False
 
     def _rows_hold(self) -> bool:
-        off = np.abs(self._normal.matrix @ self.v - self._rhs)
+        residual = np.abs(self._normal.matrix @ self.v - self._rhs)
         size = abs(self._normal.matrix) @ np.abs(self.v)
-        return bool((off <= 10 * _TOLERANCE + 1e-13 * size).all())
+        return bool((residual <= 10 * _TOLERANCE + 1e-13 * size).all())
 
-    def _beyond(self, v: Floats, at: Any = slice(None)) -> Floats:
-        shifted = v + self._forces[at] / self._stiffness[at]
+    def _violation(self, v: Floats, at: Any = slice(None)) -> Floats:
+        """Return the signed distance of v + y/ρ outside the bounds, at the entries `at`."""
+        shifted = v + self._bound_multipliers[at] / self._penalties[at]
         return shifted - np.minimum(np.maximum(shifted, self._lower[at]), self._upper[at])
 
-    def _settle(self, sides: Floats) -> bool:
-        """Minimise with the springs where they are. Whole steps are quick but may cycle, so
-        once they stop helping, each goes only as far as the objective falls."""
+    def _solve_subproblem(self, sides: Floats) -> bool:
+        """Solve the subproblem for the present y and c, and return whether that succeeded.
+
+        Full Newton steps are quick but may cycle. Once they stop reducing the number of changes to
+        the active set, each step is shortened by a line search.
+        """
         fewest, patience = len(sides) + 1, 3
-        for _ in range(_STEPS):
-            step, prices = self._newton(sides)
+        for _ in range(_MAX_NEWTON_STEPS):
+            step, multiplier_step = self._newton_step(sides)
             if not np.isfinite(step).all():
                 return False
-            self.multipliers = self.multipliers + prices
+            self.multipliers = self.multipliers + multiplier_step
             end = self.v + step
-            changed = np.flatnonzero(np.sign(self._beyond(end)) != sides)
-            if not len(changed) or np.abs(self._missed(end[changed], sides, changed)).max() < 1e-11:
+            changed = np.flatnonzero(np.sign(self._violation(end)) != sides)
+            if (
+                not len(changed)
+                or np.abs(self._ignored_violation(end[changed], sides, changed)).max() < 1e-11
+            ):
                 self.v = end
                 return True
             if patience:
                 patience = 3 if len(changed) < fewest else patience - 1
                 fewest = min(fewest, len(changed))
             else:
-                end = self.v + self._length(step, sides, changed) * step
-            self.v, sides = end, np.sign(self._beyond(end))
+                end = self.v + self._step_length(step, sides, changed) * step
+            self.v, sides = end, np.sign(self._violation(end))
         return False
 
-    def _stretched(self, v: Floats, sides: Floats, at: Any = slice(None)) -> Floats:
-        """`_beyond`, if the springs on these sides were attached and no others."""
-        shifted = v + self._forces[at] / self._stiffness[at]
+    def _assumed_violation(self, v: Floats, sides: Floats, at: Any = slice(None)) -> Floats:
+        """Return `_violation` as it would be if exactly the bounds in `sides` were active."""
+        shifted = v + self._bound_multipliers[at] / self._penalties[at]
         bounds = np.where(sides < 0, self._lower[at], self._upper[at])
         return np.where(sides == 0, 0.0, shifted - bounds)
 
-    def _missed(self, v: Floats, sides: Floats, at: Any) -> Floats:
-        """The stretch that a step planned for these sides takes no account of."""
-        return self._beyond(v, at) - self._stretched(v, sides[at], at)
+    def _ignored_violation(self, v: Floats, sides: Floats, at: Any) -> Floats:
+        """Return the part of the violation that a step for the active set `sides` ignores."""
+        return self._violation(v, at) - self._assumed_violation(v, sides[at], at)
 
-    def _newton(self, sides: Floats) -> tuple[Floats, Floats]:
+    def _newton_step(self, sides: Floats) -> tuple[Floats, Floats]:
+        """Return the Newton steps in `v` and in `multipliers` for the active set `sides`."""
         normal = self._normal
-        give = 1 / (self._weights + self._stiffness * np.abs(sides))
-        slope = self._weights * (self.v - self._anchor) + normal.transposed @ self.multipliers
-        slope += self._stiffness * self._stretched(self.v, sides)
-        prices = normal.solve(give, normal.matrix @ (self.v - give * slope) - self._rhs)
-        return -give * (slope + normal.transposed @ prices), prices
+        inverse_hessian = 1 / (self._weights + self._penalties * np.abs(sides))
+        gradient = self._weights * (self.v - self._centre) + normal.transposed @ self.multipliers
+        gradient += self._penalties * self._assumed_violation(self.v, sides)
+        multiplier_step = normal.solve(
+            inverse_hessian, normal.matrix @ (self.v - inverse_hessian * gradient) - self._rhs
+        )
+        return -inverse_hessian * (gradient + normal.transposed @ multiplier_step), multiplier_step
 
-    def _length(self, step: Floats, sides: Floats, at: Any) -> float:
-        """The share of a step at which the objective is least. Springs change only `at`."""
-        curvature = (self._weights + self._stiffness * np.abs(sides)) @ step**2
-        pull, low, high = (self._stiffness * step)[at], 0.0, 1.0
+    def _step_length(self, step: Floats, sides: Floats, at: Any) -> float:
+        """Return the fraction of `step` that minimises the subproblem's objective, by bisection.
+
+        `at` holds the entries whose bounds become active or inactive along the step.
+        """
+        curvature = (self._weights + self._penalties * np.abs(sides)) @ step**2
+        penalised_step, low, high = (self._penalties * step)[at], 0.0, 1.0
         for _ in range(45):
             middle = (low + high) / 2
-            extra = pull @ self._missed(self.v[at] + middle * step[at], sides, at)
-            low, high = (low, middle) if extra > (1 - middle) * curvature else (middle, high)
+            ignored = self._ignored_violation(self.v[at] + middle * step[at], sides, at)
+            extra_slope = penalised_step @ ignored
+            low, high = (low, middle) if extra_slope > (1 - middle) * curvature else (middle, high)
         return high
 
 
-class _Normal:
-    """Solves A D Aᵀ for one diagonal D after another, ordering its rows only once.
+class _NormalEquations:
+    """Solves A D Aᵀ x = r for a series of diagonal matrices D, with one fill-reducing ordering.
 
-    The diagonal is raised a little, so that rounding leaves no zero pivot. Each Newton step
-    starts from true residuals, and so makes up for that.
+    The product's diagonal is increased slightly, so that rounding leaves no zero pivot. Each Newton
+    step starts from the true residuals, and so corrects the error that this causes.
     """
 
     def __init__(self, matrix: Entries) -> None:
@@ -132,9 +159,10 @@ class _Normal:
         self._factor: Any = None
         self._diagonal = np.zeros(0)
         if not self._dense:
-            self._lay_out()
+            self._find_pattern()
 
     def solve(self, diagonal: Floats, right: Floats) -> Floats:
+        """Return x, or NaNs if the factorisation fails."""
         try:
             if self._dense:
                 product = (self.matrix * diagonal) @ self.transposed
@@ -155,8 +183,8 @@ class _Normal:
         else:
             self._factor.update(self._upper, upper=True)
 
-    def _lay_out(self) -> None:
-        """The upper triangle's pattern, and its values as a linear map of the diagonal."""
+    def _find_pattern(self) -> None:
+        """Find the pattern of the upper triangle of A D Aᵀ, and the map from D to its values."""
         from scipy import sparse
 
         self._upper = sparse.csc_matrix(sparse.triu(abs(self.matrix) @ abs(self.transposed)))

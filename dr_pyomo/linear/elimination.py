@@ -1,6 +1,9 @@
-"""Rank and null spaces of a sparse matrix, by Gaussian elimination.
+"""The rank and null spaces of a sparse matrix, by Gaussian elimination.
 
-scipy has no sparse rank-revealing factorisation, and a dense one would not fit a whole site.
+scipy has no sparse rank-revealing factorisation, and a dense one is too large for a whole site.
+
+A generic null vector is a random combination of a basis of the null space. It is zero only in the
+entries where every null vector is zero, so one vector shows the support of the whole space.
 """
 
 import heapq
@@ -11,17 +14,22 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 
-# A sum this much smaller than its terms is zero. Rows that nearly dependent could not be solved
-# for in any case, and a Jacobian is no more exact than the point at which it was taken.
+# A sum this much smaller than its terms counts as zero. Rows so close to being dependent could not
+# be solved in any case, and a Jacobian is no more exact than the point at which it was taken.
 CANCELLED = 1e-7
-# Unmeasured columns must differ by more, because solving for them squares their condition.
-ALIKE = 1e-5
+# The same tolerance for the columns of unmeasured variables. It is wider because solving for those
+# variables squares the condition number of their columns.
+COLLINEAR = 1e-5
 
 
 class Elimination:
-    """Pivots are taken in the sparsest column first; for a network this merges its nodes."""
+    """The elimination of one matrix. `pivot_rows` and `pivot_columns` mark a basis of each.
 
-    def __init__(self, matrix: Entries, cancelled: float = ALIKE) -> None:
+    The sparsest column is eliminated first, which in a flow network amounts to merging nodes. An
+    entry becomes zero when it falls to the fraction `cancelled` of what was subtracted from it.
+    """
+
+    def __init__(self, matrix: Entries, cancelled: float = COLLINEAR) -> None:
         self.shape, self._cancelled = matrix.shape, cancelled
         self._rows: dict[int, dict[int, float]] = defaultdict(dict)
         self._columns: dict[int, set[int]] = defaultdict(set)
@@ -45,17 +53,18 @@ class Elimination:
         self.pivot_columns[[column for _, column in self._pivots]] = True
 
     def _pivot(self, column: int) -> None:
+        """Eliminate a column, with the shortest row that gives a stable pivot."""
         rows, columns, cancelled = self._rows, self._columns, self._cancelled
-        holders = sorted(columns[column])
-        stable = holders
-        if len(holders) > 2:  # with two rows, either pivot gives the same combination
-            least = 0.1 * max(abs(rows[row][column]) for row in holders)
-            stable = [row for row in holders if abs(rows[row][column]) >= least]
+        candidates = sorted(columns[column])
+        stable = candidates
+        if len(candidates) > 2:  # with two rows, either pivot gives the same combination
+            least = 0.1 * max(abs(rows[row][column]) for row in candidates)
+            stable = [row for row in candidates if abs(rows[row][column]) >= least]
         chosen = min(stable, key=lambda row: len(rows[row]))
         pivot = rows[chosen]
         for other in pivot:
             columns[other].discard(chosen)
-        for row in holders:
+        for row in candidates:
             if row != chosen:
                 target, factor = rows[row], rows[row][column] / pivot[column]
                 self._subtracted[row].append((len(self._pivots), factor))
@@ -70,12 +79,12 @@ class Elimination:
         self._pivots.append((chosen, column))
 
     def left_null(self, weights: dict[int, float]) -> dict[int, float]:
-        """The combination of rows that vanishes and gives these weights to non-pivot rows."""
+        """Return the left null vector that has these weights on the non-pivot rows, by row."""
         result = dict(weights)
         pending: dict[int, list[float]] = {}
         queue: list[int] = []
 
-        def hand_on(row: int) -> None:
+        def propagate(row: int) -> None:
             for step, factor in self._subtracted.get(row, ()):
                 if step not in pending:
                     pending[step] = []
@@ -83,37 +92,40 @@ class Elimination:
                 pending[step].append(-factor * result[row])
 
         for row in weights.keys() & self._subtracted.keys():
-            hand_on(row)
+            propagate(row)
         while queue:
             step = -heapq.heappop(queue)
-            if weight := _sum(pending[step]):
+            if weight := _sum_or_zero(pending[step]):
                 result[self._pivots[step][0]] = weight
-                hand_on(self._pivots[step][0])
+                propagate(self._pivots[step][0])
         return result
 
     def any_left_null(self) -> Floats:
-        """A left null vector in general position: it is zero only where all of them are."""
-        free = np.flatnonzero(~self.pivot_rows).tolist()
-        found = self.left_null(dict(zip(free, _generic(len(free)), strict=True)))
+        """Return a generic left null vector."""
+        non_pivots = np.flatnonzero(~self.pivot_rows).tolist()
+        found = self.left_null(dict(zip(non_pivots, _random_weights(len(non_pivots)), strict=True)))
         vector = np.zeros(self.shape[0])
         vector[list(found)] = list(found.values())
         return vector
 
     def any_right_null(self) -> Floats:
-        """A right null vector in general position."""
+        """Return a generic right null vector."""
         if self.pivot_columns.all():
             return np.zeros(self.shape[1])
-        vector = (np.array(_generic(self.shape[1])) * ~self.pivot_columns).tolist()
+        vector = (np.array(_random_weights(self.shape[1])) * ~self.pivot_columns).tolist()
         for row, column in reversed(self._pivots):
             pivot = self._rows[row]
             if terms := [v * vector[c] for c, v in pivot.items() if vector[c]]:
-                vector[column] = -_sum(terms) / pivot[column]
+                vector[column] = -_sum_or_zero(terms) / pivot[column]
         return np.array(vector)
 
 
 def dependencies(matrix: Entries) -> dict[int, dict[int, float]]:
-    """For each row that the others imply, the combination of rows that shows it."""
-    candidates = _unanchored(matrix)
+    """Return the rows that the others imply, each with a left null vector that proves it.
+
+    The vector maps rows to their weights, and the implied row has weight 1.
+    """
+    candidates = _possibly_dependent(matrix)
     if not candidates.any():
         return {}
     elimination = Elimination(matrix.where(candidates[matrix.rows]), CANCELLED)
@@ -121,36 +133,42 @@ def dependencies(matrix: Entries) -> dict[int, dict[int, float]]:
     return {row: elimination.left_null({row: 1.0}) for row in implied}
 
 
-def _unanchored(matrix: Entries) -> Bools:
-    """The rows that may be dependent. One that alone holds some column is not, and once it is
-    set aside others follow: in a network, every node with a path to the outside."""
+def _possibly_dependent(matrix: Entries) -> Bools:
+    """Return a mask of the rows that may take part in a linear dependency.
+
+    A row with the only entry of some column cannot. Removing it may leave other such rows, and so
+    on. In a flow network, this removes every node that has a path to the outside.
+    """
     height, width = matrix.shape
-    left = np.ones(height, bool)
+    remaining = np.ones(height, bool)
     matrix = matrix.where(matrix.values != 0)
     while len(matrix.rows):
         count = np.bincount(matrix.columns, minlength=width)[matrix.columns]
-        anchored = np.zeros(height, bool)
-        anchored[matrix.rows[count == 1]] = True
-        if not anchored.any():
+        independent = np.zeros(height, bool)
+        independent[matrix.rows[count == 1]] = True
+        if not independent.any():
             break
-        if height > 200:  # follow the two-row columns in one sweep, not one ring at a time
+        if height > 200:
+            # Rows linked by a column with two entries are removed together, which saves passes.
             from scipy.sparse.csgraph import connected_components
 
             links = matrix.where(count == 2)
             ends = links.rows[np.argsort(links.columns, kind="stable")]
             graph = Entries(ends[::2], ends[1::2], np.ones(len(ends) // 2), (height, height))
             _, group = connected_components(graph.csr(), directed=False)
-            anchored = np.isin(group, group[anchored])
-        left &= ~anchored
-        matrix = matrix.where(left[matrix.rows])
-    return left
+            independent = np.isin(group, group[independent])
+        remaining &= ~independent
+        matrix = matrix.where(remaining[matrix.rows])
+    return remaining
 
 
-def _sum(terms: list[float]) -> float:
+def _sum_or_zero(terms: list[float]) -> float:
+    """Return the sum, or exactly 0 if the terms cancel."""
     total = sum(terms)
     return total if abs(total) > CANCELLED * max(map(abs, terms)) else 0.0
 
 
-def _generic(count: int) -> list[float]:
+def _random_weights(count: int) -> list[float]:
+    """Return random weights between 1 and 2, the same at every call."""
     draw = random.Random(0).random
     return [1 + draw() for _ in range(count)]

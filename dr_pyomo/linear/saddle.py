@@ -3,9 +3,10 @@
     K = [S   U]        K⁻¹ = [W    G]
         [Uᵀ  0]              [Gᵀ  −C]
 
-S is the covariance of the balances' residuals and U holds the unmeasured columns, both scaled
-to order one. W is the precision of what no unmeasured variable can absorb, and C is the
-covariance of the unmeasured variables.
+S is the covariance of the balances' residuals and U holds independent columns of unmeasured
+variables, both scaled to order one. W is the precision matrix of the residuals once the unmeasured
+variables are eliminated, and C is the covariance of those variables' estimates. The unknowns are
+the Lagrange multipliers λ of the balances and the corrections u to the unmeasured variables.
 """
 
 from functools import cached_property
@@ -23,21 +24,26 @@ SINGULAR = (
 
 
 class Saddle(Protocol):
+    """A factorisation of K."""
+
     def solve(self, top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
-        """K⁻¹ times a vector, or times each column of a matrix, in its two parts."""
+        """Return (λ, u) = K⁻¹ (top, bottom), for a vector or for each column of a matrix."""
 
     def forms(self, columns: Any) -> Floats:
-        """vᵀWv for each column v."""
+        """Return the quadratic form vᵀWv for each column v."""
 
     def free_variances(self) -> Floats:
-        """The diagonal of C."""
+        """Return the diagonal of C: the scaled variances of the unmeasured variables."""
 
 
 class DenseSaddle:
-    def __init__(self, covariance: Floats, free: Floats) -> None:
+    """K inverted explicitly, for small systems."""
+
+    def __init__(self, covariance: Floats, unmeasured: Floats) -> None:
         self._rows = rows = len(covariance)
-        matrix = np.zeros((rows + free.shape[1],) * 2)
-        matrix[:rows, :rows], matrix[:rows, rows:], matrix[rows:, :rows] = covariance, free, free.T
+        matrix = np.zeros((rows + unmeasured.shape[1],) * 2)
+        matrix[:rows, :rows] = covariance
+        matrix[:rows, rows:], matrix[rows:, :rows] = unmeasured, unmeasured.T
         try:
             self._inverse = np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
@@ -55,29 +61,33 @@ class DenseSaddle:
 
 
 class SparseSaddle:
-    """K is made quasi-definite, which any fill-reducing order can factorise without pivoting.
+    """A sparse LDLᵀ factorisation of K, for large systems.
 
-    H = S + UUᵀ is positive definite; putting it for S changes only C, by the identity. With D
-    the row sums of |H|, so that H ≤ D, the change of variables λ = λ′ − D⁻¹U·u then makes the
-    zero block negative definite. Both steps are exact: nothing is regularised.
+    K is first made quasi-definite, so that any fill-reducing ordering works without pivoting. S is
+    replaced by the positive definite H = S + UUᵀ, whose only effect on K⁻¹ is to add the identity
+    to C. With D the diagonal matrix of the row sums of |H|, so that H ≤ D, the change of variables
+    λ = λ′ − D⁻¹U·u then makes the zero block negative definite. Both steps are exact: nothing is
+    regularised.
 
-    `needed` holds columns whose forms will be asked for, so that the factor's pattern has them.
+    `needed` holds the columns that `forms` will be asked about. The factor's pattern is widened so
+    that the selected inverse has their entries. Any other column may cost a solve.
     """
 
-    def __init__(self, covariance: Any, free: Any, needed: Any) -> None:
+    def __init__(self, covariance: Any, unmeasured: Any, needed: Any) -> None:
         import qdldl
         from scipy import sparse
 
-        self._free, self._rows = free, covariance.shape[0]
-        matrix, self._shift = covariance, free
-        if free.shape[1]:
-            definite = covariance + free @ free.T
-            self._shift = shift = sparse.diags_array(1 / abs(definite).sum(axis=1)) @ free
-            coupling = free - definite @ shift
-            corner = -(shift.T @ coupling) - free.T @ shift
+        self._unmeasured, self._rows = unmeasured, covariance.shape[0]
+        matrix, self._shift = covariance, unmeasured
+        if unmeasured.shape[1]:
+            definite = covariance + unmeasured @ unmeasured.T
+            self._shift = shift = sparse.diags_array(1 / abs(definite).sum(axis=1)) @ unmeasured
+            coupling = unmeasured - definite @ shift
+            corner = -(shift.T @ coupling) - unmeasured.T @ shift
             matrix = sparse.block_array([[definite, coupling], [None, corner]], format="csr")
-        reach = abs(self._lifted(needed))
-        upper = sparse.triu(matrix + 1e-60 * (reach @ reach.T), format="csc")
+        pattern = abs(self._transformed(needed))
+        # The tiny term adds entries to the pattern without affecting the values.
+        upper = sparse.triu(matrix + 1e-60 * (pattern @ pattern.T), format="csc")
         try:
             self._factor = qdldl.Solver(sparse.csc_matrix(upper), upper=True)
         except (RuntimeError, ValueError):
@@ -85,32 +95,34 @@ class SparseSaddle:
 
     def solve(self, top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
         if not len(bottom):
-            return self._each(top), bottom
-        top = top + self._free @ bottom
-        both = self._each(np.concatenate([top, bottom - self._shift.T @ top]))
+            return self._solve_columns(top), bottom
+        top = top + self._unmeasured @ bottom
+        both = self._solve_columns(np.concatenate([top, bottom - self._shift.T @ top]))
         return both[: self._rows] - self._shift @ both[self._rows :], both[self._rows :]
 
     def forms(self, columns: Any) -> Floats:
-        lifted = self._lifted(columns).tocsc()
-        forms = self._selected.forms(lifted)
+        transformed = self._transformed(columns).tocsc()
+        forms = self._selected.forms(transformed)
         for k in np.flatnonzero(np.isnan(forms)):
-            column = lifted[:, [k]].toarray().ravel()
+            column = transformed[:, [k]].toarray().ravel()
             forms[k] = column @ self._factor.solve(column)
         return forms
 
     def free_variances(self) -> Floats:
         return -self._selected.diagonal()[self._rows :] - 1
 
-    def _each(self, right: Floats) -> Floats:
+    def _solve_columns(self, right: Floats) -> Floats:
+        """Solve with the factor, for a vector or for each column of a matrix."""
         if right.ndim == 1:
             return self._factor.solve(right)
         columns = [self._factor.solve(column) for column in np.ascontiguousarray(right.T)]
         return np.array(columns).reshape(right.shape[::-1]).T
 
-    def _lifted(self, columns: Any) -> Any:
+    def _transformed(self, columns: Any) -> Any:
+        """Return the right-hand sides (v, 0) after the change of variables, for each column v."""
         from scipy import sparse
 
-        if not self._free.shape[1]:
+        if not self._unmeasured.shape[1]:
             return columns
         return sparse.vstack([columns, -(self._shift.T @ columns)], format="csr")
 

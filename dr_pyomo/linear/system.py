@@ -1,4 +1,14 @@
-"""Least squares on linear balances: the solution, what is observable, and the variances."""
+"""Weighted least squares on linear balances: the solution, observability, redundancy and variances.
+
+After scaling, let B hold the columns of the meters and U those of the unmeasured variables. With R
+the meters' correlation matrix and r the imbalance at the readings, the problem is
+
+    minimise χ² = eᵀR⁻¹e   subject to   B e + U u = r
+
+where the errors e, in sigmas, are subtracted from the readings and the corrections u from the
+unmeasured variables. The solution is e = R Bᵀλ. The Lagrange multipliers λ and the corrections come
+from the saddle-point system in `saddle`, with S = B R Bᵀ.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,34 +17,39 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.linear.elimination import ALIKE, CANCELLED, Elimination, dependencies
+from dr_pyomo.linear.elimination import CANCELLED, COLLINEAR, Elimination, dependencies
 from dr_pyomo.linear.saddle import SINGULAR, DenseSaddle, Saddle, SparseSaddle
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.scaling import scales
 
-_DENSE = 30_000  # matrix entries up to which dense arithmetic is the quicker
-_ROUNDING = 1e-10  # of a balance, relative to its terms
+_DENSE = 30_000  # up to this many matrix entries, dense arithmetic is faster
+_ROUNDING = 1e-10  # a residual this small, relative to the row's terms, is rounding error
 
 
 class Balanced(NamedTuple):
+    """A least-squares solution: the reconciled variables `x`, and what the tests for faults use."""
+
     x: Floats
     chi2: float
-    multipliers: Floats  # per independent row, scaled
-    scores: Floats  # per meter: half the slope of χ² against its reading, in sigmas
-    imbalance: Floats  # per row, scaled, at the readings
-    conflicts: Floats  # per dependent row: what the exact values leave over, or 0
+    multipliers: Floats  # λ: the Lagrange multiplier of each kept row, scaled
+    scores: Floats  # Bᵀλ: per meter, half the derivative of χ² by its reading in sigmas
+    imbalance: Floats  # each row's scaled residual at the readings
+    conflicts: Floats  # per implied row, the amount by which exact values contradict it, or 0
 
 
 class System:
-    """The balances `matrix @ x = rhs` under a set of meters, factorised for any readings.
+    """The balances `matrix @ x = rhs` under one set of meters, factorised once for any readings.
 
-    Each meter is a column, in units of its sigma. A variable stands in the balances through its
-    most precise meter, and each further meter adds a row that equates the two. Rows that others
-    imply are set aside, and so are unmeasured columns that others can stand for, to
-    within the share `alike`.
+    Each meter has a column, in units of its sigma. A measured variable enters the balances through
+    its most precise meter, its `primary`, and each further meter adds a row that equates the two.
+    The unmeasured variables, `free`, have the remaining columns.
+
+    Rows that depend linearly on the others are `implied` and are left out; the rest are `kept`.
+    `identities` holds a left null vector for each implied row. Unmeasured columns that depend on
+    the others, to within the relative tolerance `alike`, are left out too.
     """
 
-    def __init__(self, matrix: Entries, period: Period, alike: float = ALIKE) -> None:
+    def __init__(self, matrix: Entries, period: Period, alike: float = COLLINEAR) -> None:
         self._alike = alike
         self.height, self.width = matrix.shape
         self.variables, self.sigmas = period.variables, period.sigmas
@@ -60,10 +75,12 @@ class System:
 
     @cached_property
     def dof(self) -> int:
+        """The degree of redundancy, which is the number of degrees of freedom of χ²."""
         return len(self.kept) - len(self._basic)
 
     @cached_property
     def small(self) -> bool:
+        """Whether dense arithmetic is used."""
         size = (len(self.kept) + len(self._basic)) * len(self.sigmas)
         return size <= _DENSE or not len(self.kept)
 
@@ -73,81 +90,93 @@ class System:
         return self.operator(self._in_kept_rows(self._measured))
 
     def imbalance(self, values: Floats, rhs: Floats) -> Floats:
-        """Per row, scaled, with a value for each column."""
+        """Return each row's scaled residual, given an unscaled value for each column."""
         imbalance = self.columns.times(values)
         imbalance[: self.height] -= rhs
         return imbalance / self.row_scale
 
     def operator(self, matrix: Entries) -> Any:
+        """Return the matrix as a dense array if the system is small, and otherwise as CSR."""
         return matrix.dense() if self.small else matrix.csr()
 
     def correlate(self, errors: Any) -> Any:
+        """Return R times `errors`."""
         return errors if self._correlation is None else self._correlation @ errors
 
     def solve(self, readings: Floats, rhs: Floats, resting: Floats) -> Balanced:
-        """The least-squares solution. Variables that nothing determines stay near `resting`."""
+        """Return the least-squares solution. Unobservable variables stay near `resting`."""
         count = len(readings)
         values = np.concatenate([readings, resting[self.free]])
         imbalance = self.imbalance(values, rhs)
-        multipliers, shift = self.project(imbalance[self.kept])
+        multipliers, corrections = self.project(imbalance[self.kept])
         scores = self.B.T @ multipliers
         errors = self.correlate(scores)
         values[:count] -= errors * self.sigmas
-        values[count + self._basic] -= shift * self._column_scale[count + self._basic]
+        values[count + self._basic] -= corrections * self._column_scale[count + self._basic]
         conflicts = self._conflicts(imbalance, np.append(readings, values[count:]), rhs)
         x = values[self.column_of]
         return Balanced(x, float(scores @ errors), multipliers, scores, imbalance, conflicts)
 
     def project(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
-        """Solve the saddle-point system, refined against its unsquared form until it closes."""
+        """Return the solution (λ, u) of the saddle-point system. `bottom` is zero by default.
+
+        Forming S squares the condition number, so the solution is refined iteratively, with
+        residuals computed from B itself. NotSolvedError is raised if they stay large.
+        """
         if bottom is None:
             bottom = np.zeros((len(self._basic), *top.shape[1:]))
-        first, second = self.saddle.solve(top, bottom)
+        multipliers, corrections = self.saddle.solve(top, bottom)
         size = max(np.abs(top).max(initial=0), np.abs(bottom).max(initial=0))
         for _ in range(12):
-            errors = self.correlate(self.B.T @ first)
-            left = top - self.B @ errors - self._unknowns @ second
-            below = bottom - self._unknowns.T @ first
-            worst = max(np.abs(left).max(initial=0), np.abs(below).max(initial=0))
+            errors = self.correlate(self.B.T @ multipliers)
+            top_residual = top - self.B @ errors - self._unmeasured @ corrections
+            bottom_residual = bottom - self._unmeasured.T @ multipliers
+            worst = max(np.abs(top_residual).max(initial=0), np.abs(bottom_residual).max(initial=0))
             if worst <= 1e-12 * size:
-                return first, second
-            steps = self.saddle.solve(left, below)
-            first, second = first + steps[0], second + steps[1]
+                return multipliers, corrections
+            steps = self.saddle.solve(top_residual, bottom_residual)
+            multipliers, corrections = multipliers + steps[0], corrections + steps[1]
         if not worst <= 1e-7 * max(size, np.abs(errors).max(initial=0)):
             raise NotSolvedError(SINGULAR)
-        return first, second
+        return multipliers, corrections
 
     @cached_property
     def saddle(self) -> Saddle:
-        spread = self.correlate(self.B.T)
+        correlated = self.correlate(self.B.T)
         if self.small:
-            return DenseSaddle(self.B @ spread, self._unknowns)
+            return DenseSaddle(self.B @ correlated, self._unmeasured)
         from scipy import sparse
 
-        needed = sparse.hstack([spread.T, sparse.eye_array(len(self.kept))], format="csr")
-        return SparseSaddle(self.B @ spread, self._unknowns, needed)
+        needed = sparse.hstack([correlated.T, sparse.eye_array(len(self.kept))], format="csr")
+        return SparseSaddle(self.B @ correlated, self._unmeasured, needed)
 
     @cached_property
     def checks(self) -> Floats:
-        """A combination of rows, in general position, that no unmeasured variable enters."""
+        """A generic combination of the rows in which every unmeasured variable cancels.
+
+        It is a left null vector of the unmeasured columns.
+        """
         return self._elimination.any_left_null()
 
     def is_checked(self, columns: Entries) -> Bools:
-        """Which scaled columns no change in the unmeasured variables could make up for."""
+        """Return a mask of the scaled columns that lie outside the span of the unmeasured ones."""
         columns = columns.transposed()
         size = columns.absolute().times(np.abs(self.checks))
         return np.abs(columns.times(self.checks)) > CANCELLED * size
 
     @cached_property
     def redundant(self) -> Bools:
-        """Per meter: whether the other readings say anything about it."""
+        """Per meter, whether it is redundant: the other readings also determine its variable."""
         if not len(self.free):
             return np.bincount(self.scaled.columns, minlength=len(self.sigmas)) > 0
         return self.is_checked(self._measured)
 
     @cached_property
     def null_vector(self) -> Floats:
-        """A change of the variables, in general position, that no meter or balance would show."""
+        """A generic change of the variables that affects no meter and no balance.
+
+        It is nonzero at exactly the unobservable variables.
+        """
         change = np.zeros(self.width)
         if len(self._basic) < len(self.free):
             free_scale = self._column_scale[len(self.sigmas) :]
@@ -156,6 +185,7 @@ class System:
 
     @cached_property
     def classes(self) -> Any:
+        """Per variable: exact, redundant, nonredundant, observable or unobservable."""
         classes = np.full(self.width, "observable", dtype=object)
         classes[self.null_vector != 0] = "unobservable"
         classes[self.variables] = "nonredundant"
@@ -165,12 +195,15 @@ class System:
 
     @cached_property
     def information(self) -> Floats:
-        """Per meter, the variance of its score: 1 / (sd of a bias estimated there, in sigmas)²."""
+        """Per meter, the variance of its score, or 0 if it is not redundant.
+
+        A bias estimated at that meter has the reciprocal as its variance, in sigmas squared.
+        """
         return np.where(self.redundant, np.maximum(self.saddle.forms(self.B), 0), 0.0)
 
     @cached_property
     def sds(self) -> Floats:
-        """Per variable; NaN if it is unobservable."""
+        """The standard deviation of each reconciled variable; NaN if it is unobservable."""
         explained = self.information
         if self._correlation is not None:
             explained = self.saddle.forms(self.correlate(self.B.T).T)
@@ -179,24 +212,28 @@ class System:
         relative[count + self._basic] = self.saddle.free_variances()
         scale = self.scale
         variances = np.where(self.null_vector == 0, relative[self.column_of], np.nan)
-        # A small difference of two large numbers has few digits left: work those out directly.
-        weak = np.flatnonzero((variances < 1e-6) & (scale > 0))
-        if len(weak):
-            weak = weak[np.argsort(-scale[weak])][: max(20, 2_000_000 // self.width)]
-            gradients = np.zeros((self.width, len(weak)))
-            gradients[weak, np.arange(len(weak))] = 1 / scale[weak]
-            variances[weak] = self.variances(gradients)
+        # Tiny variances have lost most of their digits to cancellation. Recompute them from their
+        # sensitivities: as many as is affordable, those with the largest scales first.
+        tiny = np.flatnonzero((variances < 1e-6) & (scale > 0))
+        if len(tiny):
+            tiny = tiny[np.argsort(-scale[tiny])][: max(20, 2_000_000 // self.width)]
+            gradients = np.zeros((self.width, len(tiny)))
+            gradients[tiny, np.arange(len(tiny))] = 1 / scale[tiny]
+            variances[tiny] = self.variances(gradients)
         return np.sqrt(np.where(variances < 1e-20, 0.0, variances)) * scale
 
     def influence(self, gradients: Floats) -> Floats:
-        """How each linear function of the variables, one per column, moves per sigma of each
-        reading."""
+        """Return the sensitivity of linear functions of the solution to each reading, per sigma.
+
+        `gradients` and the result have a column for each function.
+        """
         scaled = np.zeros((len(self._column_scale), gradients.shape[1]))
         scaled[self.column_of] = gradients * self.scale[:, None]
-        direct, through = scaled[: len(self.sigmas)], scaled[len(self.sigmas) + self._basic]
-        return direct - self.B.T @ self.project(self.B @ self.correlate(direct), through)[0]
+        measured, unmeasured = scaled[: len(self.sigmas)], scaled[len(self.sigmas) + self._basic]
+        return measured - self.B.T @ self.project(self.B @ self.correlate(measured), unmeasured)[0]
 
     def variances(self, gradients: Floats) -> Floats:
+        """Return the variance of each linear function of the solution, one per column."""
         influence = self.influence(gradients)
         return (influence * self.correlate(influence)).sum(axis=0)
 
@@ -210,18 +247,19 @@ class System:
 
     @cached_property
     def scale(self) -> Floats:
-        """Roughly each variable's sigma, and 0 where it is exact."""
+        """Per variable, its sigma (0 if exact), or a comparable scale if it is unmeasured."""
         return self._column_scale[self.column_of]
 
     @cached_property
     def column_of(self) -> Ints:
-        """The column through which each variable stands in the balances."""
+        """Per variable, the column through which it enters the balances."""
         column = self.primary.copy()
         column[self.free] = len(self.sigmas) + np.arange(len(self.free))
         return column
 
     @cached_property
     def _measured(self) -> Entries:
+        """The meters' scaled columns, in all rows."""
         if not len(self.free):
             return self.scaled
         return self.scaled.take_columns(np.arange(len(self.sigmas)))
@@ -233,11 +271,12 @@ class System:
 
     @cached_property
     def _basic(self) -> Ints:
-        """The unmeasured variables that stand for all of them, as positions in `free`."""
+        """The unmeasured variables whose columns are a basis for all, as positions in `free`."""
         return np.flatnonzero(self._elimination.pivot_columns) if len(self.free) else self.free
 
     @cached_property
-    def _unknowns(self) -> Any:
+    def _unmeasured(self) -> Any:
+        """U: the scaled columns of the basic unmeasured variables, in the rows that are kept."""
         basic = self.scaled.take_columns(len(self.sigmas) + self._basic)
         return self.operator(self._in_kept_rows(basic))
 
@@ -245,6 +284,7 @@ class System:
         return matrix.take_rows(self.kept) if len(self.implied) else matrix
 
     def _by_meter(self, matrix: Entries) -> Entries:
+        """Return the matrix with a column for each meter, and rows that equate duplicate meters."""
         count = len(self.sigmas)
         further = np.flatnonzero(self.primary[self.variables] != np.arange(count))
         shape = (self.height + len(further), count + len(self.free))
@@ -257,10 +297,11 @@ class System:
         return matrix.plus(same)
 
     def _conflicts(self, imbalance: Floats, values: Floats, rhs: Floats) -> Floats:
+        """Per implied row, return the imbalance that no adjustment can remove; 0 if negligible."""
         if not len(self.implied):
             return np.zeros(0)
         size = self.columns.absolute().times(np.abs(values))
         size[: self.height] += np.abs(rhs)
-        left = self.identities.times(imbalance)
+        remainder = self.identities.times(imbalance)
         rounding = _ROUNDING * self.identities.absolute().times(size / self.row_scale)
-        return np.where(np.abs(left) > rounding, left, 0.0)
+        return np.where(np.abs(remainder) > rounding, remainder, 0.0)

@@ -1,4 +1,4 @@
-"""Choosing a solver by name. Each bridge is imported only when its solver is chosen."""
+"""Choosing a solver by name. Each solver's interface is imported only when it is chosen."""
 
 from typing import Any
 
@@ -15,13 +15,16 @@ _ALIASES = {
 
 
 def usual_name(solver: str | None) -> str | None:
-    """None for no solver and for `direct`, which is what a method does unless told otherwise."""
+    """Return the solver's canonical name: in lower case, with any alias resolved.
+
+    None and `direct` both give None, which leaves the method to solve in its default way.
+    """
     name = str(solver).strip().lower()
     return None if solver is None or name == "direct" else _ALIASES.get(name, name)
 
 
 def installed(solver: str | None) -> str | None:
-    """A solver's usual name, or an InputError that says how to install it."""
+    """Return the solver's canonical name, or raise an InputError that says how to install it."""
     name = usual_name(solver)
     if name is None:
         return None
@@ -43,7 +46,11 @@ def installed(solver: str | None) -> str | None:
 
 
 def attach(solver: str, model: Any, limits: Limits, integer: bool = False) -> Session:
-    """`solver` is a usual name, as `installed` gives it."""
+    """Return a session that solves the Pyomo model with this solver.
+
+    `solver` is a canonical name, as `installed` returns it. `integer` says that the model has
+    integer variables.
+    """
     if integer and solver in ("ipopt", "cyipopt", EXECUTABLE):
         raise InputError(f"The solver {solver} cannot take integer variables. Use highs or scip.")
     if solver == "highs" and integer:
