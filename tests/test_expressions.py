@@ -1,4 +1,3 @@
-import math
 import operator
 
 import pytest
@@ -6,14 +5,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dr_pyomo as dr
-from dr_pyomo.plant import expressions
 from dr_pyomo.plant.expressions import evaluate, names_in, parse_expression, parse_relations
+from dr_pyomo.plant.functions import FLOATS, FUNCTIONS
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 5.0}
 
 
 def value_of(tree):
-    return evaluate(tree, VALUES.__getitem__, vars(math) | {"abs": abs})
+    return evaluate(tree, VALUES.__getitem__, FLOATS)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +71,15 @@ def test_keywords_dots_and_backticks_are_plain_names():
         ("2a = b", r"put \* between"),
         ("(a = b", "brackets"),
         ("a = 0,5", "character ','"),
+        ("a = 2*(0,5 + b)", "character ','"),
+        ("a = exp((b, c))", "character ','"),
+        ("a = exp(b), c", "character ','"),
+        ("a = exp(0,5)", r"exp with 2 arguments, but it takes 1\. .* exp\(x\), .* with a point"),
+        ("a = exp()", r"exp with 0 arguments, but it takes 1\. Write it like exp\(x\)\.$"),
+        ("der(a, b) = c", "der with 2 arguments, but it takes 1"),
+        ("a = exp(b,)", "not well formed"),
+        ("a = b)", "brackets"),
+        ("a = max(b, c)", '"max", which is not a function'),
         ("ln(a) = b", 'Did you mean "log"'),
         ("sqr(a) = b", 'Did you mean "sqrt"'),
         ("sqrt(*a) = b", "not well formed"),
@@ -107,7 +115,7 @@ def test_code_is_refused_and_not_run(code, tmp_path):
 def well_formed(tree):
     if not isinstance(tree, tuple):
         return isinstance(tree, float | str)
-    allowed = ("+", "*", "/", "**", *expressions.FUNCTIONS)
+    allowed = ("+", "*", "/", "**", *FUNCTIONS)
     return tree[0] in allowed and all(map(well_formed, tree[1:]))
 
 

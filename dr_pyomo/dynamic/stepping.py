@@ -11,12 +11,30 @@ import casadi
 import numpy as np
 
 from dr_pyomo.arrays import Ints
-from dr_pyomo.plant.expressions import FUNCTIONS, Tree, evaluate
+from dr_pyomo.plant.expressions import Tree, evaluate
+from dr_pyomo.plant.functions import Arithmetic
 from dr_pyomo.problem.dynamics import Dynamics
 
-_CASADI = {name: getattr(casadi, "fabs" if name == "abs" else name) for name in FUNCTIONS}
-_CASADI["positive"] = lambda x: casadi.fmax(x, 1e-100)
 _SETTLE, _FOLLOW = 8, 3  # Newton's iterations after a driver has jumped, and within a step
+
+
+def _root_argument(x: Any) -> Any:
+    """The root of a negative number is taken as 0, so that a tank may drain until it is empty."""
+    return casadi.fmax(x, 1e-100)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    is_root = isinstance(exponent, float) and exponent > 0 and exponent % 1
+    return (_root_argument(base) if is_root else base) ** exponent
+
+
+CASADI = Arithmetic.of(
+    casadi,
+    abs=casadi.fabs,
+    sqrt=lambda x: casadi.sqrt(_root_argument(x)),
+    power=_power,
+    if_at_most=lambda a, b, then, otherwise: casadi.if_else(a <= b, then, otherwise),
+)
 
 
 class Stepper(NamedTuple):
@@ -80,7 +98,7 @@ def _solution(dynamics: Dynamics) -> tuple[casadi.Function, Ints]:
     leaves = casadi.vertsplit(symbols)
 
     def stacked(trees: list[Tree]) -> Any:
-        parts = (evaluate(_guarded(tree), leaves.__getitem__, _CASADI) for tree in trees)
+        parts = (evaluate(_with_reciprocals(tree), leaves.__getitem__, CASADI) for tree in trees)
         return casadi.vertcat(casadi.SX(0, 1), *parts)
 
     def chosen(indices: Any) -> Any:
@@ -122,17 +140,13 @@ def _within(found: Any, guess: Any, lower: float, upper: float) -> Any:
     return found
 
 
-def _guarded(tree: Tree) -> Tree:
-    """The root of a negative number is taken as 0, so that a tank may drain until it is empty."""
+def _with_reciprocals(tree: Tree) -> Tree:
+    """Turn each division by a number into a multiplication, which is several times quicker."""
     match tree:
-        case ("sqrt", part):
-            return ("sqrt", ("positive", _guarded(part)))
-        case ("**", part, float(power)) if power > 0 and power % 1:
-            return ("**", ("positive", _guarded(part)), power)
-        case ("/", part, float(by)):  # a product is several times quicker
-            return ("*", 1 / by, _guarded(part))
+        case ("/", part, float(by)):
+            return ("*", 1 / by, _with_reciprocals(part))
         case tuple():
-            return (tree[0], *map(_guarded, tree[1:]))
+            return (tree[0], *map(_with_reciprocals, tree[1:]))
     return tree
 
 

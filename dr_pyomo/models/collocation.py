@@ -9,13 +9,12 @@ from pyomo import dae
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.models.balances import PYOMO
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.models.robust import add_loss
-from dr_pyomo.plant.expressions import FUNCTIONS, evaluate
+from dr_pyomo.plant.expressions import evaluate
 from dr_pyomo.problem.dynamics import Dynamics
 from dr_pyomo.problem.window import Window
-
-_PYOMO = {name: abs if name == "abs" else getattr(pyo, name) for name in FUNCTIONS}
 
 
 def collocation_model(
@@ -66,7 +65,7 @@ def collocation_model(
         )
 
     def holding(value: Any) -> Any:
-        return lambda _, row, t: evaluate(dynamics.rows[row], lambda k: value(k, t), _PYOMO) == 0
+        return lambda _, row, t: evaluate(dynamics.rows[row], lambda k: value(k, t), PYOMO) == 0
 
     rows = range(len(dynamics.rows))
     model.between = pyo.Constraint(rows, list(model.t)[1:], rule=holding(between))

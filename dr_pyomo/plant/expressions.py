@@ -1,36 +1,36 @@
 """Equations as text, turned into plain trees through a whitelist. No text is ever run as code.
 
 A tree is a number (float), a name (str), a variable's index (int), or a tuple of an operator
-and its operands: `("+", a, b, ...)`, `("*", a, b)`, `("/", a, b)`, `("**", a, b)`, `("exp", a)`.
-A rate of change is `("der", name)`.
+and its operands: `("+", a, b, ...)`, `("*", a, b)`, `("/", a, b)`, `("**", a, b)`. A call is the
+function's name and its arguments, such as `("exp", a)`. A rate of change is `("der", name)`.
 """
 
 import ast
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from dr_pyomo.errors import listing, suggest
+from dr_pyomo.plant.functions import FLOATS, FUNCTIONS, Arithmetic, parameters_of
 
 Tree: TypeAlias = float | int | str | tuple[Any, ...]
 
-FUNCTIONS = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "tanh")
 MAX_LENGTH = 100_000
 MAX_DEPTH = 60
 
-_MATH = {name: getattr(math, "fabs" if name == "abs" else name) for name in FUNCTIONS}
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
         |(?P<name>[^\W\d]\w*(?:\.\w+)*)
         |`(?P<quoted>[^`]+)`
-        |(?P<symbol>\*\*|<=|>=|==|[-+*/^()=<>≤≥−×]))""",
+        |(?P<symbol>\*\*|<=|>=|==|[-+*/^(),=<>≤≥−×]))""",
     re.VERBOSE,
 )
 _SYMBOLS = {"^": "**", "=": "==", "<": "<=", ">": ">=", "≤": "<=", "≥": ">=", "−": "-", "×": "*"}
 _OPERATORS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _RELATIONS = {ast.Eq: "=", ast.LtE: "<=", ast.GtE: ">="}
 _MALFORMED = "is not well formed. Check its brackets, and put * between factors."
+_NO_VALUE = "has a part with no finite value, such as 1/0 or log(0). Correct it."
 
 
 def parse_expression(text: str) -> Tree:
@@ -70,11 +70,11 @@ def has_rate(tree: Tree) -> bool:
     return isinstance(tree, tuple) and (tree[0] == "der" or any(map(has_rate, tree[1:])))
 
 
-def evaluate(tree: Tree, leaf: Callable[[Any], Any], functions: Mapping[str, Any]) -> Any:
-    """A tree's value in any arithmetic: numpy's, Pyomo's or casadi's."""
+def evaluate(tree: Tree, leaf: Callable[[Any], Any], arithmetic: Arithmetic) -> Any:
+    """A tree's value in any arithmetic. `leaf` gives the value of a name or a variable's index."""
     if not isinstance(tree, tuple):
         return tree if isinstance(tree, float) else leaf(tree)
-    operator, operands = tree[0], [evaluate(part, leaf, functions) for part in tree[1:]]
+    operator, operands = tree[0], [evaluate(part, leaf, arithmetic) for part in tree[1:]]
     match operator:
         case "+":
             return sum(operands[1:], operands[0])
@@ -83,8 +83,8 @@ def evaluate(tree: Tree, leaf: Callable[[Any], Any], functions: Mapping[str, Any
         case "/":
             return operands[0] / operands[1]
         case "**":
-            return operands[0] ** operands[1]
-    return functions[operator](operands[0])
+            return arithmetic.power(*operands)
+    return FUNCTIONS[operator](arithmetic, *operands)
 
 
 def substitute(tree: Tree, meaning: Callable[[str], Tree]) -> Tree:
@@ -94,16 +94,21 @@ def substitute(tree: Tree, meaning: Callable[[str], Tree]) -> Tree:
     result = (tree[0], *(substitute(operand, meaning) for operand in tree[1:]))
     if tree[0] == "der" and isinstance(result[1], float):
         raise ValueError("takes der() of a constant. Declare it under variables.")
-    divides_by_zero = tree[0] == "/" and isinstance(result[2], float) and result[2] == 0
-    if not divides_by_zero and not all(isinstance(part, float) for part in result[1:]):
+    constant = [isinstance(part, float) for part in result[1:]]
+    if not all(constant) and not (any(constant) and (tree[0] == "/" or tree[0] in FUNCTIONS)):
         return result
+    # NaN stands for each operand that varies. It raises no error itself, so an error shows that
+    # the constants leave no value whatever the variables are, as in x/0.
+    numbers = [part if isinstance(part, float) else math.nan for part in result[1:]]
     try:
-        value = math.nan if divides_by_zero else evaluate(result, float, _MATH)
+        value = evaluate((tree[0], *numbers), float, FLOATS)
     except (ArithmeticError, ValueError):
-        value = math.nan
-    if not isinstance(value, float) or not math.isfinite(value):
-        raise ValueError("has a part with no finite value, such as 1/0 or log(0). Correct it.")
-    return value
+        raise ValueError(_NO_VALUE) from None
+    if not all(constant):
+        return result
+    if not math.isfinite(value):
+        raise ValueError(_NO_VALUE)
+    return float(value)
 
 
 def _syntax(text: str) -> tuple[ast.expr, list[float | str]]:
@@ -117,15 +122,23 @@ def _syntax(text: str) -> tuple[ast.expr, list[float | str]]:
     text, position = text.strip(), 0
     words: list[str] = []
     leaves: list[float | str] = []
+    brackets: list[bool] = []  # for each bracket that is open, whether it belongs to a call
     while position < len(text):
         token = _TOKEN.match(text, position)
-        if token is None:
+        if token is None or (token["symbol"] == "," and not (brackets and brackets[-1])):
             raise ValueError(
                 f"has the character {text[position:].lstrip()[0]!r}. Use names, numbers, "
                 "brackets and + - * / **, and put an unusual name in backticks."
             )
         position = token.end()
         if symbol := token["symbol"]:
+            previous = words[-1] if words else ""
+            if symbol == "(":
+                brackets.append(previous.startswith("_") and isinstance(leaves[-1], str))
+            elif symbol == ")":
+                if previous == "," or not brackets:
+                    raise ValueError(_MALFORMED)
+                brackets.pop()
             words.append(_SYMBOLS.get(symbol, symbol))
         else:
             words.append(f"_{len(leaves)}")
@@ -163,21 +176,33 @@ def _tree(node: ast.expr, leaves: list[float | str], depth: int) -> Tree:
             return ("+", inner(rest), *reversed(terms))
         case ast.BinOp(op=operator, left=left, right=right):
             return (_OPERATORS[type(operator)], inner(left), inner(right))
-        case ast.Call(func=ast.Name() as called, args=[argument], keywords=[]):
+        case ast.Call(func=ast.Name() as called, args=arguments, keywords=[]):
             name = inner(called)
             if not isinstance(name, str):
                 raise ValueError(_MALFORMED)
-            if name == "der":
-                if not isinstance(inner(argument), str):
-                    raise ValueError(
-                        "takes der() of an expression. Give it one variable: for der(a*b), "
-                        "declare m and add the equation m = a*b."
-                    )
-            elif name not in FUNCTIONS:
-                advice = f"Use {listing(FUNCTIONS, most=20, last='or')}, or put * before a bracket."
-                fix = 'Did you mean "log"?' if name == "ln" else suggest(name, FUNCTIONS, advice)
-                raise ValueError(f'calls "{name}", which is not a function. {fix}')
-            return (name, inner(argument))
+            _check_call(name, len(arguments))
+            operands = [inner(argument) for argument in arguments]
+            if name == "der" and not isinstance(operands[0], str):
+                raise ValueError(
+                    "takes der() of an expression. Give it one variable: for der(a*b), "
+                    "declare m and add the equation m = a*b."
+                )
+            return (name, *operands)
         case ast.Compare():
             raise ValueError("has a comparison where a value belongs. Remove it.")
     raise ValueError(_MALFORMED)
+
+
+def _check_call(name: str, given: int) -> None:
+    """Raise ValueError unless `name` is `der` or a function, and takes so many arguments."""
+    if name != "der" and name not in FUNCTIONS:
+        advice = f"Use {listing([*FUNCTIONS], most=20, last='or')}, or put * before a bracket."
+        fix = 'Did you mean "log"?' if name == "ln" else suggest(name, FUNCTIONS, advice)
+        raise ValueError(f'calls "{name}", which is not a function. {fix}')
+    parameters = ["x"] if name == "der" else parameters_of(name)
+    if given != len(parameters):
+        decimals = ", and write decimals with a point" if given > len(parameters) else ""
+        raise ValueError(
+            f"calls {name} with {given} argument{'s' * (given != 1)}, but it takes "
+            f"{len(parameters)}. Write it like {name}({', '.join(parameters)}){decimals}."
+        )

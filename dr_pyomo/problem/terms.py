@@ -4,6 +4,7 @@ Terms of one shape, such as the flow × fraction of every component balance, are
 together, so the cost in Python grows with the number of shapes and not with the plant.
 """
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -12,11 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
-from dr_pyomo.plant.expressions import FUNCTIONS, Tree, evaluate
+from dr_pyomo.plant.expressions import Tree, evaluate
+from dr_pyomo.plant.functions import Arithmetic
 
-# abs is written so that it also holds for the complex step.
-NUMPY: dict[str, Any] = {name: getattr(np, name) for name in FUNCTIONS}
-NUMPY["abs"] = lambda x: x * np.where(np.real(x) < 0, -1.0, 1.0)
+# Comparisons look only at the real part, so that the complex step passes through them.
+NUMPY = Arithmetic.of(
+    np,
+    abs=lambda x: x * np.where(np.real(x) < 0, -1.0, 1.0),
+    power=operator.pow,
+    if_at_most=lambda a, b, then, otherwise: np.where(np.real(a) <= np.real(b), then, otherwise),
+)
 _STEP = 1e-100
 _MOVES = [sign * 2.0**power for power in range(-1, 40) for sign in (1, -1)]
 
