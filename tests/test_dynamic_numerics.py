@@ -10,8 +10,9 @@ from support import case, expected
 import dr_pyomo as dr
 from benchmarks.dynamic_plants import lsoda, plain_desirability, plain_tau, stirred_tanks
 from dr_pyomo.dynamic.integrator import Accuracy, Integrator
+from dr_pyomo.dynamic.jit import LANES
 from dr_pyomo.dynamic.swarm_integrator import SwarmIntegrator
-from dr_pyomo.dynamic.tau import summary
+from dr_pyomo.dynamic.tau import Summariser, summary
 from dr_pyomo.methods.invariant import Desirability
 from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.problem.compiler import compile_plant
@@ -38,7 +39,7 @@ def integrated(plant, start, clock, inputs):
     accuracy = Accuracy(1e-5, np.zeros(len(integrator.dynamics.states)))
     found = integrator.run(point, drivers, integrator.mesh(clock), accuracy)
     swarm = SwarmIntegrator(integrator, np.arange(len(start))).along(found.mesh, drivers)
-    population = point * np.append(np.linspace(0.9, 1, 40), 1)[:, None]
+    population = point * np.append(np.linspace(0.9, 1, LANES + 8), 1)[:, None]
     return found.values[:, : len(start)], swarm(population)[..., -1].T
 
 
@@ -124,3 +125,10 @@ def test_the_loss_is_the_papers_and_ignores_the_size_of_a_bias():
     assert np.column_stack([-loss, biased]) == pytest.approx(np.array(plain))
     assert set(biased) == {0, 1, 2, 3}
     assert loss[0] == pytest.approx(loss[1])
+
+
+@pytest.mark.parametrize("members", [1, LANES - 1, LANES, 2 * LANES + 1])
+def test_a_series_has_the_same_summary_alone_as_in_any_block(members):
+    columns = np.random.default_rng(members).standard_t(2, (21, members)) + np.arange(members) % 9
+    alone = np.array([summary(series) for series in columns.T], float)
+    assert (alone == Summariser(21)(columns).T).all()
