@@ -113,7 +113,7 @@ def test_tables_sort_by_number_with_unknown_values_last(show):
     plant.add_stream("A", "N")
     plant.add_stream("B", "N")
     page = show([dr.reconcile(plant, {"F10": 9, "F9": 1000, "F2": 80}, "wls")])
-    assert texts(page, ".variables .value.unobservable") == ["–", "–"]
+    assert texts(page, ".variables .value.unobservable") == ["-", "-"]
     assert column(page, "variables", 4)[0] == "7.040 to 10.960"
     for title, order in [
         ("Value", "F10 F2 F9 A B"),

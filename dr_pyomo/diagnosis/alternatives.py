@@ -33,8 +33,9 @@ def alternatives(ranking: Ranking[PeriodEvidence]) -> Alternatives:
     """
     evidence = ranking.evidence
     found: dict[int, dict[tuple[int, int], Alternative]] = defaultdict(dict)
-    for faults in sorted(ranking.sets, key=lambda each: len(each.removed)):
-        for removed in faults.removed if _is_one_exchange(evidence, faults) else ():
+    near = [each for each in ranking.sets if each.one_exchange]
+    for faults in sorted(near, key=lambda each: len(each.removed)):
+        for removed in faults.removed:
             if not evidence.is_pair(removed) and evidence.penalties[removed] == 0:
                 continue  # nothing else could explain a reading so far beyond a bound
             for added in faults.added:
@@ -54,10 +55,15 @@ def with_alternatives(
     evidence = ranking.evidence
     owners = dict(zip(evidence.columns(each.fault for each in findings), findings, strict=True))
 
+    places = {column: place for place, column in enumerate(owners)}
+
     def resized(faults: FaultSet) -> Iterator[Finding]:
         """The other findings that a set would change by more than their sd."""
-        for column, shift in faults.shifts.items() if len(faults.removed) == 1 else ():
-            other, step = owners[column], shift * evidence.scale(column, ranking.sizes[column])
+        for column in (
+            sorted(faults.shifts, key=places.__getitem__) if len(faults.removed) == 1 else ()
+        ):
+            other = owners[column]
+            step = faults.shifts[column] * evidence.scale(column, ranking.sizes[column])
             if abs(step) > (other.sd or 0.0):
                 yield other._replace(size=other.size + step, sd=None)
 
@@ -98,12 +104,6 @@ def change_of_values(
             stored[first] += weight * change
             stored[second] -= weight * change
     return evidence.signatures.effect(stored)
-
-
-def _is_one_exchange(evidence: PeriodEvidence, faults: FaultSet) -> bool:
-    """One fault for another, or a pair for two single faults or the reverse."""
-    sides = sorted([evidence.is_pair(c) for c in side] for side in (faults.removed, faults.added))
-    return len(sides[0]) == len(sides[1]) == 1 or sides == [[False, False], [True]]
 
 
 def _told(ranking: Ranking[PeriodEvidence], faults: FaultSet, removed: int, added: int) -> Finding:

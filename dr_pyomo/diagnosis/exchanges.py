@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.diagnosis.beam import every_pair
 from dr_pyomo.diagnosis.evidence import SPANNED, size_allowed
+from dr_pyomo.diagnosis.shortlist import every_pair
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import MARGIN
 
@@ -26,11 +26,12 @@ class FaultSet(NamedTuple):
 
     On a large plant two good sets share all but one or two of hundreds of faults.
 
-    extra        the rise in χ² plus penalties
-    removed      the leading set's columns that it lacks
-    added        its other columns, with their sizes
-    shifts       the change in the size of each column that it shares, where that is not negligible
-    equivalent   whether it has the very same effect on the balances
+    extra         the rise in χ² plus penalties
+    removed       the leading set's columns that it lacks
+    added         its other columns, with their sizes
+    shifts        the change in the size of each column that it shares, unless that is negligible
+    equivalent    whether it has the very same effect on the balances
+    one_exchange  whether it is one of the exchanges below, and not just met by the search
     """
 
     extra: float
@@ -38,6 +39,7 @@ class FaultSet(NamedTuple):
     added: dict[int, float]
     shifts: dict[int, float] = {}
     equivalent: bool = False
+    one_exchange: bool = True
 
 
 class Exchanges:

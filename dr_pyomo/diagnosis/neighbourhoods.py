@@ -10,9 +10,10 @@ from functools import reduce
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.diagnosis.beam import Beam, shortlist
+from dr_pyomo.diagnosis.beam import Beam, usual_width
 from dr_pyomo.diagnosis.evidence import size_allowed
 from dr_pyomo.diagnosis.exchanges import Exchanges
+from dr_pyomo.diagnosis.shortlist import shortlist
 from dr_pyomo.diagnosis.tableau import Tableau
 
 _NEIGHBOURS = 30  # stored columns in a neighbourhood
@@ -127,7 +128,8 @@ class Neighbourhoods:
     def _replace(self, released: list[int], stored: Ints, open_end: float = np.inf) -> None:
         """Replace the released faults by the best set among some columns, if that is better."""
         tableau = self._tableau
-        best = Beam(shortlist(tableau, released, stored, open_end), effort=self._effort).found[0]
+        listed = shortlist(tableau, released, stored, open_end)
+        best = Beam(listed, usual_width(listed, self._effort)).run()[0]
         present = tableau.chi2 + tableau.penalties(open_end)[released].sum()
         allowed = tableau.allowed(bool(np.isfinite(open_end)))[released].all()
         if not (released and best.cost > present - 1e-3 and allowed):

@@ -14,7 +14,7 @@ from dr_pyomo.faults import MARGIN, Fault
 
 E = TypeVar("E", bound=Evidence)
 
-LEADER = FaultSet(0.0, (), {})
+LEADER = FaultSet(0.0, (), {}, one_exchange=False)
 _MOST_SWAPS, _FEWEST_SWAPS = 10_000, 40  # for all the leading faults together, and for each
 
 
@@ -31,23 +31,17 @@ class Ranking(Generic[E]):
     """
 
     evidence: E
-    columns: Sequence[int]
+    tableau: Tableau  # the leader, fitted
     met: Sequence[Subset] = ()
     margin: float = MARGIN
     whole: bool = True
     complete: bool = True
 
     @cached_property
-    def tableau(self) -> Tableau:
-        """The leader, fitted."""
-        return Tableau(self.evidence, self.columns)
-
-    @cached_property
     def sizes(self) -> dict[int, float]:
-        """The size of each of the leader's columns."""
-        if not self.columns:
-            return {}
-        return dict(zip(self.tableau.chosen, self.tableau.sizes.tolist(), strict=True))
+        """The leader's columns in order, with their sizes."""
+        fitted = zip(self.tableau.chosen, self.tableau.sizes.tolist(), strict=True)
+        return dict(sorted(fitted, key=lambda each: self.evidence.parts(each[0])))
 
     @cached_property
     def cost(self) -> float:
@@ -75,7 +69,8 @@ class Ranking(Generic[E]):
 
     def led_by(self, columns: Sequence[int]) -> Self:
         """The same sets, seen from another leader."""
-        return self if list(columns) == list(self.columns) else replace(self, columns=columns)
+        same = self.sizes.keys() == set(columns)
+        return self if same else replace(self, tableau=Tableau(self.evidence, columns))
 
     def _exchanged(self) -> Iterator[FaultSet]:
         if not (chosen := self.tableau.chosen):
@@ -94,6 +89,10 @@ class Ranking(Generic[E]):
         added = {column: size for column, size in met.sizes.items() if column not in own}
         shifts = {column: met.sizes[column] - own[column] for column in own if column in met.sizes}
         misfit = extra - self.evidence.penalty(met.sizes) + self.evidence.penalty(own)
-        return FaultSet(
-            extra, removed, added, shifts, len(added) == len(removed) and abs(misfit) < 1e-6
-        )
+        equivalent = len(added) == len(removed) and abs(misfit) < 1e-6
+        return FaultSet(extra, removed, added, shifts, equivalent, one_exchange=False)
+
+
+def ranking_around(evidence: E, columns: Sequence[int]) -> Ranking[E]:
+    """The sets that are one exchange away from a given one, without a search."""
+    return Ranking(evidence, Tableau(evidence, columns))

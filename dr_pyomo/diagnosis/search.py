@@ -7,15 +7,12 @@ dynamic one. A few hundred candidates are searched all together, and more by nei
 from collections.abc import Sequence
 from itertools import compress
 
-import numpy as np
-
-from dr_pyomo.arrays import Ints
-from dr_pyomo.diagnosis.beam import Beam, Subset, shortlist
-from dr_pyomo.diagnosis.evidence import Evidence
+from dr_pyomo.diagnosis.beam import Subset
 from dr_pyomo.diagnosis.exchanges import Exchanges, FaultSet
 from dr_pyomo.diagnosis.neighbourhoods import Neighbourhoods
 from dr_pyomo.diagnosis.ranking import E, Ranking
 from dr_pyomo.diagnosis.tableau import Tableau
+from dr_pyomo.diagnosis.whole import search_whole
 from dr_pyomo.faults import MARGIN
 
 _WHOLE = 700  # candidates
@@ -30,13 +27,13 @@ def search(
     disturbs them. `effort` multiplies the width of every beam.
     """
     if evidence.chi2 + margin <= min(evidence.penalties.min(), evidence.pair_penalty):
-        return Ranking(evidence, (), margin=margin)
+        return Ranking(evidence, Tableau(evidence), margin=margin)
     ends = len(evidence.ends)
     whole = int(evidence.visible.sum()) + ends * (ends - 1) // 2 <= _WHOLE
     met: list[Subset] = []
     settled: set[int] = set()
     if whole:
-        met = _search_whole(evidence, start, margin, effort)
+        met = search_whole(evidence, start, margin, effort)
         tableau, complete = Tableau(evidence, met[0].sizes), True
     else:
         tableau = Tableau(evidence, start)
@@ -44,15 +41,7 @@ def search(
         complete = Neighbourhoods(tableau, effort).search(settled)
     if tableau.chosen:
         _polish(tableau, settled)
-    columns = sorted(tableau.chosen, key=evidence.parts)
-    return Ranking(evidence, columns, met, margin, whole or not columns, complete)
-
-
-def _search_whole(
-    evidence: Evidence, start: Sequence[int], margin: float, effort: float
-) -> list[Subset]:
-    stored: Ints = np.flatnonzero(evidence.visible | evidence.is_end)
-    return Beam(shortlist(Tableau(evidence), [], stored), margin, effort).found
+    return Ranking(evidence, tableau, met, margin, whole or not tableau.chosen, complete)
 
 
 def _polish(tableau: Tableau, settled: set[int]) -> None:

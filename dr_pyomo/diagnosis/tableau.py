@@ -156,6 +156,8 @@ class Tableau:
 
     def without(self, released: list[int], stored: Ints) -> tuple[Floats, Floats, float]:
         """(Gram matrix, scores, χ²) of some stored columns, without the `released` faults."""
+        if not released:
+            return self.block(stored), self.scores[stored], self.chi2
         shares, sizes = (
             self.shares[np.array(released, np.intp)[:, None], stored],
             self.sizes[released],

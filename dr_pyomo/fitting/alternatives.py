@@ -4,13 +4,18 @@ The ranking rests on linear balances, and knows the bounds only of the variables
 measure. Where that is not the whole truth, a fit with the alternative in place settles it.
 """
 
-from dataclasses import replace
+import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.diagnosis.alternatives import Alternative, Alternatives, alternatives
-from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.diagnosis.alternatives import (
+    Alternative,
+    Alternatives,
+    alternatives,
+    change_of_values,
+)
+from dr_pyomo.diagnosis.exchanges import FaultSet
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
-from dr_pyomo.diagnosis.ranking import Ranking
+from dr_pyomo.diagnosis.ranking import Ranking, ranking_around
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.faults import MARGIN, Fault, Kind
 from dr_pyomo.fitting.fitter import Fit, Fitter
@@ -26,16 +31,62 @@ def checked_alternatives(
     faults: tuple[Fault, ...],
     x: Floats,
 ) -> Alternatives:
-    """Those of the `faults` that lead the ranking, whose fit is `x`.
-
-    On a nonlinear plant, a linearisation can be far out about a large fault's size, and so about
-    whether the bounds allow it. So alternatives of any size are tried on the true balances.
-    """
+    """The alternatives to the `faults` that lead the ranking, whose fit is `x`."""
     found = alternatives(ranking)
-    if not fitter.problem.nonlinear:
+    if fitter.problem.nonlinear:
+        return _on_true_balances(fitter, period, ranking, found, faults, x)
+    if not len(ranking.evidence.signatures.system.free) or _too_many(found, x):
         return found
-    wider = alternatives(replace(ranking, evidence=ranking.evidence.unbounded()))
-    if sum(map(len, wider.values())) * len(x) > _MOST_WORK or not wider:
+
+    def bounds_allow(other: FaultSet) -> bool:
+        """An alternative may need an unmeasured stream to run backwards."""
+        moved = x + change_of_values(ranking, [(1.0, other)])
+        if np.array_equal(
+            moved, moved.clip(fitter.problem.lower, fitter.problem.upper)
+        ) or _has_open_end(ranking, other):
+            return True
+        return (
+            _cost_of_bounds(fitter, period, ranking.faults(other))
+            <= _cost_of_bounds(fitter, period, faults) + MARGIN
+        )
+
+    return {
+        column: [other for other in listed if bounds_allow(other.faults)]
+        for column, listed in found.items()
+    }
+
+
+def _too_many(found: Alternatives, x: Floats) -> bool:
+    return sum(map(len, found.values())) * len(x) > _MOST_WORK
+
+
+def _has_open_end(ranking: Ranking[PeriodEvidence], faults: FaultSet) -> bool:
+    """Such a set stands for many movements at once, so there is no one fit of it."""
+    evidence = ranking.evidence
+    return any(
+        size < 0 and not evidence.is_pair(column) and evidence.is_end[column]
+        for column, size in faults.added.items()
+    )
+
+
+def _cost_of_bounds(fitter: Fitter, period: Period, faults: tuple[Fault, ...]) -> float:
+    """What the bounds add to the χ² of a linear plant with these faults."""
+    fit = _fit(fitter, period, faults, None)
+    return fit.chi2 - fitter.linear(*fitter.given(period, faults))[1].chi2 if fit else np.inf
+
+
+def _on_true_balances(
+    fitter: Fitter,
+    period: Period,
+    ranking: Ranking[PeriodEvidence],
+    found: Alternatives,
+    faults: tuple[Fault, ...],
+    x: Floats,
+) -> Alternatives:
+    """A linearisation can be far out about a large fault's size, and so about whether the bounds
+    allow it. So alternatives of any size are tried."""
+    wider = alternatives(ranking_around(ranking.evidence.unbounded(), list(ranking.sizes)))
+    if not wider or _too_many(wider, x):
         return found
     if (present := _fit(fitter, period, faults, x)) is None:
         return found
@@ -45,7 +96,9 @@ def checked_alternatives(
         rest = tuple(fault for fault in faults if fault != owners[column])
         checked[column] = []
         for finding, faults_set in listed:
-            size = _true_size(fitter, period, rest, finding, x, present.chi2 + MARGIN)
+            size = None
+            if finding.one_for_one and not _has_open_end(ranking, faults_set):
+                size = _true_size(fitter, period, rest, finding.fault, x, present.chi2 + MARGIN)
             if size is not None:
                 checked[column].append(Alternative(finding._replace(size=size), faults_set))
             elif finding.fault in bounded:  # a poor local solve is no proof against it
@@ -54,12 +107,9 @@ def checked_alternatives(
 
 
 def _true_size(
-    fitter: Fitter, period: Period, rest: tuple[Fault, ...], other: Finding, x: Floats, limit: float
+    fitter: Fitter, period: Period, rest: tuple[Fault, ...], fault: Fault, x: Floats, limit: float
 ) -> float | None:
-    """None if no fit has a χ² within the limit, or if `other` is not one that can be fitted."""
-    fault = other.fault
-    if not other.one_for_one or (other.size < 0 and not fault.kind.definition.either_sign):
-        return None
+    """The size of one more fault beside the `rest`. None if no fit has a χ² within the limit."""
     for start in (x, None):
         fit = _fit(fitter, period, (*rest, fault), start)
         if fit is not None and fit.chi2 < limit:

@@ -10,7 +10,7 @@ from dr_pyomo.critical_values import ALPHA, chi2_limit
 from dr_pyomo.diagnosis.alternatives import ambiguous, with_alternatives
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
-from dr_pyomo.diagnosis.ranking import Ranking
+from dr_pyomo.diagnosis.ranking import Ranking, ranking_around
 from dr_pyomo.errors import listing
 from dr_pyomo.faults import Fault, Kind, Prior, biased_tags
 from dr_pyomo.fitting.active_bounds import broken_bounds, evidence_for
@@ -119,7 +119,7 @@ def _ranking(
     columns = evidence.columns(solution.faults)
     if solution.ranking and solution.ranking.evidence is evidence:
         return solution.ranking.led_by(columns)
-    return Ranking(evidence, columns)
+    return ranking_around(evidence, columns)
 
 
 def _global_test(problem: Problem, raw: System, balanced: Balanced) -> tuple[GlobalTest, list[str]]:

@@ -15,6 +15,7 @@ from dr_pyomo.diagnosis.exchanges import Exchanges, FaultSet
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.diagnosis.ranking import Ranking
 from dr_pyomo.diagnosis.search import search
+from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.faults import Fault, Kind, bias, biased_tags
 from dr_pyomo.fitting.active_bounds import with_active_bounds
@@ -131,8 +132,8 @@ class Likelihood(Method):
 
     def near_misses(self, evidence: PeriodEvidence, faults: Faults) -> list[Faults]:
         """Sets that the linearisation ranks well below `faults`, but the true balances may not."""
-        ranking = Ranking(evidence, evidence.columns(faults))
-        tableau, owners = ranking.tableau, dict(zip(ranking.columns, faults, strict=True))
+        owners = dict(zip(evidence.columns(faults), faults, strict=True))
+        tableau = Tableau(evidence, owners)
         sets = [tuple(other for other in faults if other != fault) for fault in faults]
         for k, column in enumerate(tableau.chosen):
             rest = tuple(fault for fault in faults if fault != owners[column])
@@ -145,7 +146,7 @@ class Likelihood(Method):
     def _try_runners_up(self, ranking: PeriodRanking, trials: _Trials) -> None:
         """Bounds can only add to a set's cost. So where they add to the leader's, any set that
         costs less without them may be the better one."""
-        if not ranking.columns:
+        if not ranking.sizes:
             return
         without_bounds = ranking.tableau.chi2 + trials.penalty(ranking.faults())
         for each in self.runners_up(ranking) if trials.exceed(without_bounds) else ():

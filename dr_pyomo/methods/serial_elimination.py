@@ -9,7 +9,7 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.classical import serial_elimination
 from dr_pyomo.diagnosis.exchanges import FaultSet
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
-from dr_pyomo.diagnosis.ranking import Ranking
+from dr_pyomo.diagnosis.ranking import ranking_around
 from dr_pyomo.faults import Fault
 from dr_pyomo.methods.likelihood import Faults, Likelihood, PeriodRanking
 from dr_pyomo.problem.period import Period
@@ -17,7 +17,7 @@ from dr_pyomo.problem.period import Period
 
 class SerialElimination(Likelihood):
     def rank(self, evidence: PeriodEvidence, start: Sequence[Fault] = ()) -> PeriodRanking:
-        return Ranking(evidence, serial_elimination(evidence))
+        return ranking_around(evidence, serial_elimination(evidence))
 
     def evidence(self, period: Period, x: Floats | None = None) -> PeriodEvidence:
         return self.fitter.evidence(period, self.prior.biases_only(), x)
