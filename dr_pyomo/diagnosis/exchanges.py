@@ -18,6 +18,7 @@ from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import MARGIN
 
 _ALL_PAIRS = 40  # ends, up to which every pair is tried and not only those nearby
+_SAME_FIT = 0.5  # in χ²
 _MOST_HALVES = 20  # faults that are tried at each end of a pair that is split
 
 
@@ -74,8 +75,11 @@ class Exchanges:
         scores = tableau.scores[first] - tableau.scores[second]
         sizes = (scores + share * tableau.sizes[k] / variance) / information
         raw = evidence.diagonal[first] + evidence.diagonal[second]
+        misfit = self._worth[k] - sizes**2 * information
+        # Two columns that are all but parallel still fit differently if the fault is large enough.
         spanned = left <= 100 * SPANNED * np.fmin(raw, information * 1e3)
-        misfit = np.where(spanned, 0 * sizes, self._worth[k] - sizes**2 * information)
+        spanned &= np.abs(misfit) <= _SAME_FIT + SPANNED * self._worth[k]
+        misfit[spanned] = 0.0
         costs = misfit + penalties - self._penalties[k]
         listed = np.flatnonzero((costs < within) | (lookalikes & (misfit == 0) & (costs < np.inf)))
         moved = tableau.covariance[k] / variance

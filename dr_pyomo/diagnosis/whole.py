@@ -7,7 +7,7 @@ Movements are the best mimics, so the same is done from a beam with no pairs amo
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from itertools import combinations, islice
+from itertools import combinations, filterfalse, islice
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from dr_pyomo.diagnosis.shortlist import Shortlist, shortlist
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import MARGIN
 
-_TAKEN_OUT = 2  # faults; one more than that may be put back
+_TAKEN_OUT = 2  # faults at a time; at the last, one more is taken out of the best set
 _REFILL_WIDTH = 4  # sets kept of each size, for each gap that is filled
 _BEST, _REACH = 8, 2 * MARGIN  # the sets that are improved: so many, and this close to the best
 _ROUNDS = 16
@@ -62,33 +62,42 @@ class _Improver:
         tried: set[frozenset[int]] = set()
         for _ in range(_ROUNDS):
             best = ranked(list(met.values()), _REACH)[:_BEST]
-            if not (fresh := [key for each in best if (key := frozenset(each.sizes)) not in tried]):
+            keys = [frozenset(each.sizes) for each in best]
+            if fresh := [key for key in keys if key not in tried]:
+                batch = [key for key in fresh if len(key) == len(fresh[0])]  # a beam has one size
+                tried.update(batch)
+                found = self._refill(batch, _TAKEN_OUT, best[0].cost)
+            elif not (found := self._refill(keys[:1], _TAKEN_OUT + 1, best[0].cost)):
                 break
-            batch = [key for key in fresh if len(key) == len(fresh[0])]  # a beam has one size
-            tried.update(batch)
-            for each in self._refill(batch, best[0].cost):
+            for each in found:
                 met.setdefault(frozenset(each.sizes), each)
         return met
 
-    def _refill(self, sets: list[frozenset[int]], bound: float) -> list[Subset]:
-        remainders = (rest for columns in sets for rest in self._remainders(columns))
-        fresh = dict.fromkeys(rest for rest in remainders if rest not in self._filled)
+    def _refill(self, sets: list[frozenset[int]], gap: int, bound: float) -> list[Subset]:
+        """Take `gap` faults out of each set, in every new way, and put up to one more back."""
+        remainders = (rest for columns in sets for rest in self._remainders(columns, gap))
         room = _WORK // (max(len(sets[0]), 1) * len(self._positions))
-        if not (starts := list(islice(fresh, room))):
+        starts = list(
+            dict.fromkeys(islice(filterfalse(self._filled.__contains__, remainders), room))
+        )
+        if not starts:
             return []
         self._filled.update(starts)
         width = int(self._effort * _REFILL_WIDTH)
         beam = Beam(self._listed, width, self._margin, np.array(starts, np.intp), bound)
-        return beam.run(steps=_TAKEN_OUT + 1)
+        return beam.run(steps=gap + 1)
 
-    def _remainders(self, columns: Collection[int]) -> Iterator[tuple[int, ...]]:
-        """What is left of a set without each two of its faults, the most alike two first."""
+    def _remainders(self, columns: Collection[int], gap: int) -> Iterator[tuple[int, ...]]:
+        """What is left of a set without some of its faults. Those most alike go out first."""
         listed = self._listed
         members = sorted(self._positions[c] for c in columns if c in self._positions)
+        if len(members) < gap:
+            return
         first, second = listed.first[members], listed.second[members]
         rows = listed.gram[first] - listed.gram[second]
         gram = rows[:, first] - rows[:, second]
-        alike = (gram**2 / np.outer(gram.diagonal(), gram.diagonal())).tolist()
-        gaps = combinations(range(len(members)), _TAKEN_OUT)
-        for a, b in sorted(gaps, key=lambda gap: -alike[gap[0]][gap[1]]):
-            yield (*members[:a], *members[a + 1 : b], *members[b + 1 :])
+        alike = gram**2 / np.outer(gram.diagonal(), gram.diagonal())
+        gaps = np.array(list(combinations(range(len(members)), gap)))
+        together = alike[gaps[:, :, None], gaps[:, None, :]].sum(axis=(1, 2))
+        for out in gaps[np.argsort(-together, kind="stable")].tolist():
+            yield tuple(member for k, member in enumerate(members) if k not in out)
