@@ -83,7 +83,7 @@ def test_selected_inverse_matches_the_inverse():
     inverse = np.linalg.inv(matrix.toarray())
     np.testing.assert_allclose(selected.diagonal(), inverse.diagonal())
     forms = (factor.T @ inverse @ factor).diagonal()
-    np.testing.assert_allclose(selected.forms(factor.tocsc()), forms, atol=1e-12)
+    np.testing.assert_allclose(selected.quadratic_forms(factor.tocsc()), forms, atol=1e-12)
 
 
 def best_over_active_sets(plant, readings, correlation, high):

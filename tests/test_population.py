@@ -142,9 +142,9 @@ def test_random_networks_against_dense_least_squares(seed, solver, closed):
 def test_every_feasible_member_balances(name):
     plant, readings = case(name)
     method, period = prepared(plant, readings)
-    problem, freedom = method.problem, ReducedSpace(method.problem, period, np.square)
-    drawn = np.random.default_rng(0).normal(0, 0.1, (50, len(freedom.lower)))
-    x, violation = freedom.points(drawn.clip(freedom.lower, freedom.upper))
+    problem, space = method.problem, ReducedSpace(method.problem, period, np.square)
+    drawn = np.random.default_rng(0).normal(0, 0.1, (50, len(space.lower)))
+    x, violation = space.points(drawn.clip(space.lower, space.upper))
     assert (violation == 0).sum() > 10
     for point in x[violation == 0]:
         terms = problem.jacobian(point).absolute().times(np.abs(point))

@@ -53,6 +53,23 @@ def test_an_equivalent_is_cut_short_only_if_nothing_is_lost(other, words):
     assert describe(finding) == expected
 
 
+@pytest.mark.parametrize(
+    ("value", "how", "text"),
+    [
+        (3629560.4, {}, "3629560"),
+        (-0.0, {}, "0"),
+        (0.00012345678, {"digits": 3}, "0.000123"),
+        (2.5e-9, {}, "2.5e-09"),
+        (1e20, {"like": 1e20, "decimals": 2}, "1e+20"),
+        (-1e-9, {"like": 811.2}, "0.000"),
+        (0.5, {"digits": 4, "like": 36295, "decimals": 2}, "0.50"),
+        (float("nan"), {"like": 1}, "-"),
+    ],
+)
+def test_the_number_format(value, how, text):
+    assert format_number(value, **how) == text
+
+
 def test_close_and_unlisted_alternatives_are_not_called_equivalent():
     close = fault("leak", "N2", 38, likelihood=0.314)
     assert describe(fault("bias", "FI-7", 40, alternatives=(close,), more=3)) == (

@@ -14,7 +14,7 @@ from support import ROOT, case, expected, series
 
 import dr_pyomo as dr
 from dr_pyomo.errors import InputError
-from dr_pyomo.solvers.choice import attach, installed
+from dr_pyomo.solvers.choice import attach, require_installed
 from dr_pyomo.solvers.session import Limits
 
 ROUTES = ["ipopt", "cyipopt", "ipopt-executable"]
@@ -23,7 +23,7 @@ PAI_FISHER = expected("pai-fisher")["readings.csv"]["computed"]["wls"]
 
 def need(solver):
     try:
-        return installed(solver)
+        return require_installed(solver)
     except InputError as error:
         pytest.skip(str(error))
 

@@ -38,7 +38,7 @@ def _fingerprints(signatures: Signatures) -> Floats:
     """A row per stored column; zero for one that would not show."""
     system, rng = signatures.system, np.random.default_rng(0)
     noise = system.B @ rng.normal(size=(signatures.meters, _DRAWS))
-    prints = signatures.transposed @ system.project(noise)[0]
+    prints = signatures.transposed @ system.solve_saddle(noise)[0]
     if len(system.implied):
         prints += signatures.exact.T @ rng.normal(size=(len(system.implied), _DRAWS))
     prints[: signatures.meters] *= system.redundant[:, None]

@@ -48,10 +48,10 @@ class Signatures:
         self._in_rows = problem.fault_columns(self._faults, x)
         self._on_readings = self._offsets()
         columns = self._scaled_columns()
-        self.visible = system.is_checked(columns)
+        self.visible = system.is_detectable(columns)
         self._columns = columns.where(self.visible[columns.columns])
         self.matrix = system.operator(self._columns.take_rows(system.kept))
-        self.transposed = self.matrix.T if system.small else self.matrix.T.tocsr()
+        self.transposed = self.matrix.T if system.is_dense else self.matrix.T.tocsr()
         self._recent: dict[int, Floats] = {}
 
     def fault_at(self, stored: int) -> Fault:
@@ -94,7 +94,7 @@ class Signatures:
     @cached_property
     def diagonal(self) -> Floats:
         """Of the Gram matrix."""
-        others = self.system.saddle.forms(self.matrix[:, self.meters :])
+        others = self.system.saddle.quadratic_forms(self.matrix[:, self.meters :])
         return np.append(self.system.information, np.maximum(others, 0))
 
     @cached_property
@@ -103,14 +103,14 @@ class Signatures:
         if self.zero > _WHOLE_GRAM:
             return None
         columns = self._columns.take_rows(self.system.kept).dense()
-        gram = columns.T @ self.system.project(columns)[0]
+        gram = columns.T @ self.system.solve_saddle(columns)[0]
         return (gram + gram.T) / 2
 
     @cached_property
     def exact(self) -> Any:
         """Each column's effect on each sum of rows that exact values must satisfy by themselves."""
-        effect = self.system.identities.csr() @ self._columns.csr()
-        size = self.system.identities.absolute().csr() @ self._columns.absolute().csr()
+        effect = self.system.row_dependencies.csr() @ self._columns.csr()
+        size = self.system.row_dependencies.absolute().csr() @ self._columns.absolute().csr()
         return effect.multiply(abs(effect) > 1e-7 * size).tocsc()
 
     def column(self, stored: int) -> Floats:
@@ -183,7 +183,7 @@ class Signatures:
 
     def _dense(self, stored: list[int]) -> Floats:
         rows = self.transposed
-        if self.system.small:
+        if self.system.is_dense:
             return rows[stored].T
         dense = np.zeros((len(stored), rows.shape[1]))
         for row, column in zip(dense, stored, strict=True):
@@ -194,7 +194,7 @@ class Signatures:
     def _weighted(self, imbalances: Floats) -> Floats:
         """The imbalances times their precision."""
         if self._spare_rows is None:
-            return self.system.project(imbalances)[0]
+            return self.system.solve_saddle(imbalances)[0]
         bottom = np.zeros((self._spare_rows, *imbalances.shape[1:]))
         return self.system.saddle.solve(imbalances, bottom)[0]
 
@@ -202,7 +202,7 @@ class Signatures:
     def _spare_rows(self) -> int | None:
         """The size of the saddle's second block, if its solves are good without refinement."""
         probe = self.matrix @ np.random.default_rng(0).normal(size=self.zero + 1)
-        refined, second = self.system.project(probe)
+        refined, second = self.system.solve_saddle(probe)
         error = self.transposed @ (self.system.saddle.solve(probe, 0 * second)[0] - refined)
         return len(second) if (error**2 <= 1e-18 * self.diagonal + 1e-24).all() else None
 

@@ -60,7 +60,7 @@ def window_evidence(
     moments = {at for bias in screening.changes for at in (bias.span.start, bias.span.stop)}
     cuts = sorted({0, linear.length, *moments})
     biases = [linear.bias(meter, *ends) for meter in suspects for ends in combinations(cuts, 2)]
-    information, scores, sizes = quadratic(linear, screening.weights, biases)
+    information, scores, sizes = gram_and_scores(linear, screening.weights, biases)
     penalties = np.array([penalty + change_penalty([bias], linear.length) for bias in biases])
     joint = None
     if len(cuts) > 2:
@@ -73,11 +73,11 @@ def window_evidence(
     return dense_evidence(biases, information, scores, SEEN * sizes + 1e-12, penalties, joint, most)
 
 
-def quadratic(
+def gram_and_scores(
     linear: Linear, weights: Floats, biases: Sequence[Fault]
 ) -> tuple[Floats, Floats, Floats]:
-    """The biases' information matrix and scores, and the information each would have if the
-    plant's own unknowns absorbed none of it."""
+    """The biases' Gram matrix and scores, and the diagonal that the matrix would have if the
+    plant's own unknowns could absorb no part of a bias."""
     both = np.column_stack([linear.columns(biases), linear.residuals])
     left = both - linear.slopes @ Normal(linear.slopes, weights).fit(both)
     products = (left[:, :-1].T * weights) @ left

@@ -9,12 +9,12 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.errors import listing
 
-# Sigmas. Where a bias's sd would be more than this, even one of 5 sigma may be missed.
+# Where the sd of an estimated bias is more sigmas than this, even one of 5 sigmas may be missed.
 _WEAK, _WEAK_IN_A_PAIR = 1.5, 1.0
 
 
 def cautions(estimate: Estimate, information: Floats) -> Iterator[str]:
-    """`information` is that of a bias of 1 sigma on each meter, for the whole window."""
+    """`information` is the Gram matrix of a bias of one sigma on each meter, over the window."""
     yield from _misfits(estimate)
     yield from _held_inputs(estimate)
     yield from _blind_spots(estimate, information)

@@ -9,7 +9,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import ALPHA, chi2_limit
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.dynamic.bias_spans import SEEN, quadratic
+from dr_pyomo.dynamic.bias_spans import SEEN, gram_and_scores
 from dr_pyomo.dynamic.cautions import cautions
 from dr_pyomo.dynamic.estimate import Estimate, OtherFit
 from dr_pyomo.dynamic.shooting import Shooting, WindowFit
@@ -48,7 +48,7 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Recon
     dof = round(kept.sum() - leverage.sum())
     limit = chi2_limit(dof, ALPHA)
     whole = [linear.bias(meter) for meter in range(len(window.dynamics.tags))]
-    information, scores, sizes = quadratic(linear, weights, whole)
+    information, scores, sizes = gram_and_scores(linear, weights, whole)
     checked = information.diagonal() > SEEN * sizes + 1e-12
     tests = np.where(checked, np.abs(scores) / np.sqrt(information.diagonal()), np.nan)
 

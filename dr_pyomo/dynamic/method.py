@@ -59,6 +59,7 @@ class WindowMethod:
         self.origin = Origin(plant, options.settings())
 
     def checked(self, solver: str | None) -> str:
+        """The name of the solver to use. Raises InputError for one that the method cannot use."""
         if solver not in (None, self.SOLVER):
             raise InputError(f"The method {self.name} has a solver of its own. Leave {solver} out.")
         return self.SOLVER
@@ -92,7 +93,7 @@ class WindowMethod:
         return [int(meter) for meter in np.unique(window.observed[1]) if self._suspect[meter]]
 
     def carried(self, window: Window) -> Floats | None:
-        """The previous window's values at this one's start."""
+        """The previous window's values at this one's first sample, as a starting point."""
         if self.previous is None:
             return None
         before = self.previous.shooting.window

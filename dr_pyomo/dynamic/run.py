@@ -89,6 +89,7 @@ def prepare(
 
 
 def samples_of(method: WindowMethod, readings: Readings) -> Iterator[Period]:
+    """Each row of the readings, bound to the plant's variables."""
     return _periods(method.dynamics.problem, readings, method.NEEDS_SIGMAS)
 
 
@@ -130,6 +131,7 @@ def _windows(
 
 
 def _warn_of_unused(plant: Contents) -> None:
+    """Say which parts of the plant only the steady methods use."""
     if limited := [tag for tag, meter in plant.meters.items() if meter.limit is not None]:
         warn(f"The dynamic methods take no account of the limit on {listing(limited)}.")
     if plant.correlations:

@@ -53,6 +53,7 @@ class Point:
 
     @cached_property
     def excess_slopes(self) -> Floats:
+        """The derivatives of `excess`, which is how far each bound is passed at each sample."""
         shooting = self._shooting
         firmness = _FIRMNESS * shooting.noise[shooting.bounded, None]
         slopes = (self.slopes[:, shooting.bounded] / firmness).reshape(-1, len(self.unknowns))
@@ -83,6 +84,7 @@ class WindowFit(NamedTuple):
         return self.point.residuals - columns @ self.sizes
 
     def cost(self, loss: Loss, columns: Floats | None = None) -> float:
+        """The loss of the residuals, plus a penalty for passing a bound."""
         excess = np.maximum(self.point.excess, 0)
         return float(loss.cost(self.left(columns)).sum() + excess @ excess)
 
@@ -101,7 +103,7 @@ class Shooting:
         self.cells = samples, dynamics.measured[meters]
         self.sigmas = window.sigmas[samples, meters]
         self.targets = window.readings[samples, meters]
-        self.usual = np.ones(len(dynamics.tags))
+        self.usual = np.ones(len(dynamics.tags))  # each meter's median sigma
         self.drivers = np.tile(self.guess[dynamics.free], (len(window), 1))
         size = np.maximum(np.abs(self.guess), np.abs(early))
         noise, precision = np.full(len(size), np.inf), 0.05
@@ -123,11 +125,12 @@ class Shooting:
         self.mesh = integrator.mesh(window.clock)
 
     def start(self) -> Point:
+        """The trajectory from the guess."""
         states = self.guess[self.window.dynamics.states]
         return self.at(np.append(states, self.drivers))
 
     def at(self, unknowns: Floats) -> Point:
-        """Raises NotSolvedError if there is no trajectory from there."""
+        """The trajectory for these unknowns. Raises NotSolvedError if there is none."""
         dynamics, values = self.window.dynamics, self.guess.copy()
         values[dynamics.states] = unknowns[: len(dynamics.states)]
         free = unknowns[len(dynamics.states) :].reshape(len(self.window), len(dynamics.free))
@@ -172,6 +175,7 @@ class Shooting:
         ]
 
     def require_bounds(self, point: Point) -> None:
+        """Raise NotSolvedError if the trajectory is plainly outside the bounds."""
         if labels := self.beyond_bounds(point, 0.5):
             raise NotSolvedError(
                 f"No trajectory was found that keeps to the bounds of {listing(labels)}. "

@@ -35,7 +35,7 @@ def checked_alternatives(
     found = alternatives(ranking)
     if fitter.problem.nonlinear:
         return _on_true_balances(fitter, period, ranking, found, faults, x)
-    if not len(ranking.evidence.signatures.system.free) or _too_many(found, x):
+    if not len(ranking.evidence.signatures.system.unmeasured) or _too_many(found, x):
         return found
 
     def bounds_allow(other: FaultSet) -> bool:

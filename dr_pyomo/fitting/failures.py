@@ -15,7 +15,7 @@ from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_sca
 from dr_pyomo.solvers.session import Outcome
 from dr_pyomo.status import Status
 
-CLOSED = 1e-6  # of a row, relative to its terms
+CLOSED = 1e-6  # the residual, relative to its terms, up to which a row counts as satisfied
 LIMIT_ADVICE = "Check those readings, or widen a limit."
 
 
@@ -44,8 +44,10 @@ def require_consistent(problem: Problem, period: Period) -> None:
 
 
 def require_running(problem: Problem, period: Period, start: Floats, x: Floats) -> None:
-    """With every flow stopped, any assays and temperatures balance. That is an answer only if a
-    flow meter says so."""
+    """Refuse an answer in which every flow has stopped, unless a flow meter reads near zero.
+
+    With no flow, any assays and temperatures balance.
+    """
     flows = slice(len(problem.plant.streams))
     first, last = (np.abs(point[flows]).max(initial=0) for point in (start, x))
     if problem.mass_only or last >= 1e-6 * first:
@@ -73,10 +75,12 @@ def heated_by_idle_flow(problem: Problem, period: Period, x: Floats) -> bool:
 def exact_conflict(
     problem: Problem, period: Period, system: System, conflicts: Floats
 ) -> NotSolvedError:
-    """The rows in which exact values alone fail to balance."""
+    """The error that names the rows in which exact values alone fail to balance."""
     clauses = []
     for k in np.flatnonzero(conflicts)[:8]:
-        rows, _, weights, _ = system.identities.transposed().where(system.identities.rows == k)
+        rows, _, weights, _ = system.row_dependencies.transposed().where(
+            system.row_dependencies.rows == k
+        )
         rows = rows[rows < system.height]
         amount = abs(conflicts[k]) * system.row_scale[system.implied[k]]
         net = np.zeros(system.height)
@@ -94,7 +98,7 @@ def exact_conflict(
 def unsolved(
     problem: Problem, period: Period, outcome: Outcome, x: Floats, against: Collection[int] = ()
 ) -> NotSolvedError:
-    """Explain a solve that stopped at `x`, where the rows `against` hold the broken ones back."""
+    """The error for a solve that stopped at `x`. The rows `against` oppose the violated ones."""
     if error := linear_conflict(problem, period):
         return error
     with np.errstate(all="ignore"):
@@ -141,7 +145,8 @@ def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
 
 
 def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
-    """The linear rows that cannot hold within the bounds, limits and exact values, if any."""
+    """The error that names the linear rows which the bounds, limits and exact values make
+    infeasible, if there are any."""
     from dr_pyomo.solvers.highs import conflict
 
     straight = ~problem.curved

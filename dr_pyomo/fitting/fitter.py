@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 
 class Fit(NamedTuple):
+    """A least-squares solution, given some faults."""
+
     x: Floats  # the problem's variables, then the size of each fault that is not a bias
     chi2: float
     solver: str
@@ -89,6 +91,7 @@ class Fitter:
         )
 
     def fit(self, period: Period, faults: Sequence[Fault] = (), start: Floats | None = None) -> Fit:
+        """Least squares within the bounds and limits. Raises NotSolvedError if there is no fit."""
         problem, period = self.given(period, faults)
         if problem.nonlinear:
             from dr_pyomo.fitting.starts import from_starts
@@ -130,6 +133,7 @@ class Fitter:
 
 
 def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
+    """Least squares on the tangents of the balances at `x`."""
     # A flow left just above zero would make its temperature look observable.
     idle = idle_flows(problem, period, x)
     flat = problem.linearised(np.where(idle, 0.0, x))
@@ -143,9 +147,9 @@ def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Ba
         system = System(matrix, period)
         balanced = system.solve(period.readings, rhs, x)
         if not problem.mass_only:
-            _ = system.sds  # kept for later, and a harder trial of the factorisation
+            _ = system.sds  # they are cached, and fail sooner than a solve if it is ill-conditioned
     except NotSolvedError:  # take what the readings all but fail to determine as unobservable
-        system = System(matrix, period, alike=1e-3)
+        system = System(matrix, period, collinear=1e-3)
         balanced = system.solve(period.readings, rhs, x)
     # A linearisation's rows agree only as well as the solve that gave its point.
     conflicts = np.where(np.abs(balanced.conflicts) > 1e-2, balanced.conflicts, 0.0)

@@ -1,7 +1,7 @@
 """Limits on the meters' adjustments.
 
-A method first solves without them, so they neither cause nor hide a finding. The meters found
-biased are then released, and if another's limit is broken the method solves again within them.
+A method first solves without them, so they neither cause nor hide a finding. A meter that is
+found biased is then freed of its limit. If any other is broken, the method solves within them.
 """
 
 from collections.abc import Callable, Mapping
@@ -23,10 +23,11 @@ from dr_pyomo.status import Status
 
 _ROUNDING, _NEAR = 1e-9, 1e-3  # in sigmas: what does not break a limit, and what is at one
 
-Hold = Callable[[Period, Solution], Solution]
+Hold = Callable[[Period, Solution], Solution]  # solves again, within the period's limits
 
 
 def stated_limits(problem: Problem) -> dict[str, Amount]:
+    """By tag. A stock reading that is carried to another period keeps its gauge's limit."""
     meters = problem.plant.meters.items()
     own = {tag: meter.limit for tag, meter in meters if meter.limit is not None}
     return own | {carried: limit for tag, limit in own.items() for carried in carried_tags(tag)}
@@ -96,7 +97,8 @@ def _require_room(problem: Problem, period: Period) -> None:
 def _explained(
     problem: Problem, period: Period, free: Solution, broken: list[str], error: NotSolvedError
 ) -> NotSolvedError:
-    """The rows and limits at odds, by the balances linearised at the answer without limits."""
+    """The error that names the rows and limits in conflict. The balances are linearised at the
+    answer without limits."""
     faulty = problem.with_faults(sized_faults(free.faults))
     conflict = linear_conflict(faulty.linearised(free.x), period) or NotSolvedError(
         f"No answer was found within the limits of {listing(broken)}. {error}", error.status

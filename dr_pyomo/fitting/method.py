@@ -18,7 +18,7 @@ from dr_pyomo.fitting.remarks import remarks
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.solvers.choice import installed
+from dr_pyomo.solvers.choice import require_installed
 from dr_pyomo.solvers.session import Limits
 from dr_pyomo.status import Status
 
@@ -31,14 +31,14 @@ class Method:
 
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
         self.name, self.problem, self.options = name, problem, options
-        self.solver = installed(solver)  # None leaves the choice to the method
+        self.solver = require_installed(solver)  # None leaves the choice to the method
         self.limits = Limits(seconds=options.time_limit, iterations=options.max_iterations)
         self.origin = Origin(problem.plant, options.settings())
         self.prior = options.prior(problem)
-        self.search = search_named(solver)  # None unless the solver is a population search
-        if self.search:
-            require_searchable(name, problem, self.search, options)
-        self.fitter = Fitter(problem, None if self.search else self.solver, self.limits)
+        self.population_solver = search_named(solver)  # None for any other solver
+        if self.population_solver:
+            require_searchable(name, problem, self.population_solver, options)
+        self.fitter = Fitter(problem, None if self.population_solver else self.solver, self.limits)
         self._meter_limits = stated_limits(problem)
 
     def solve(self, period: Period) -> Solution:
@@ -63,7 +63,7 @@ class Method:
         start: Floats | None = None,
     ) -> Solution:
         """Minimise a loss by the population search that was chosen as the solver."""
-        name = str(self.search)
+        name = str(self.population_solver)
         return search_and_polish(self.problem, period, loss, name, self.options, polish, start)
 
     def build(self, period: Period) -> Any:

@@ -18,7 +18,7 @@ from dr_pyomo.models.estimator import Loss
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.solvers.choice import usual_name
+from dr_pyomo.solvers.choice import canonical_name
 from dr_pyomo.solvers.population import differential_evolution, particle_swarm, state_transition
 from dr_pyomo.status import Status
 
@@ -38,7 +38,7 @@ class SearchOptions(Options):
 
 def search_named(solver: str | None) -> str | None:
     """Return the short name of a population search, or None for any other solver."""
-    name = usual_name(solver)
+    name = canonical_name(solver)
     return name if name in _SEARCHES else None
 
 

@@ -106,6 +106,7 @@ class Reconciliation(NamedTuple):
 
 
 def values_of(result: Reconciliation) -> Values:
+    """Raises NotSolvedError if it has none."""
     if result.values is None:
         raise NotSolvedError(f"This result has no values. {result.message}", result.status)
     return result.values

@@ -158,7 +158,7 @@ class _Whitener:
                 return False
             key = _key(period) if x is None else len(self._groups)
             if key not in self._known:
-                scales, axes = np.linalg.eigh(system.project(np.eye(len(system.kept)))[0])
+                scales, axes = np.linalg.eigh(system.solve_saddle(np.eye(len(system.kept)))[0])
                 root = (axes[:, -system.dof :] * np.sqrt(np.abs(scales[-system.dof :]))).T
                 design = root @ self._columns(system, place, x)
                 self._known[key] = len(self._designs), root
@@ -193,9 +193,9 @@ class _Whitener:
             np.append(meters.values, -flows.values) / system.row_scale[rows],
             (meters.shape[0], self._meters + len(self._flows)),
         )
-        dense, possible = columns.dense(), system.is_checked(columns)
+        dense, possible = columns.dense(), system.is_detectable(columns)
         if len(system.implied):  # the exact values balance, so no fault can have upset them
-            sums = system.identities.dense()
+            sums = system.row_dependencies.dense()
             possible &= (np.abs(sums @ dense) <= 1e-7 * np.abs(sums) @ np.abs(dense)).all(axis=0)
         return dense[system.kept] * possible
 

@@ -33,7 +33,7 @@ def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) 
     system, count = System(problem.linear, period), len(period.tags)
     if (below | above)[system.scale == 0].any():
         return None
-    values = np.append(period.readings, problem.resting[system.free])
+    values = np.append(period.readings, problem.resting[system.unmeasured])
     imbalance = system.imbalance(values, problem.rhs)
     matrix, weighted, correlated = _decorrelated(system, period)
     rhs = np.append(-imbalance[system.kept], np.zeros(len(correlated)))

@@ -29,10 +29,10 @@ class Saddle(Protocol):
     def solve(self, top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
         """Return (λ, u) = K⁻¹ (top, bottom), for a vector or for each column of a matrix."""
 
-    def forms(self, columns: Any) -> Floats:
+    def quadratic_forms(self, columns: Any) -> Floats:
         """Return the quadratic form vᵀWv for each column v."""
 
-    def free_variances(self) -> Floats:
+    def unmeasured_variances(self) -> Floats:
         """Return the diagonal of C: the scaled variances of the unmeasured variables."""
 
 
@@ -53,10 +53,10 @@ class DenseSaddle:
         both = self._inverse @ np.concatenate([top, bottom])
         return both[: self._rows], both[self._rows :]
 
-    def forms(self, columns: Floats) -> Floats:
+    def quadratic_forms(self, columns: Floats) -> Floats:
         return (self._inverse[: self._rows, : self._rows] @ columns * columns).sum(axis=0)
 
-    def free_variances(self) -> Floats:
+    def unmeasured_variances(self) -> Floats:
         return -self._inverse.diagonal()[self._rows :]
 
 
@@ -69,8 +69,8 @@ class SparseSaddle:
     λ = λ′ − D⁻¹U·u then makes the zero block negative definite. Both steps are exact: nothing is
     regularised.
 
-    `needed` holds the columns that `forms` will be asked about. The factor's pattern is widened so
-    that the selected inverse has their entries. Any other column may cost a solve.
+    `needed` holds the columns that `quadratic_forms` will be asked about. The factor's pattern is
+    widened so that the selected inverse has their entries. Any other column may cost a solve.
     """
 
     def __init__(self, covariance: Any, unmeasured: Any, needed: Any) -> None:
@@ -100,15 +100,15 @@ class SparseSaddle:
         both = self._solve_columns(np.concatenate([top, bottom - self._shift.T @ top]))
         return both[: self._rows] - self._shift @ both[self._rows :], both[self._rows :]
 
-    def forms(self, columns: Any) -> Floats:
+    def quadratic_forms(self, columns: Any) -> Floats:
         transformed = self._transformed(columns).tocsc()
-        forms = self._selected.forms(transformed)
+        forms = self._selected.quadratic_forms(transformed)
         for k in np.flatnonzero(np.isnan(forms)):
             column = transformed[:, [k]].toarray().ravel()
             forms[k] = column @ self._factor.solve(column)
         return forms
 
-    def free_variances(self) -> Floats:
+    def unmeasured_variances(self) -> Floats:
         return -self._selected.diagonal()[self._rows :] - 1
 
     def _solve_columns(self, right: Floats) -> Floats:

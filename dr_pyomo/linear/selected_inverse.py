@@ -50,7 +50,7 @@ class SelectedInverse:
         """Return the diagonal of Z."""
         return self._values[self._starts[self._position]]
 
-    def forms(self, columns: Any) -> Floats:
+    def quadratic_forms(self, columns: Any) -> Floats:
         """Return vᵀZv for each column v of a CSC matrix; NaN if it needs an entry not held."""
         counts = np.diff(columns.indptr).astype(np.intp)
         owner = np.repeat(np.arange(len(counts)), counts)

@@ -42,23 +42,23 @@ class System:
 
     Each meter has a column, in units of its sigma. A measured variable enters the balances through
     its most precise meter, its `primary`, and each further meter adds a row that equates the two.
-    The unmeasured variables, `free`, have the remaining columns.
+    The unmeasured variables, `unmeasured`, have the remaining columns.
 
     Rows that depend linearly on the others are `implied` and are left out; the rest are `kept`.
-    `identities` holds a left null vector for each implied row. Unmeasured columns that depend on
-    the others, to within the relative tolerance `alike`, are left out too.
+    `row_dependencies` holds a left null vector for each implied row. Unmeasured columns that
+    depend on the others, to within the relative tolerance `collinear`, are left out too.
     """
 
-    def __init__(self, matrix: Entries, period: Period, alike: float = COLLINEAR) -> None:
-        self._alike = alike
+    def __init__(self, matrix: Entries, period: Period, collinear: float = COLLINEAR) -> None:
+        self._alike = collinear
         self.height, self.width = matrix.shape
         self.variables, self.sigmas = period.variables, period.sigmas
         self.primary = np.full(self.width, -1)
         order = np.argsort(-period.sigmas, kind="stable")
         self.primary[period.variables[order]] = order
-        self.free: Ints = np.flatnonzero(self.primary < 0)
+        self.unmeasured: Ints = np.flatnonzero(self.primary < 0)
         self.columns = self._by_meter(matrix)  # meters, then unmeasured variables
-        known = np.append(self.sigmas, np.full(len(self.free), np.nan))
+        known = np.append(self.sigmas, np.full(len(self.unmeasured), np.nan))
         self.row_scale, self._column_scale = scales(self.columns, known)
         scaled = self.columns.scaled(self.row_scale, self._column_scale)
         self.scaled = scaled = scaled.where(scaled.values != 0)
@@ -66,7 +66,7 @@ class System:
         implied = dependencies(scaled)
         self.implied: Ints = np.array(list(implied), np.intp)
         triples = [(k, *part) for k, parts in enumerate(implied.values()) for part in parts.items()]
-        self.identities = entries(triples, (len(implied), scaled.shape[0]))
+        self.row_dependencies = entries(triples, (len(implied), scaled.shape[0]))
         self.kept: Ints = np.arange(scaled.shape[0])
         if implied:
             self.kept = np.delete(self.kept, self.implied)
@@ -79,7 +79,7 @@ class System:
         return len(self.kept) - len(self._basic)
 
     @cached_property
-    def small(self) -> bool:
+    def is_dense(self) -> bool:
         """Whether dense arithmetic is used."""
         size = (len(self.kept) + len(self._basic)) * len(self.sigmas)
         return size <= _DENSE or not len(self.kept)
@@ -97,7 +97,7 @@ class System:
 
     def operator(self, matrix: Entries) -> Any:
         """Return the matrix as a dense array if the system is small, and otherwise as CSR."""
-        return matrix.dense() if self.small else matrix.csr()
+        return matrix.dense() if self.is_dense else matrix.csr()
 
     def correlate(self, errors: Any) -> Any:
         """Return R times `errors`."""
@@ -106,9 +106,9 @@ class System:
     def solve(self, readings: Floats, rhs: Floats, resting: Floats) -> Balanced:
         """Return the least-squares solution. Unobservable variables stay near `resting`."""
         count = len(readings)
-        values = np.concatenate([readings, resting[self.free]])
+        values = np.concatenate([readings, resting[self.unmeasured]])
         imbalance = self.imbalance(values, rhs)
-        multipliers, corrections = self.project(imbalance[self.kept])
+        multipliers, corrections = self.solve_saddle(imbalance[self.kept])
         scores = self.B.T @ multipliers
         errors = self.correlate(scores)
         values[:count] -= errors * self.sigmas
@@ -117,7 +117,7 @@ class System:
         x = values[self.column_of]
         return Balanced(x, float(scores @ errors), multipliers, scores, imbalance, conflicts)
 
-    def project(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
+    def solve_saddle(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the solution (λ, u) of the saddle-point system. `bottom` is zero by default.
 
         Forming S squares the condition number, so the solution is refined iteratively, with
@@ -143,7 +143,7 @@ class System:
     @cached_property
     def saddle(self) -> Saddle:
         correlated = self.correlate(self.B.T)
-        if self.small:
+        if self.is_dense:
             return DenseSaddle(self.B @ correlated, self._unmeasured)
         from scipy import sparse
 
@@ -151,25 +151,25 @@ class System:
         return SparseSaddle(self.B @ correlated, self._unmeasured, needed)
 
     @cached_property
-    def checks(self) -> Floats:
+    def left_null_vector(self) -> Floats:
         """A generic combination of the rows in which every unmeasured variable cancels.
 
         It is a left null vector of the unmeasured columns.
         """
         return self._elimination.any_left_null()
 
-    def is_checked(self, columns: Entries) -> Bools:
+    def is_detectable(self, columns: Entries) -> Bools:
         """Return a mask of the scaled columns that lie outside the span of the unmeasured ones."""
         columns = columns.transposed()
-        size = columns.absolute().times(np.abs(self.checks))
-        return np.abs(columns.times(self.checks)) > CANCELLED * size
+        size = columns.absolute().times(np.abs(self.left_null_vector))
+        return np.abs(columns.times(self.left_null_vector)) > CANCELLED * size
 
     @cached_property
     def redundant(self) -> Bools:
         """Per meter, whether it is redundant: the other readings also determine its variable."""
-        if not len(self.free):
+        if not len(self.unmeasured):
             return np.bincount(self.scaled.columns, minlength=len(self.sigmas)) > 0
-        return self.is_checked(self._measured)
+        return self.is_detectable(self._measured)
 
     @cached_property
     def null_vector(self) -> Floats:
@@ -178,9 +178,9 @@ class System:
         It is nonzero at exactly the unobservable variables.
         """
         change = np.zeros(self.width)
-        if len(self._basic) < len(self.free):
+        if len(self._basic) < len(self.unmeasured):
             free_scale = self._column_scale[len(self.sigmas) :]
-            change[self.free] = self._elimination.any_right_null() * free_scale
+            change[self.unmeasured] = self._elimination.any_right_null() * free_scale
         return change
 
     @cached_property
@@ -199,17 +199,17 @@ class System:
 
         A bias estimated at that meter has the reciprocal as its variance, in sigmas squared.
         """
-        return np.where(self.redundant, np.maximum(self.saddle.forms(self.B), 0), 0.0)
+        return np.where(self.redundant, np.maximum(self.saddle.quadratic_forms(self.B), 0), 0.0)
 
     @cached_property
     def sds(self) -> Floats:
         """The standard deviation of each reconciled variable; NaN if it is unobservable."""
         explained = self.information
         if self._correlation is not None:
-            explained = self.saddle.forms(self.correlate(self.B.T).T)
+            explained = self.saddle.quadratic_forms(self.correlate(self.B.T).T)
         count = len(self.sigmas)
-        relative = np.append(1 - explained, np.full(len(self.free), np.nan))
-        relative[count + self._basic] = self.saddle.free_variances()
+        relative = np.append(1 - explained, np.full(len(self.unmeasured), np.nan))
+        relative[count + self._basic] = self.saddle.unmeasured_variances()
         scale = self.scale
         variances = np.where(self.null_vector == 0, relative[self.column_of], np.nan)
         # Tiny variances have lost most of their digits to cancellation. Recompute them from their
@@ -230,7 +230,10 @@ class System:
         scaled = np.zeros((len(self._column_scale), gradients.shape[1]))
         scaled[self.column_of] = gradients * self.scale[:, None]
         measured, unmeasured = scaled[: len(self.sigmas)], scaled[len(self.sigmas) + self._basic]
-        return measured - self.B.T @ self.project(self.B @ self.correlate(measured), unmeasured)[0]
+        return (
+            measured
+            - self.B.T @ self.solve_saddle(self.B @ self.correlate(measured), unmeasured)[0]
+        )
 
     def variances(self, gradients: Floats) -> Floats:
         """Return the variance of each linear function of the solution, one per column."""
@@ -254,25 +257,29 @@ class System:
     def column_of(self) -> Ints:
         """Per variable, the column through which it enters the balances."""
         column = self.primary.copy()
-        column[self.free] = len(self.sigmas) + np.arange(len(self.free))
+        column[self.unmeasured] = len(self.sigmas) + np.arange(len(self.unmeasured))
         return column
 
     @cached_property
     def _measured(self) -> Entries:
         """The meters' scaled columns, in all rows."""
-        if not len(self.free):
+        if not len(self.unmeasured):
             return self.scaled
         return self.scaled.take_columns(np.arange(len(self.sigmas)))
 
     @cached_property
     def _elimination(self) -> Elimination:
-        unmeasured = self.scaled.take_columns(len(self.sigmas) + np.arange(len(self.free)))
+        unmeasured = self.scaled.take_columns(len(self.sigmas) + np.arange(len(self.unmeasured)))
         return Elimination(unmeasured, self._alike)
 
     @cached_property
     def _basic(self) -> Ints:
-        """The unmeasured variables whose columns are a basis for all, as positions in `free`."""
-        return np.flatnonzero(self._elimination.pivot_columns) if len(self.free) else self.free
+        """The unmeasured variables whose columns are a basis, as positions in `unmeasured`."""
+        return (
+            np.flatnonzero(self._elimination.pivot_columns)
+            if len(self.unmeasured)
+            else self.unmeasured
+        )
 
     @cached_property
     def _unmeasured(self) -> Any:
@@ -287,7 +294,7 @@ class System:
         """Return the matrix with a column for each meter, and rows that equate duplicate meters."""
         count = len(self.sigmas)
         further = np.flatnonzero(self.primary[self.variables] != np.arange(count))
-        shape = (self.height + len(further), count + len(self.free))
+        shape = (self.height + len(further), count + len(self.unmeasured))
         matrix = Entries(matrix.rows, self.column_of[matrix.columns], matrix.values, shape)
         if not len(further):
             return matrix
@@ -302,6 +309,6 @@ class System:
             return np.zeros(0)
         size = self.columns.absolute().times(np.abs(values))
         size[: self.height] += np.abs(rhs)
-        remainder = self.identities.times(imbalance)
-        rounding = _ROUNDING * self.identities.absolute().times(size / self.row_scale)
+        remainder = self.row_dependencies.times(imbalance)
+        rounding = _ROUNDING * self.row_dependencies.absolute().times(size / self.row_scale)
         return np.where(np.abs(remainder) > rounding, remainder, 0.0)

@@ -20,7 +20,7 @@ from dr_pyomo.models.losses import estimator
 from dr_pyomo.models.robust import stages
 from dr_pyomo.problem.dynamics import Dynamics
 from dr_pyomo.problem.window import Window
-from dr_pyomo.solvers.choice import attach, installed
+from dr_pyomo.solvers.choice import attach, require_installed
 from dr_pyomo.solvers.session import Limits, Session
 
 _SQUARES = Estimator(lambda r: r**2 / 2, "wls")
@@ -44,9 +44,9 @@ class Collocation(WindowMethod):
         self._built: tuple[tuple[int, int], Any, Session] | None = None
 
     def checked(self, solver: str | None) -> str:
-        if search_named(solver) or installed(solver) == "highs":
+        if search_named(solver) or require_installed(solver) == "highs":
             raise InputError(f"The solver {solver} cannot take a dynamic plant. Leave it out.")
-        return installed(solver) or self.SOLVER
+        return require_installed(solver) or self.SOLVER
 
     def estimate(self, window: Window) -> Estimate:
         shooting = Shooting(self.integrator, window)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.dynamic.bias_spans import SEEN, quadratic
+from dr_pyomo.dynamic.bias_spans import SEEN, gram_and_scores
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.method import BiasOptions, WindowMethod
 from dr_pyomo.dynamic.same_sign import other_fits
@@ -115,7 +115,7 @@ class Invariant(WindowMethod):
         suspects = [meter for meter in self.suspects(window) if meter in self._judged]
         held = linear._replace(slopes=linear.slopes[:, : len(self.dynamics.states)])
         biases = [linear.bias(meter) for meter in suspects]
-        information, _, sizes = quadratic(held, np.ones(len(held.residuals)), biases)
+        information, _, sizes = gram_and_scores(held, np.ones(len(held.residuals)), biases)
         return np.array(suspects, int)[information.diagonal() > SEEN * sizes].tolist()
 
     def _search(self, shooting: Shooting, suspects: list[int]) -> tuple[Best, Floats]:

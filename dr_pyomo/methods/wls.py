@@ -15,12 +15,12 @@ class LeastSquares(Method):
     Options = SearchOptions
 
     def solve(self, period: Period) -> Solution:
-        if self.search:
+        if self.population_solver:
             return self.by_population(period, np.square, lambda x: self._polish(period, x))
         return Solution(*self.fitter.fit(period))
 
     def hold(self, period: Period, found: Solution) -> Solution:
-        return self.solve(period) if self.search else super().hold(period, found)
+        return self.solve(period) if self.population_solver else super().hold(period, found)
 
     def _polish(self, period: Period, start: Floats) -> Solution:
         return Solution(*self.fitter.by_model(self.problem, period, start))

@@ -31,7 +31,7 @@ _LEFT_IN = (
     "A period that misses a lasting fault has wrong values, and may blame a sound meter. For "
     "values to book, take the lasting faults out with --corrected, or history.corrected()."
 )
-_MOST_RIVALS = 2
+_MOST_ALTERNATIVES = 2
 _TOGETHER = 5  # periods
 
 
@@ -96,7 +96,9 @@ def _one_offs(history: Run) -> list[str]:
 def _one_off(history: Run, event: "Event") -> str:
     when, finding = f"Once, at {_name(history, event.period)}", _rounded(event.finding)
     if not event.paired:
-        return " ".join([f"{when}, {headline(finding)}", *reservations(finding, _MOST_RIVALS)])
+        return " ".join(
+            [f"{when}, {headline(finding)}", *reservations(finding, _MOST_ALTERNATIVES)]
+        )
     return (
         f"{when}, {headline(finding._replace(alternatives=()))} Both periods that use "
         "this reading show it, as they would an amount booked in the wrong one of the two."

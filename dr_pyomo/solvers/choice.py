@@ -14,7 +14,7 @@ _ALIASES = {
 }
 
 
-def usual_name(solver: str | None) -> str | None:
+def canonical_name(solver: str | None) -> str | None:
     """Return the solver's canonical name: in lower case, with any alias resolved.
 
     None and `direct` both give None, which leaves the method to solve in its default way.
@@ -23,9 +23,9 @@ def usual_name(solver: str | None) -> str | None:
     return None if solver is None or name == "direct" else _ALIASES.get(name, name)
 
 
-def installed(solver: str | None) -> str | None:
+def require_installed(solver: str | None) -> str | None:
     """Return the solver's canonical name, or raise an InputError that says how to install it."""
-    name = usual_name(solver)
+    name = canonical_name(solver)
     if name is None:
         return None
     if name == "cyipopt":
@@ -48,8 +48,8 @@ def installed(solver: str | None) -> str | None:
 def attach(solver: str, model: Any, limits: Limits, integer: bool = False) -> Session:
     """Return a session that solves the Pyomo model with this solver.
 
-    `solver` is a canonical name, as `installed` returns it. `integer` says that the model has
-    integer variables.
+    `solver` is a canonical name, as `require_installed` returns it. `integer` says that the model
+    has integer variables.
     """
     if integer and solver in ("ipopt", "cyipopt", EXECUTABLE):
         raise InputError(f"The solver {solver} cannot take integer variables. Use highs or scip.")

@@ -32,8 +32,8 @@ def basins(
     """
     adjustable, whitener = period.adjustable, period.correlation(-0.5)
     whiten = np.eye(len(errors)) if whitener is None else whitener.dense()
-    constraints = system.B if system.small else system.B.toarray()
-    projector = system.correlate(constraints.T @ system.project(constraints)[0])
+    constraints = system.B if system.is_dense else system.B.toarray()
+    projector = system.correlate(constraints.T @ system.solve_saddle(constraints)[0])
     null_projector = whiten @ (np.eye(len(errors)) - projector)
     axes = np.linalg.svd(null_projector[np.ix_(adjustable, adjustable)])[0]
     basis = axes[:, : len(adjustable) - system.dof]

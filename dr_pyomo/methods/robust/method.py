@@ -45,8 +45,8 @@ class Robust(Method):
         super().__init__(self.estimator.name, problem, solver, options)
 
     def solve(self, period: Period) -> Solution:
-        local = partial(self._local, period, staged=not self.search)
-        if self.search:
+        local = partial(self._local, period, staged=not self.population_solver)
+        if self.population_solver:
             found = self.by_population(period, self.estimator.rho, local)
         elif self.problem.nonlinear:
             found = from_starts(self.problem, period, None, local)
@@ -56,7 +56,7 @@ class Robust(Method):
 
     def hold(self, period: Period, found: Solution) -> Solution:
         local = partial(self._local, period, staged=False)
-        if self.search:
+        if self.population_solver:
             held = self.by_population(period, self.estimator.rho, local, found.x)
         else:
             held = from_starts(self.problem, period, found.x, local)
@@ -83,9 +83,11 @@ class Robust(Method):
         return self._with_values_held(program, period, found)
 
     def _with_values_held(self, program: Program, period: Period, found: Solution) -> Solution:
-        """Where the loss has let go of every meter that fixes some value, Ipopt's barrier carries
-        that value far from its bounds. So try again, believing none or one of those meters, with
-        a trace of the convex loss to keep the others near their readings."""
+        """Keep values from drifting where the loss gives no weight to any meter that fixes them.
+
+        Ipopt's barrier would carry such a value far from its bounds. So try again, believing none
+        or one of those meters. A trace of the convex loss keeps the rest near their readings.
+        """
         if self.estimator.convex:
             return found
         slack = self.estimator.weight(period.errors(found.x)) < 1e-3 * self.estimator.weight(0.1)

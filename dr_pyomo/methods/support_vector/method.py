@@ -25,7 +25,7 @@ from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.recent import Recent
-from dr_pyomo.solvers.choice import usual_name
+from dr_pyomo.solvers.choice import canonical_name
 from dr_pyomo.status import Status
 
 _GROWTHS = 3  # times that the big-Ms are raised tenfold before giving up on them
@@ -47,7 +47,7 @@ class SupportVector(Method):
     Options = SupportVectorOptions
 
     def __init__(self, name: str, problem: Problem, solver: str | None, options: Any) -> None:
-        super().__init__(name, problem, usual_name(solver) or "highs", options)
+        super().__init__(name, problem, canonical_name(solver) or "highs", options)
         self.limits = self.limits._replace(gap=options.gap)
         extended = name == "extended-sv"
         kinds = tuple(

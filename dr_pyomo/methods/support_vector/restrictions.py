@@ -63,7 +63,7 @@ def also(model: Any, rows: Iterable[Any]) -> Iterator[None]:
 def indicators_fixed(model: Any) -> Iterator[None]:
     """The continuous model for the present binaries. A fault that is absent leaves it altogether,
     since rows that pin it to zero would leave Ipopt no interior."""
-    pins = [
+    fixings = [
         (variable, round(variable.value or 0))
         for variable in model.component_data_objects(pyo.Var)
         if variable.is_integer()
@@ -75,14 +75,14 @@ def indicators_fixed(model: Any) -> Iterator[None]:
         if name in on or (low or 0) > 0 or (high or 0) < 0:
             transfers |= fault.kind is Kind.TRANSFER
         else:
-            pins += [(size, 0), (model.magnitude[name], 0)]
+            fixings += [(size, 0), (model.magnitude[name], 0)]
             idle += [model.covers[name, 1], model.covers[name, -1], model.only_if_present[name]]
     if not transfers and hasattr(model, "transfers_cancel"):
         idle.append(model.transfers_cancel)
-    pins = [(variable, value) for variable, value in pins if not variable.fixed]
+    fixings = [(variable, value) for variable, value in fixings if not variable.fixed]
     active = [row for row in (*idle, *rows_of(model)) if row.active]
     parsimony, model.parsimony.value = model.parsimony.value, 0.0
-    for variable, value in pins:
+    for variable, value in fixings:
         variable.fix(value, skip_validation=True)
     for row in idle:
         row.deactivate()
@@ -90,7 +90,7 @@ def indicators_fixed(model: Any) -> Iterator[None]:
         yield
     finally:
         model.parsimony.value = parsimony
-        for variable, _ in pins:
+        for variable, _ in fixings:
             variable.unfix()
         for row in active:
             row.activate()
