@@ -7,7 +7,7 @@ Movements are the best mimics, so the same is done from a beam with no pairs amo
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from itertools import combinations, filterfalse, islice
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from dr_pyomo.diagnosis.shortlist import Shortlist, shortlist
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import MARGIN
 
-_TAKEN_OUT = 2  # faults at a time; at the last, one more is taken out of the best set
 _REFILL_WIDTH = 4  # sets kept of each size, for each gap that is filled
 _BEST, _REACH = 8, 2 * MARGIN  # the sets that are improved: so many, and this close to the best
 _ROUNDS = 16
@@ -32,7 +31,7 @@ def search_whole(
     listed = shortlist(empty, [], stored)
     beam = Beam(listed, usual_width(listed, effort), margin)
     found = beam.run()
-    if beam.exhaustive or len(found[0].sizes) < _TAKEN_OUT:
+    if beam.exhaustive or len(found[0].sizes) < 2:
         return found
     beginnings = [found]
     if len(evidence.ends):
@@ -62,42 +61,34 @@ class _Improver:
         tried: set[frozenset[int]] = set()
         for _ in range(_ROUNDS):
             best = ranked(list(met.values()), _REACH)[:_BEST]
-            keys = [frozenset(each.sizes) for each in best]
-            if fresh := [key for key in keys if key not in tried]:
-                batch = [key for key in fresh if len(key) == len(fresh[0])]  # a beam has one size
-                tried.update(batch)
-                found = self._refill(batch, _TAKEN_OUT, best[0].cost)
-            elif not (found := self._refill(keys[:1], _TAKEN_OUT + 1, best[0].cost)):
+            if not (fresh := [key for each in best if (key := frozenset(each.sizes)) not in tried]):
                 break
-            for each in found:
+            batch = [key for key in fresh if len(key) == len(fresh[0])]  # a beam has one size
+            tried.update(batch)
+            for each in self._refill(batch, best[0].cost):
                 met.setdefault(frozenset(each.sizes), each)
         return met
 
-    def _refill(self, sets: list[frozenset[int]], gap: int, bound: float) -> list[Subset]:
-        """Take `gap` faults out of each set, in every new way, and put up to one more back."""
-        remainders = (rest for columns in sets for rest in self._remainders(columns, gap))
+    def _refill(self, sets: list[frozenset[int]], bound: float) -> list[Subset]:
+        """Take two faults out of each set, in every new way, and put up to three back."""
+        remainders = (rest for columns in sets for rest in self._remainders(columns))
+        fresh = dict.fromkeys(rest for rest in remainders if rest not in self._filled)
         room = _WORK // (max(len(sets[0]), 1) * len(self._positions))
-        starts = list(
-            dict.fromkeys(islice(filterfalse(self._filled.__contains__, remainders), room))
-        )
-        if not starts:
+        if not (starts := list(islice(fresh, room))):
             return []
         self._filled.update(starts)
         width = int(self._effort * _REFILL_WIDTH)
-        beam = Beam(self._listed, width, self._margin, np.array(starts, np.intp), bound)
-        return beam.run(steps=gap + 1)
+        return Beam(self._listed, width, self._margin, np.array(starts, np.intp), bound).run(
+            steps=3
+        )
 
-    def _remainders(self, columns: Collection[int], gap: int) -> Iterator[tuple[int, ...]]:
-        """What is left of a set without some of its faults. Those most alike go out first."""
+    def _remainders(self, columns: Collection[int]) -> Iterator[tuple[int, ...]]:
+        """What is left of a set without each two of its faults. The most alike go out first."""
         listed = self._listed
         members = sorted(self._positions[c] for c in columns if c in self._positions)
-        if len(members) < gap:
-            return
         first, second = listed.first[members], listed.second[members]
         rows = listed.gram[first] - listed.gram[second]
         gram = rows[:, first] - rows[:, second]
-        alike = gram**2 / np.outer(gram.diagonal(), gram.diagonal())
-        gaps = np.array(list(combinations(range(len(members)), gap)))
-        together = alike[gaps[:, :, None], gaps[:, None, :]].sum(axis=(1, 2))
-        for out in gaps[np.argsort(-together, kind="stable")].tolist():
-            yield tuple(member for k, member in enumerate(members) if k not in out)
+        alike = (gram**2 / np.outer(gram.diagonal(), gram.diagonal())).tolist()
+        for a, b in sorted(combinations(range(len(members)), 2), key=lambda g: -alike[g[0]][g[1]]):
+            yield (*members[:a], *members[a + 1 : b], *members[b + 1 :])
