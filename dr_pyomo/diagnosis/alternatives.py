@@ -39,10 +39,8 @@ def alternatives(ranking: Ranking[PeriodEvidence]) -> Alternatives:
             if not evidence.is_pair(removed) and evidence.penalties[removed] == 0:
                 continue  # nothing else could explain a reading so far beyond a bound
             for added in faults.added:
-                if (key := (added, len(faults.added))) not in found[removed]:
-                    found[removed][key] = Alternative(
-                        _told(ranking, faults, removed, added), faults
-                    )
+                other = Alternative(_told(ranking, faults, removed, added), faults)
+                found[removed].setdefault((added, len(faults.added)), other)
     return {
         column: sorted(listed.values(), key=_likeliest_first) for column, listed in found.items()
     }
@@ -53,16 +51,13 @@ def with_alternatives(
 ) -> tuple[Finding, ...]:
     """The findings, each with its likeliest alternatives and a count of the rest."""
     evidence = ranking.evidence
-    owners = dict(zip(evidence.columns(each.fault for each in findings), findings, strict=True))
-
-    places = {column: place for place, column in enumerate(owners)}
+    columns = evidence.columns(finding.fault for finding in findings)
+    places = {column: place for place, column in enumerate(columns)}
 
     def resized(faults: FaultSet) -> Iterator[Finding]:
         """The other findings that a set would change by more than their sd."""
-        for column in (
-            sorted(faults.shifts, key=places.__getitem__) if len(faults.removed) == 1 else ()
-        ):
-            other = owners[column]
+        for column in sorted(faults.shifts, key=places.__getitem__):
+            other = findings[places[column]]
             step = faults.shifts[column] * evidence.scale(column, ranking.sizes[column])
             if abs(step) > (other.sd or 0.0):
                 yield other._replace(size=other.size + step, sd=None)
@@ -72,7 +67,7 @@ def with_alternatives(
         listed = [told._replace(resizes=tuple(resized(faults))) for told, faults in others[:MOST]]
         return finding._replace(alternatives=tuple(listed), more=len(others) - len(listed))
 
-    return tuple(completed(*each) for each in owners.items())
+    return tuple(map(completed, columns, findings))
 
 
 def ambiguous(ranking: Ranking[PeriodEvidence], found: Alternatives, sds: Floats) -> Bools:

@@ -36,7 +36,7 @@ class Beam:
 
     A row holds the positions of the candidates that a search begins with; by default there is one
     search, which begins with none. Each keeps `width` sets of each size. A set is worth reporting
-    if it costs at most `margin` more than the best, and than `bound`.
+    if it costs at most `margin` more than the best one found, or than `bound` if that is less.
 
     `exhaustive` says that no set has been passed over for want of room.
     """
@@ -50,11 +50,10 @@ class Beam:
         bound: float = np.inf,
     ) -> None:
         self._listed, self._width, self._margin = listed, width, margin
-        self._found, self._least = (
-            {frozenset[int](): Subset(listed.chi2, {})},
-            min(listed.chi2, bound),
-        )
-        self.exhaustive, self._bounded = True, bound < np.inf
+        self._found = {frozenset[int](): Subset(listed.chi2, {})}
+        self._least, self._bounded = min(listed.chi2, bound), bound < np.inf
+        self.exhaustive = True
+        # The least that one more fault can add to the penalties.
         discount = 0.0 if listed.joint is None else np.minimum(listed.joint, 0).min(initial=0)
         self._cheapest = max(listed.penalties.min(initial=np.inf) + 2 * discount, 0.0)
         gram, first, second = listed.gram, listed.first, listed.second
@@ -67,7 +66,7 @@ class Beam:
         self._scores = listed.scores[None]
         self._diagonal = (gram[first, first] + gram[second, second] - 2 * gram[first, second])[None]
         # Sets with the same effect on the balances explain the same part of any imbalance. So what
-        # a set explains of a random one is its fingerprint. These are that one's scores.
+        # a set explains of a random one is its fingerprint. `_probe` holds that one's scores.
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
         self._probe, self._fingerprint = (gram @ (_noise(len(gram)) / lengths))[None], np.zeros(1)
         if starts is not None:
@@ -128,9 +127,7 @@ class Beam:
         rows, count = keys.shape
         if self._search[-1]:  # each row offers a few, and the searches do not compete
             room = min(2 * self._width, count - 1)
-            top = (
-                np.argpartition(keys, room)[:, : room + 1] + count * np.arange(rows)[:, None]
-            ).ravel()
+            top = np.argpartition(keys, room)[:, : room + 1] + count * np.arange(rows)[:, None]
         else:  # a set is reached once for each of its members, so allow for the repeats
             room = min(self._width * (4 + 2 * self._members.shape[1]), keys.size - 1)
             top = np.argpartition(keys, room, axis=None)[: room + 1]
@@ -165,11 +162,8 @@ class Beam:
     def _take(self, rows: Ints) -> None:
         self._search, self._members = self._search[rows], self._members[rows]
         self._basis, self._diagonal = self._basis[rows], self._diagonal[rows]
-        self._chi2, self._paid, self._scores = (
-            self._chi2[rows],
-            self._paid[rows],
-            self._scores[rows],
-        )
+        self._chi2, self._paid = self._chi2[rows], self._paid[rows]
+        self._scores = self._scores[rows]
         self._probe, self._fingerprint = self._probe[rows], self._fingerprint[rows]
 
     def _add(self, new: Ints) -> None:
@@ -178,9 +172,8 @@ class Beam:
         a, b = listed.first[new], listed.second[new]
         length = np.sqrt(np.maximum(self._diagonal[rows, new], listed.floor[new]))
         overlap = basis[rows, :, a] - basis[rows, :, b]
-        axis = (listed.gram[a] - listed.gram[b] - (overlap[:, None] @ basis)[:, 0]) / length[
-            :, None
-        ]
+        axis = listed.gram[a] - listed.gram[b] - (overlap[:, None] @ basis)[:, 0]
+        axis /= length[:, None]
         self._paid += listed.penalties[new]
         if listed.joint is not None:
             self._paid += listed.joint[self._members, new[:, None]].sum(axis=1)
@@ -202,20 +195,16 @@ class Beam:
             count = np.count_nonzero(costs[waiting] <= costs[waiting[0]] + self._margin)
             rows, waiting = waiting[:count], waiting[count:]
             members, basis = self._members[rows], self._basis[rows].swapaxes(1, 2)
-            first, second, each = (
-                listed.first[members],
-                listed.second[members],
-                np.arange(count)[:, None],
-            )
+            first, second = listed.first[members], listed.second[members]
+            each = np.arange(count)[:, None]
             inverse = np.linalg.inv(np.tril(basis[each, first] - basis[each, second]))
             covariance = inverse.swapaxes(1, 2) @ inverse
             sizes = (covariance @ (listed.scores[first] - listed.scores[second])[..., None])[..., 0]
             variances = covariance.diagonal(axis1=1, axis2=2)
             allowed = size_allowed(sizes, variances, listed.low[members], listed.high[members])
+            columns = listed.columns[members]
             for k in np.flatnonzero(allowed.all(axis=1)).tolist():
-                fitted = dict(
-                    zip(listed.columns[members[k]].tolist(), sizes[k].tolist(), strict=True)
-                )
+                fitted = dict(zip(columns[k].tolist(), sizes[k].tolist(), strict=True))
                 self._found.setdefault(frozenset(fitted), Subset(float(costs[rows[k]]), fitted))
                 self._least = min(self._least, float(costs[rows[k]]))
 

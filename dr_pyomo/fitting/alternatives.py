@@ -4,6 +4,8 @@ The ranking rests on linear balances, and knows the bounds only of the variables
 measure. Where that is not the whole truth, a fit with the alternative in place settles it.
 """
 
+from functools import cache
+
 import numpy as np
 
 from dr_pyomo.arrays import Floats
@@ -38,17 +40,15 @@ def checked_alternatives(
     if not len(ranking.evidence.signatures.system.unmeasured) or _too_many(found, x):
         return found
 
+    lower, upper = fitter.problem.lower, fitter.problem.upper
+    present = cache(lambda: _cost_of_bounds(fitter, period, faults))
+
     def bounds_allow(other: FaultSet) -> bool:
         """An alternative may need an unmeasured stream to run backwards."""
         moved = x + change_of_values(ranking, [(1.0, other)])
-        if np.array_equal(
-            moved, moved.clip(fitter.problem.lower, fitter.problem.upper)
-        ) or _has_open_end(ranking, other):
+        if ((lower <= moved) & (moved <= upper)).all() or _has_open_end(ranking, other):
             return True
-        return (
-            _cost_of_bounds(fitter, period, ranking.faults(other))
-            <= _cost_of_bounds(fitter, period, faults) + MARGIN
-        )
+        return _cost_of_bounds(fitter, period, ranking.faults(other)) <= present() + MARGIN
 
     return {
         column: [other for other in listed if bounds_allow(other.faults)]

@@ -50,14 +50,13 @@ class Across:
     @cached_property
     def echoes(self) -> set[tuple[int, Fault]]:
         """By period, the findings that name another fault where a lasting one is the cause."""
+        lasting = {each.finding.fault.in_one_period for each in self.persistent}
         found = {
             (at, finding.fault)
             for at, result in enumerate(self._results if self.persistent else ())
             if result.solved
             for finding in values_of(result).findings
-            if not any(
-                each.finding.fault.in_one_period == finding.fault for each in self.persistent
-            )
+            if finding.fault not in lasting
         }
         return found - {(event.period, event.finding.fault) for event in self._unexplained}
 
@@ -105,9 +104,7 @@ class Across:
         for at, period in enumerate(self.lasting.periods[span], found.first):
             if not (result := follow(batch.method(batch.amended(at, period)))).solved:
                 return True
-        return any(
-            each.finding.fault.where == found.finding.fault.where for each in breaks_of(result, at)
-        )
+        return any(each.finding.fault == found.finding.fault for each in breaks_of(result, at))
 
     @property
     def unsettled(self) -> bool:

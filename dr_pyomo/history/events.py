@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.faults import Fault, Kind, bias
+from dr_pyomo.faults import Fault, bias
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.gauges import agree
 from dr_pyomo.history.persistent import Persistent, named
@@ -78,9 +78,7 @@ def paired(events: list[Event]) -> list[Event]:
     kept = {(event.period, event.finding.fault): event for event in events}
     for at, finding, _ in events:
         tag = finding.fault.where[0]
-        if shift := (finding.fault.kind is Kind.BIAS) * (
-            tag.endswith(AFTER) - tag.endswith(BEFORE)
-        ):
+        if finding.fault.meters and (shift := tag.endswith(AFTER) - tag.endswith(BEFORE)):
             key = at + shift, bias(gauge_of(tag))
             if key in kept and agree(kept[key].finding, finding):
                 kept[key] = kept[key]._replace(paired=True)

@@ -5,7 +5,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.faults import MARGIN, Kind, bias
+from dr_pyomo.faults import MARGIN, Kind, bias, biased_tags
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.gauges import agree
@@ -95,9 +95,7 @@ def _witness(
 
 def _has_offset(solved: Solved, gauge: str) -> bool:
     """Whether both of a gauge's readings are accused, as when it differs from another gauge."""
-    accused = {
-        f.fault.where[0] for f in values_of(solved.result).findings if f.fault.kind is Kind.BIAS
-    }
+    accused = set(biased_tags(finding.fault for finding in values_of(solved.result).findings))
     return gauge in accused and not accused.isdisjoint(carried_tags(gauge))
 
 

@@ -74,9 +74,8 @@ def _combined(search: Search, group: list[int], periods: int) -> Persistent:
     effects = [model.effects[k] for k in group]
     lead, stop = effects[0], max(effect.stop for effect in effects)
     shape = lead.shape if len(group) == 1 else Shape.VARYING
-    if len({(e.start, e.stop) for e in effects}) == 1 and any(
-        e.shape == Shape.DRIFT for e in effects
-    ):
+    together = len({(e.start, e.stop) for e in effects}) == 1
+    if together and any(e.shape == Shape.DRIFT for e in effects):
         shape = Shape.DRIFT
     profiles = np.array([profile(pool, effect)[lead.start : stop] for effect in effects])
     factors = (

@@ -13,11 +13,8 @@ from dr_pyomo.history.outliers import ratio
 from dr_pyomo.history.pool import Pool
 
 SHORTEST = 5  # periods
-SHAPES = {
-    Shape.CONSTANT: 0.8,
-    Shape.DRIFT: 0.1,
-    Shape.PROPORTIONAL: 0.1,
-}  # shares of the false-alarm rate
+# Each shape's share of the false-alarm rate.
+SHAPES = {Shape.CONSTANT: 0.8, Shape.DRIFT: 0.1, Shape.PROPORTIONAL: 0.1}
 
 
 class Effect(NamedTuple):

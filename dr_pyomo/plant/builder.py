@@ -292,8 +292,8 @@ class FlowsheetBuilder:
 
 def holding(kind: type[Builder], contents: Contents) -> Builder:
     """A flowsheet of that class, which takes over the contents."""
-    plant = kind()
-    plant._contents = contents
+    plant = kind.__new__(kind)  # a user's subclass may take other arguments
+    plant._contents, plant._graph, plant._snapshot = contents, None, None
     return plant
 
 
