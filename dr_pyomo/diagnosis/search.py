@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import compress
 
 from dr_pyomo.diagnosis.beam import Subset
+from dr_pyomo.diagnosis.evidence import Evidence
 from dr_pyomo.diagnosis.exchanges import Exchanges, FaultSet
 from dr_pyomo.diagnosis.neighbourhoods import Neighbourhoods
 from dr_pyomo.diagnosis.ranking import E, Ranking
@@ -47,6 +48,8 @@ def search(
 def _polish(tableau: Tableau, settled: set[int]) -> None:
     """Make every swap that pays. Between sets that tie, take the one with the smaller sizes, and
     then the first by name, so that the order of the plant's streams plays no part."""
+    fitted = zip(tableau.chosen, tableau.sizes, strict=True)
+    bulk = sum(_weighed(tableau.evidence, *each) for each in fitted) or 1.0
     for _ in range(3):
         exchanges, changed = Exchanges(tableau), False
         for column in [column for column in tableau.chosen if column not in settled]:
@@ -54,7 +57,7 @@ def _polish(tableau: Tableau, settled: set[int]) -> None:
             if not (swaps := list(exchanges.swaps(k, 1e-6, lookalikes=False))):
                 continue
             same = FaultSet(0.0, (column,), {column: tableau.sizes[k]})
-            best = min([same, *swaps], key=lambda swap: _preference(tableau, swap))
+            best = min([same, *swaps], key=lambda swap: _preference(tableau, swap, bulk))
             if best is not same:
                 tableau.drop(column)
                 if not tableau.add(*best.added):
@@ -64,15 +67,17 @@ def _polish(tableau: Tableau, settled: set[int]) -> None:
             break
 
 
-def _preference(tableau: Tableau, swap: FaultSet) -> tuple[float, float, str]:
-    evidence = tableau.evidence
-    before = dict(zip(tableau.chosen, tableau.sizes.tolist(), strict=True))
-    after = {
-        c: size + swap.shifts.get(c, 0.0) for c, size in before.items() if c not in swap.removed
-    }
-    new, old = (
-        sum(abs(size) * evidence.size_weight(evidence.parts(c)[0]) for c, size in sizes.items())
-        for sizes in (after | swap.added, before)
-    )
-    ((column, size),) = swap.added.items()
-    return round(swap.extra, 5), round(new / old, 7), str(evidence.fault(column, size))
+def _preference(tableau: Tableau, swap: FaultSet, bulk: float) -> tuple[float, float, str]:
+    """A swap's cost, what it adds to the sum of the sizes as a share of `bulk`, and its name."""
+    evidence, ((column, size),) = tableau.evidence, swap.added.items()
+    growth = _weighed(evidence, column, size)
+    for other in (*swap.removed, *swap.shifts):
+        before = tableau.sizes[tableau.chosen.index(other)]
+        after = before + swap.shifts[other] if other in swap.shifts else 0.0
+        growth += _weighed(evidence, other, after) - _weighed(evidence, other, before)
+    return round(swap.extra, 5), round(growth / bulk, 7), str(evidence.fault(column, size))
+
+
+def _weighed(evidence: Evidence, column: int, size: float) -> float:
+    """A size that can be added to those of other columns."""
+    return float(abs(size) * evidence.size_weight(evidence.parts(column)[0]))
