@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import found, named, prepared
 
@@ -37,6 +37,8 @@ def every_set(columns, imbalance, penalties, joint, most):
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([None, 1, 2]))
+@example(3734, True, None)  # the best set is several sizes larger than the last one that gained
+@example(12, False, None)  # as is one within the margin
 def test_the_ranking_is_every_set_within_the_margin_in_order(seed, linked, most):
     columns, imbalance, penalties = regression(seed)
     joint = np.zeros((9, 9))

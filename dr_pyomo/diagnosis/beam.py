@@ -79,9 +79,11 @@ class Beam:
         """Add at most so many faults. Returns the sets that are worth reporting and whose sizes the
         bounds allow, the cheapest first."""
         waited, most = 0, min(self._members.shape[1] + steps, self._listed.most)
-        while self._members.shape[1] < most and (waited < _PATIENCE or steps < np.inf):
+        while self._members.shape[1] < most:
+            # A beam that has had room for every set goes on until penalties alone rule out more.
+            patient = waited < _PATIENCE or steps < np.inf or self.exhaustive
             before = self._least
-            if not self._extend():
+            if not (patient and self._extend()):
                 break
             self._collect()
             # The beam may still be gaining, though not yet by a set that the bounds allow.
