@@ -4,6 +4,7 @@ The model is translated once. Each solve is in (x − start)/scale, with rows sc
 at the start, so that neither the tolerances nor the answer depend on the user's units.
 """
 
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -108,6 +109,22 @@ def _interruptible() -> Iterator[None]:
         raise
 
 
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[list[int]]:
+    """Note a Ctrl-C in the list and raise it on leaving, since a callback can lose it."""
+    pressed: list[int] = []
+    in_main = threading.current_thread() is threading.main_thread()
+    if ours := in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield pressed
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
+        raise KeyboardInterrupt
+
+
 def _at_rest(program: dict[str, Any]) -> Route:
     """For a model with nothing free, which Ipopt refuses."""
 
@@ -154,21 +171,22 @@ def _through_cyipopt(program: dict[str, Any], jacobian: Any, options: dict[str, 
         return values
 
     def solve(given: Floats, bounds: Sides, sides: Sides) -> tuple[str, Floats, float]:
-        fixed = casadi.DM(given)
-        callbacks = SimpleNamespace(
-            objective=lambda at: float(objective(at, fixed)),
-            gradient=lambda at: finite(gradient(at, fixed)),
-            constraints=lambda at: finite(rows(at, fixed)),
-            jacobian=lambda at: finite(jacobian(at, fixed)[1]),
-            jacobianstructure=jacobian.sparsity_out(1).get_triplet,
-            hessian=lambda at, duals, by: finite(hessian(at, fixed, by, duals)),
-            intermediate=lambda *progress: True,  # without it, an error would not stop the solve
-            hessianstructure=curvature.sparsity().get_triplet,
-        )
-        problem = cyipopt.Problem(x.shape[0], g.shape[0], callbacks, *bounds, *sides)
-        for option, value in options.items():
-            problem.add_option(option, value)
-        step, info = problem.solve(np.zeros(x.shape[0]))
+        with _ctrl_c_deferred() as pressed:
+            fixed = casadi.DM(given)
+            callbacks = SimpleNamespace(
+                objective=lambda at: float(objective(at, fixed)),
+                gradient=lambda at: finite(gradient(at, fixed)),
+                constraints=lambda at: finite(rows(at, fixed)),
+                jacobian=lambda at: finite(jacobian(at, fixed)[1]),
+                jacobianstructure=jacobian.sparsity_out(1).get_triplet,
+                hessian=lambda at, duals, by: finite(hessian(at, fixed, by, duals)),
+                intermediate=lambda *progress: not pressed,  # it also lets an error stop the solve
+                hessianstructure=curvature.sparsity().get_triplet,
+            )
+            problem = cyipopt.Problem(x.shape[0], g.shape[0], callbacks, *bounds, *sides)
+            for option, value in options.items():
+                problem.add_option(option, value)
+            step, info = problem.solve(np.zeros(x.shape[0]))
         status = _CYIPOPT_CODES.get(info["status"]) or info["status_msg"].decode()
         return status, step, float(info["obj_val"])
 
