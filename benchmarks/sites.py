@@ -45,7 +45,7 @@ def faulty_site(
     unless one may be `faint`."""
     whole, truth = synthetic_plant(streams, seed=seed)
     rng = np.random.default_rng(seed)
-    faults, plant, detector = set(), whole, _Detector(whole)
+    faults, plant, detector = set(), whole, Detector(whole)
     inner = [name for name, stream in whole.streams.items() if stream.source and stream.target]
     while len(faults) < lost:
         name = inner.pop(rng.integers(len(inner)))
@@ -56,15 +56,15 @@ def faulty_site(
         graph.remove_edge(*ends, name)
         without = dr.Flowsheet.from_networkx(graph)
         joined = all(map(graph.in_degree, ends)) and all(map(graph.out_degree, ends))
-        if joined and truth[name] >= SIZES[0] * _Detector(without).of_movement(*ends, faint):
+        if joined and truth[name] >= SIZES[0] * Detector(without).of_movement(*ends, faint):
             plant = without
             faults.add(("movement", ends))
             del truth[name]
-    detector = _Detector(plant)
+    detector = Detector(plant)
     for _ in range(stray):
         ends = tuple(rng.choice(list(plant.nodes), 2, replace=False).tolist())
         amount = rng.uniform(*SIZES) * detector.of_movement(*ends, faint)
-        for name in _supply_route(plant, *ends):
+        for name in supply_route(plant, *ends):
             truth[name] += amount
         faults.add(("movement", ends))
     readings = healthy_readings(Synthetic(plant, truth), rng)
@@ -94,18 +94,26 @@ def score(site: Site, result: dr.Result) -> Score:
     )
 
 
-class _Detector:
-    def __init__(self, plant: dr.Flowsheet) -> None:
+class Detector:
+    """Detection sds. `sigmas` are the meters' true ones, if they are not as stated. A stream with
+    no meter counts as having a very poor one."""
+
+    def __init__(self, plant: dr.Flowsheet, sigmas: dict[str, float] | None = None) -> None:
+        sigmas = sigmas or {tag: meter.sigma.absolute for tag, meter in plant.meters.items()}
+        sigmas = dict.fromkeys(plant.streams, 1e3 * max(sigmas.values())) | sigmas
         self._plant, self._rows = plant, {node: k for k, node in enumerate(plant.nodes)}
-        matrix = sparse.lil_array((len(self._rows), len(plant.meters)))
-        for column, (tag, meter) in enumerate(plant.meters.items()):
+        matrix = sparse.lil_array((len(self._rows), len(sigmas)))
+        for column, (tag, sigma) in enumerate(sigmas.items()):
             for node, sign in zip(self._ends(tag), (-1, 1), strict=True):
                 if node:
-                    matrix[self._rows[node], column] = sign * meter.sigma.absolute
+                    matrix[self._rows[node], column] = sign * sigma
         self._solve = splu((matrix.tocsr() @ matrix.T).tocsc()).solve
 
     def of_bias(self, tag: str) -> float:
         return self._sd(*self._ends(tag))
+
+    def of_leak(self, node: str) -> float:
+        return self._sd(node, None)
 
     def of_movement(self, source: str, target: str, faint: bool) -> float:
         ends = () if faint else (self._sd(source, None), self._sd(None, target))
@@ -123,10 +131,11 @@ class _Detector:
         return stream[:2] if stream else (tag.removesuffix(".change"), None)
 
 
-def _supply_route(plant: dr.Flowsheet, source: str, target: str) -> list[str]:
-    """Streams that bring material from a feed to `source`, and take it from `target` away."""
+def supply_route(plant: dr.Flowsheet, source: str, target: str | None) -> list[str]:
+    """Streams that bring material from a feed to `source`, and take it from any `target` away."""
     graph = nx.MultiDiGraph()
     for name, stream in plant.streams.items():
         graph.add_edge(stream.source or "feed", stream.target or "product", name)
-    paths = nx.shortest_path(graph, "feed", source), nx.shortest_path(graph, target, "product")
+    paths = [nx.shortest_path(graph, "feed", source)]
+    paths += [nx.shortest_path(graph, target, "product")] if target else []
     return [next(iter(graph[a][b])) for path in paths for a, b in nx.utils.pairwise(path)]

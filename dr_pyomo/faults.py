@@ -2,7 +2,7 @@
 
 Whatever its kind, a fault adds its size to some readings, or takes it from some nodes. That makes
 it a column of the balances, and the search for faults sees nothing else. So a new kind of fault is
-one more member of `Kind`.
+one more member of `Kind`. The faults of samples are the exception: they change which assays count.
 """
 
 import math
@@ -40,8 +40,10 @@ class Definition:
                  or takes out of that node
     either_sign  whether its size may be negative
     share        of the false-alarm rate, relative to the other kinds; 0 if it is never proposed
+    rate         how many a meter, node or sample usually has; a plant's own faults revise it
     name         the fault without its size; {0} and {1} stand for the names in `where`
     sentence     the fault with a positive {size}, and `if_negative` with a negative one
+    check        what to do on site to confirm it; here {0} stands for one or more whole places
     """
 
     text: str
@@ -52,7 +54,9 @@ class Definition:
     name: str
     sentence: str
     if_negative: str = ""
+    check: str = "look into {0} on site"
     either_sign: bool = False
+    rate: float = 0.005
 
 
 class Kind(StrEnum):
@@ -65,9 +69,11 @@ class Kind(StrEnum):
         signs=(1,),
         either_sign=True,
         share=0.7,
+        rate=0.02,
         name="bias in {0}",
         sentence="{0} reads {size} high",
         if_negative="{0} reads {size} low",
+        check="check the calibration of {0}",
     )
     LEAK = Definition(
         "leak",
@@ -78,6 +84,7 @@ class Kind(StrEnum):
         name="leak at {0}",
         sentence="{0} loses {size}",
         if_negative="{0} gains {size} from somewhere too busy to show it",
+        check="inspect {0} for leaks, open drains and unmetered lines",
     )
     MOVEMENT = Definition(
         "movement",
@@ -88,6 +95,30 @@ class Kind(StrEnum):
         name="movement from {0} to {1}",
         sentence="{size} moved from {0} to {1} unrecorded",
         if_negative="{size} moved from {1} to {0} unrecorded",
+        check="check the line-ups and records between {0}",
+    )
+    # These two are at streams, and change which assays a fit uses. They are not columns.
+    SAMPLE = Definition(
+        "sample",
+        candidates=lambda places: [],
+        on_meters=False,
+        signs=(),
+        share=0.1,
+        rate=0.02,
+        name="bad sample of {0}",
+        sentence="{0} has a bad sample: its assays are wrong together, typically {size} high",
+        if_negative="{0} has a bad sample: its assays are wrong together, typically {size} low",
+        check="assay a fresh sample of {0}",
+    )
+    SWAP = Definition(
+        "swap",
+        candidates=lambda places: [],
+        on_meters=False,
+        signs=(),
+        share=0.0,
+        name="swap of the samples of {0} and {1}",
+        sentence="{0} and {1} had their samples swapped",
+        check="check the labels on the samples of {0}",
     )
     # One end of a movement. The support-vector model chooses these, and pairs them afterwards.
     TRANSFER = Definition(
@@ -111,6 +142,7 @@ class Kind(StrEnum):
 
 
 KINDS = tuple(kind for kind in Kind if kind.definition.share)  # those that a user may ask for
+SAMPLE_KINDS = (Kind.SAMPLE, Kind.SWAP)
 
 
 class Shape(StrEnum):
@@ -168,8 +200,17 @@ def biased_tags(faults: Iterable[Fault]) -> list[str]:
 
 
 def sized_faults(faults: Iterable[Fault]) -> tuple[Fault, ...]:
-    """All but the biases: the faults whose sizes are variables of a fit."""
-    return tuple(fault for fault in faults if fault.kind is not Kind.BIAS)
+    """The faults whose sizes are variables of a fit: all but the biases and those of samples."""
+    return tuple(fault for fault in faults if fault.kind not in (Kind.BIAS, *SAMPLE_KINDS))
+
+
+def sample_faults(faults: Iterable[Fault]) -> tuple[Fault, ...]:
+    return tuple(fault for fault in faults if fault.kind in SAMPLE_KINDS)
+
+
+def column_faults(faults: Iterable[Fault]) -> tuple[Fault, ...]:
+    """Those that the search knows: all but the faults of samples."""
+    return tuple(fault for fault in faults if fault.kind not in SAMPLE_KINDS)
 
 
 @dataclass(frozen=True)
@@ -177,7 +218,8 @@ class Prior:
     """The faults that a method may consider, and the penalty that it charges for each.
 
     A penalty is the fall in χ² that a fault must bring to be believed. All follow from
-    `false_alarm`, the chance that a healthy plant raises any finding.
+    `false_alarm`, the chance that a healthy plant raises any finding. Unless `trust_sigmas` is set,
+    the readings may show that the meters scatter more than their sigmas say.
     """
 
     kinds: tuple[Kind, ...] = ()
@@ -185,6 +227,7 @@ class Prior:
     trusted: frozenset[str] = frozenset()
     leaks: tuple[str, ...] = ()
     routes: tuple[Where, ...] | None = ()  # None if material may have moved between any two nodes
+    trust_sigmas: bool = False
 
     @property
     def names_biases(self) -> bool:
@@ -200,7 +243,8 @@ class Prior:
     def rates(self, counts: Mapping[Kind, int]) -> dict[Kind, float]:
         """Each kind's part of the false-alarm rate, given how many candidates each has."""
         whole = sum(kind.definition.share for kind in KINDS if counts.get(kind)) or 1.0
-        return {kind: self.false_alarm * kind.definition.share / whole for kind in KINDS}
+        kinds = (kind for kind in KINDS if kind not in SAMPLE_KINDS)
+        return {kind: self.false_alarm * kind.definition.share / whole for kind in kinds}
 
     def penalties(
         self, counts: Mapping[Kind, int], paired: Kind | None = None

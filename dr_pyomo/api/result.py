@@ -43,7 +43,7 @@ class Result:
 
     @cached_property
     def variables(self) -> "pd.DataFrame":
-        """Per variable: `value`, `sd`, `class` and `ambiguous`."""
+        """Per variable: `value`, `sd`, `class`, `ambiguous`, `expected`, `low_95`, `high_95`."""
         return values_of(self._record).variables.frame("variable")
 
     @cached_property
@@ -58,14 +58,30 @@ class Result:
 
     @cached_property
     def findings(self) -> "pd.DataFrame":
-        """Per fault: `kind`, `where`, `size`, `sd`, `alternatives` and `more_alternatives`."""
+        """Per fault: `kind`, `where`, `size`, `sd`, `alternatives`, `more_alternatives` and
+        `probability`."""
         import pandas as pd
 
         rows = [
             f.to_dict() | {"more_alternatives": f.more} for f in values_of(self._record).findings
         ]
-        columns = ["kind", "where", "size", "sd", "alternatives", "more_alternatives"]
-        return pd.DataFrame(rows, columns=columns).astype({"size": float, "sd": float})
+        columns = [
+            "kind",
+            "where",
+            "size",
+            "sd",
+            "alternatives",
+            "more_alternatives",
+            "probability",
+        ]
+        numbers = dict.fromkeys(("size", "sd", "probability"), float)
+        return pd.DataFrame(rows, columns=columns).astype(numbers)
+
+    @property
+    def sigma_factor(self) -> float:
+        """How many times more the readings scatter than their sigmas say, if they clearly do;
+        otherwise 1."""
+        return values_of(self._record).sigma_factor
 
     @cached_property
     def tests(self) -> "pd.DataFrame":

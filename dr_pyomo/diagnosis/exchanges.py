@@ -1,8 +1,7 @@
 """The sets of faults that are one exchange away from a fitted set.
 
 A *swap* puts one column in the place of another. A *merger* puts a pair in the place of two faults,
-one near each of its ends, and a *split* does the reverse. An *open end* puts a single end in the
-place of a fault, where the other end of the pair would be too faint to see.
+one near each of its ends.
 """
 
 from collections.abc import Iterator
@@ -19,7 +18,6 @@ from dr_pyomo.faults import MARGIN
 
 _ALL_PAIRS = 40  # ends, up to which every pair is tried and not only those nearby
 _SAME_FIT = 0.5  # in χ²
-_MOST_HALVES = 20  # faults that are tried at each end of a pair that is split
 
 
 class FaultSet(NamedTuple):
@@ -32,7 +30,6 @@ class FaultSet(NamedTuple):
     added         its other columns, with their sizes
     shifts        the change in the size of each column that it shares, unless that is negligible
     equivalent    whether it has the very same effect on the balances
-    one_exchange  whether it is one of the exchanges below, and not just met by the search
     """
 
     extra: float
@@ -40,7 +37,6 @@ class FaultSet(NamedTuple):
     added: dict[int, float]
     shifts: dict[int, float] = {}
     equivalent: bool = False
-    one_exchange: bool = True
 
 
 class Exchanges:
@@ -95,13 +91,19 @@ class Exchanges:
                 added, rest = {column: float(sizes[j])}, self._notable(shifts, k)
                 yield FaultSet(float(costs[j]), (own,), added, rest, bool(spanned[j]))
 
-    def mergers(self, within: float = MARGIN) -> list[FaultSet]:
-        """Cheapest first. The two faults are taken as independent, as they are when far apart."""
-        fault, end, size, variance, cost = self._ends_for_faults
+    def mergers(
+        self, within: float, penalties: Floats | None = None, pair_penalty: float | None = None
+    ) -> list[FaultSet]:
+        """Cheapest first. The two faults are taken as independent, as they are when far apart.
+
+        The chosen faults' `penalties`, and that of a pair, are by default the evidence's own.
+        """
+        fault, end, size, variance, misfit = self._ends_for_faults
+        cost = misfit - (self._penalties if penalties is None else penalties)[fault]
         out, into = np.flatnonzero(size > 0)[:, None], np.flatnonzero(size < 0)[None]
         spread = variance[out] + variance[into]
         costs = cost[out] + cost[into] + (size[out] + size[into]) ** 2 / spread
-        costs += self._evidence.pair_penalty
+        costs += self._evidence.pair_penalty if pair_penalty is None else pair_penalty
         amounts = (size[out] * variance[into] - size[into] * variance[out]) / spread
         possible = (costs < within) & (fault[out] != fault[into]) & (end[out] != end[into])
         chosen, found = self._tableau.chosen, []
@@ -112,57 +114,10 @@ class Exchanges:
             found.append(FaultSet(float(costs[i, j]), (chosen[fault[a]], chosen[fault[b]]), added))
         return sorted(found, key=lambda merger: merger.extra)
 
-    def splits(self, k: int) -> Iterator[FaultSet]:
-        """For a pair: a fault near each of its ends, such as two meters that happen to be out
-        alike. Each such fault comes with the partner that suits it best."""
-        tableau, evidence = self._tableau, self._evidence
-        if not evidence.is_pair(pair := tableau.chosen[k]):
-            return
-        near, far = map(self._resembling, evidence.parts(pair))
-        if not (len(near) and len(far)):
-            return
-        stored = np.append(near, far)
-        gram, scores, chi2 = tableau.without([k], stored)
-        a, b = np.indices((len(near), len(far))).reshape(2, -1)
-        mine, other = np.append(a, b + len(near)), np.append(b + len(near), a)
-        cross, own = gram[mine, other], gram.diagonal()
-        determinant = own[mine] * own[other] - cross**2
-        floor = evidence.floor[stored[mine]] * evidence.diagonal[stored[other]]
-        determinant[determinant <= floor] = np.nan
-        sizes = (own[other] * scores[mine] - cross * scores[other]) / determinant
-        limits = evidence.low[stored[mine]], evidence.high[stored[mine]]
-        halves = evidence.penalties[stored[mine]] - sizes * scores[mine]
-        halves[~size_allowed(sizes, own[other] / determinant, *limits)] = np.nan
-        costs = halves + np.roll(halves, len(a)) + chi2 - tableau.chi2 - self._penalties[k]
-        likely = np.flatnonzero(costs < MARGIN)
-        likely = likely[np.argsort(costs[likely].round(6), kind="stable")]
-        for j in likely[np.unique(stored[mine[likely]], return_index=True)[1]].tolist():
-            added = {int(stored[mine[i]]): float(sizes[i]) for i in (j, j - len(a))}
-            yield FaultSet(float(costs[j]), (pair,), added)
-
-    def open_ends(self) -> Iterator[FaultSet]:
-        """Material that arrived from a node whose flows are too large for the loss to be detected.
-
-        Each such movement is unlikely by itself, but on a site there are enough of those nodes to
-        count together. Each fault gets the likeliest end that could stand for it, if any.
-        """
-        evidence = self._evidence
-        fault, end, size, _, cost = self._ends_for_faults
-        with np.errstate(divide="ignore"):  # no node would show a loss of 0
-            sources = np.searchsorted(np.sort(evidence.diagonal[evidence.ends]), 2 / size**2).clip(
-                1
-            )
-        cost = cost + evidence.pair_penalty - 2 * np.log(sources)
-        likely = np.flatnonzero((size < 0) & (cost < MARGIN) & (sources > 1))
-        likely = likely[np.argsort(cost[likely], kind="stable")]
-        for j in likely[np.unique(fault[likely], return_index=True)[1]].tolist():
-            removed = (self._tableau.chosen[fault[j]],)
-            yield FaultSet(float(cost[j]), removed, {int(end[j]): float(size[j])})
-
     @cached_property
     def _ends_for_faults(self) -> tuple[Ints, Ints, Floats, Floats, Floats]:
         """Each end that could stand for a chosen fault: that fault's position, the end, its size
-        and variance, and the rise in χ² less the fault's penalty."""
+        and variance, and the rise in χ²."""
         tableau, evidence = self._tableau, self._evidence
         singles = np.flatnonzero((tableau.parts[1] == evidence.zero) & bool(len(evidence.ends)))
         nearby = [near[evidence.is_end[near]] for near in map(tableau.near, singles.tolist())]
@@ -174,8 +129,7 @@ class Exchanges:
         size = (tableau.scores[end] + shares * tableau.sizes[fault] / variance) / information
         misfit = self._worth[fault] - size**2 * information
         fits = misfit < 2 * MARGIN
-        cost = misfit - self._penalties[fault]
-        return fault[fits], end[fits], size[fits], 1 / information[fits], cost[fits]
+        return fault[fits], end[fits], size[fits], 1 / information[fits], misfit[fits]
 
     @cached_property
     def _all_pairs(self) -> tuple[Ints, Ints, Floats] | None:
@@ -201,14 +155,6 @@ class Exchanges:
         a, b = np.repeat(np.array(anchors, np.intp), len(others)), np.tile(others, len(anchors))
         keep = a != b
         return np.minimum(a, b)[keep], np.maximum(a, b)[keep], cross[keep]
-
-    def _resembling(self, end: int) -> Ints:
-        """The stored candidates that look most like an end."""
-        evidence, raw = self._evidence, self._evidence.diagonal
-        stored = np.flatnonzero(np.isfinite(evidence.penalties) & (raw > 0))
-        likeness = evidence.gram.column(end)[stored] ** 2 / raw[stored]
-        closest = np.argsort(-likeness, kind="stable")[:_MOST_HALVES]
-        return stored[closest[likeness[closest] > 0.3 * raw[end]]]
 
     def _is_lookalike(self, k: int, column: int, shares: Floats) -> bool:
         """Whether it stands for fault k alone. A movement to wherever nothing is measured is no

@@ -6,14 +6,17 @@ from dr_pyomo.faults import Fault
 
 
 class Finding(NamedTuple):
-    """`unit` is that of the size, where known. `more` counts the alternatives beyond those listed.
+    """`unit` is that of the size, where known. `probability` is the chance that the fault is there,
+    and `more` counts the alternatives beyond those listed. If a meter reads in a unit of its own,
+    `reads_in` holds the size of that unit and its name.
 
-    Each alternative is a Finding too, and the remaining fields are for those:
+    Each alternative is a Finding too, whose `probability` is that of its being true in the place of
+    the finding. The remaining fields are for those:
 
     equivalent   it fits the readings exactly as well
-    likelihood   relative to the finding that it would replace
-    beside       a second fault that it needs
-    replaces     a second finding that it explains as well
+    likelihood   its probability over that of the finding
+    beside       the other faults that it needs
+    replaces     the other findings that it explains as well
     resizes      the other findings whose sizes would change with it, at their new sizes
     """
 
@@ -23,28 +26,35 @@ class Finding(NamedTuple):
     unit: str | None = None
     alternatives: tuple["Finding", ...] = ()
     more: int = 0
+    probability: float | None = None
     equivalent: bool = False
     likelihood: float = 1.0
-    beside: "Finding | None" = None
-    replaces: "Finding | None" = None
+    beside: tuple["Finding", ...] = ()
+    replaces: tuple["Finding", ...] = ()
     resizes: tuple["Finding", ...] = ()
+    reads_in: tuple[float, str] | None = None
 
     @property
     def one_for_one(self) -> bool:
         """Whether, as an alternative, it is one fault in the place of one finding."""
-        return self.beside is None and self.replaces is None
+        return not (self.beside or self.replaces)
 
     def to_dict(self) -> dict[str, Any]:
         others = [other._as_alternative() for other in self.alternatives]
         unlisted = {"more_alternatives": self.more} if self.more else {}
-        return self._sized() | {"sd": self.sd, "alternatives": others} | unlisted
+        own = {"sd": self.sd, "probability": self.probability, "alternatives": others}
+        return self._sized() | own | unlisted
 
     def _as_alternative(self) -> dict[str, Any]:
-        fields = self._sized() | {"equivalent": self.equivalent, "likelihood": self.likelihood}
-        if self.beside:
-            fields["beside"] = self.beside._sized()
-        if self.replaces:
-            fields["replaces"] = self.replaces._named()
+        fields = self._sized() | {"probability": self.probability}
+        fields |= {"equivalent": self.equivalent, "likelihood": self.likelihood}
+        beside = [other._sized() for other in self.beside]
+        replaces = [other._named() for other in self.replaces]
+        for key, others in (("beside", beside), ("replaces", replaces)):
+            if others:
+                fields[key] = others[0]
+            if others[1:]:
+                fields[f"also_{key}"] = others[1:]
         if self.resizes:
             fields["resizes"] = [other._sized() for other in self.resizes]
         return fields

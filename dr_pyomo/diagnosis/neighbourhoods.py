@@ -18,7 +18,6 @@ from dr_pyomo.diagnosis.tableau import Tableau
 
 _NEIGHBOURS = 30  # stored columns in a neighbourhood
 _COMPANY = 4  # other faults that are reconsidered along with one
-_MOST_ENTRIES = 2e8  # faults × stored columns, which bounds the memory
 
 
 class Neighbourhoods:
@@ -56,7 +55,7 @@ class Neighbourhoods:
         tried = np.zeros(len(tableau.scores), bool)
         alone = np.where(evidence.is_end, open_end, np.inf)
         penalties = np.minimum(evidence.penalties, alone)
-        while len(tableau.chosen) * len(tried) < _MOST_ENTRIES:
+        while tableau.has_room:
             gains = tableau.gains()
             paying = np.flatnonzero((gains > penalties) & ~tried)
             variances = 1 / tableau.diagonal[paying]

@@ -10,7 +10,8 @@ from dr_pyomo.arrays import Entries, Floats, Ints, maxima
 from dr_pyomo.diagnosis.evidence import SPANNED, DenseGram, Evidence, Gram
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.diagnosis.signatures import Signatures
-from dr_pyomo.faults import Fault
+from dr_pyomo.diagnosis.tableau import Tableau
+from dr_pyomo.faults import SAMPLE_KINDS, Fault
 from dr_pyomo.linear.system import Balanced
 from dr_pyomo.problem.period import Period
 
@@ -25,6 +26,15 @@ class PeriodEvidence(Evidence):
     def columns(self, faults: Iterable[Fault]) -> list[int]:
         return [self._column(fault) for fault in faults]
 
+    def known_columns(self, faults: Iterable[Fault]) -> list[int]:
+        """Of those faults that have one. A meter whose reading is left out has none."""
+        return [self._column(fault) for fault in faults if self.knows(fault)]
+
+    def knows(self, fault: Fault) -> bool:
+        if fault.kind in SAMPLE_KINDS or any(t not in self.period.index for t in fault.meters):
+            return False
+        return fault.kind is self.pair_kind or self.signatures.stored(fault) is not None
+
     def scale(self, column: int, size: float) -> float:
         """The size of `fault(column, size)`, in its own unit, for each unit of the column."""
         if self.is_pair(column):
@@ -38,6 +48,24 @@ class PeriodEvidence(Evidence):
         if fault.meters:
             unit = problem.unit_of(self.period.variable_of(fault.meters[0]))
         return Finding(fault, float(size * self.scale(column, size)), unit=unit)
+
+    def effects(self, fitted: Tableau, released: list[int], columns: Ints) -> Floats:
+        """How a unit of each column moves the reconciled values, one column of the result for each.
+
+        The sizes of the `fitted` faults adjust to it, but for those at the positions `released`.
+        """
+        first, second = self.parts(columns)
+        shares = fitted.shares[:, first] - fitted.shares[:, second]
+        if released:
+            linked = fitted.covariance[released]
+            shares = shares - linked.T @ np.linalg.solve(linked[:, released], shares[released])
+            shares[released] = 0
+        sds = np.sqrt(fitted.covariance.diagonal())
+        lengths = np.sqrt(self.diagonal[first] + self.diagonal[second])
+        moved = np.flatnonzero((np.abs(shares) > 1e-9 * sds[:, None] * lengths).any(axis=1))
+        own, shares = np.eye(len(columns)), shares[moved]
+        stored = np.concatenate([first, second, *(part[moved] for part in fitted.parts)])
+        return self.signatures.effects(stored, np.vstack([own, -own, -shares, shares]))
 
     def sparing(self, stored: Ints) -> "PeriodEvidence":
         """The same evidence, with some columns no longer candidates."""
@@ -57,8 +85,11 @@ class PeriodEvidence(Evidence):
         return int(self.difference(*sorted(map(self.signatures.leak_at, fault.where))))
 
 
-def period_evidence(signatures: Signatures, period: Period, balanced: Balanced) -> PeriodEvidence:
-    """`balanced` is the least-squares solution of the period's raw readings.
+def period_evidence(
+    signatures: Signatures, period: Period, balanced: Balanced, scale: float = 1.0
+) -> PeriodEvidence:
+    """`balanced` is the least-squares solution of the period's raw readings. If the meters scatter
+    `scale` times as much as their sigmas say, every penalty is its square times as high.
 
     Rows of exact values enter as if measured very precisely, so that an imbalance in them has to
     be explained, and no fault is proposed that would unbalance them.
@@ -76,7 +107,7 @@ def period_evidence(signatures: Signatures, period: Period, balanced: Balanced) 
     low, high = _size_limits(signatures, period)
     # A reading far beyond a bound is wrong whatever else is, so accusing it costs nothing.
     beyond = np.maximum(low, -high).clip(0)
-    kind = signatures.pair_kind
+    kind, penalties = signatures.pair_kind, signatures.penalties * scale**2
 
     def anchor(stored: int) -> int | None:
         ends = signatures.stream_ends(stored)
@@ -90,13 +121,13 @@ def period_evidence(signatures: Signatures, period: Period, balanced: Balanced) 
         diagonal=diagonal,
         floor=SPANNED * diagonal,
         visible=signatures.visible,
-        penalties=np.where(beyond**2 > signatures.penalties, 0.0, signatures.penalties),
+        penalties=np.where(beyond**2 > penalties, 0.0, penalties),
         low=low,
         high=high,
         size_weight=signatures.size_weight,
         ends=signatures.leaks if kind else signatures.leaks[:0],
         pair_kind=kind,
-        pair_penalty=signatures.kind_penalties[kind] if kind else np.inf,
+        pair_penalty=signatures.kind_penalties[kind] * scale**2 if kind else np.inf,
         anchor=anchor,
         signatures=signatures,
         period=period,

@@ -14,7 +14,7 @@ from dr_pyomo.faults import MARGIN, Fault
 
 E = TypeVar("E", bound=Evidence)
 
-LEADER = FaultSet(0.0, (), {}, one_exchange=False)
+LEADER = FaultSet(0.0, (), {})
 _MOST_SWAPS, _FEWEST_SWAPS = 10_000, 40  # for all the leading faults together, and for each
 
 
@@ -78,10 +78,8 @@ class Ranking(Generic[E]):
         exchanges, most = Exchanges(self.tableau), max(_MOST_SWAPS // len(chosen), _FEWEST_SWAPS)
         for k in range(len(chosen)):
             yield from islice(exchanges.swaps(k, self.margin), most)
-            yield from exchanges.splits(k)
         if len(self.evidence.ends):
-            yield from exchanges.mergers()
-            yield from exchanges.open_ends()
+            yield from exchanges.mergers(self.margin)
 
     def _from_leader(self, met: Subset) -> FaultSet:
         own, extra = self.sizes, met.cost - self.cost
@@ -90,7 +88,7 @@ class Ranking(Generic[E]):
         shifts = {column: met.sizes[column] - own[column] for column in own if column in met.sizes}
         misfit = extra - self.evidence.penalty(met.sizes) + self.evidence.penalty(own)
         equivalent = len(added) == len(removed) and abs(misfit) < 1e-6
-        return FaultSet(extra, removed, added, shifts, equivalent, one_exchange=False)
+        return FaultSet(extra, removed, added, shifts, equivalent)
 
 
 def ranking_around(evidence: E, columns: Sequence[int]) -> Ranking[E]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Entries, Floats, Ints, entries
-from dr_pyomo.faults import Fault, Kind, Places, Prior, bias
+from dr_pyomo.faults import SAMPLE_KINDS, Fault, Kind, Places, Prior, bias
 from dr_pyomo.linear.system import System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -24,8 +24,9 @@ _MOST_KEPT = 2e7  # entries of the Gram matrix, in single columns
 class Signatures:
     """They depend on the meters and their sigmas but not on the readings, so periods share them.
 
-    A nonlinear plant is linearised at `x`. `leaks` holds the leaks' columns, `kind_penalties` the
-    penalty of each kind, and `pair_kind` the kind that may join any two nodes, if there is one.
+    A nonlinear plant is linearised at `x`. `leaks` holds the leaks' columns. For each kind,
+    `candidates` marks its columns, `counts` says how many tests it makes, and `kind_penalties`
+    holds its penalty. `pair_kind` is the kind that may join any two nodes, if there is one.
     """
 
     def __init__(
@@ -39,15 +40,18 @@ class Signatures:
         self.pair_kind: Kind | None = None
         candidates = self._candidates(prior)
         self.zero = self.meters + len(self._faults)
-        self.kind_penalties = prior.penalties(self._counts(candidates), self.pair_kind)
+        self.counts = self._counts(candidates)
+        self.kind_penalties = prior.penalties(self.counts, self.pair_kind)
+        self.candidates = {kind: np.zeros(self.zero + 1, bool) for kind in candidates}
         self.penalties = np.full(self.zero + 1, np.inf)
         for kind, numbers in candidates.items():
             self.penalties[numbers] = self.kind_penalties[kind]
+            self.candidates[kind][numbers] = True
         self.either_sign = [n for f, n in self._listed.items() if f.kind.definition.either_sign]
 
         self._in_rows = problem.fault_columns(self._faults, x)
         self._on_readings = self._offsets()
-        columns = self._scaled_columns()
+        self._all_columns = columns = self._scaled_columns()
         self.visible = system.is_detectable(columns)
         self._columns = columns.where(self.visible[columns.columns])
         self.matrix = system.operator(self._columns.take_rows(system.kept))
@@ -84,12 +88,14 @@ class Signatures:
         """Makes sizes comparable: a bias is in its own sigmas, and a loss in a typical sigma."""
         return 1.0 if stored < self.meters else 1 / self._typical_sigma
 
-    def effect(self, sizes: Floats) -> Floats:
-        """How the reconciled values move if each stored fault is allowed for, at these sizes."""
-        system, others = self.system, sizes[self.meters : self.zero]
-        errors = sizes[: self.meters] + self._on_readings.times(others)
-        rhs = -self._in_rows.times(others)
-        return system.solve(-errors * system.sigmas, rhs, np.zeros(system.width)).x
+    def effects(self, stored: Ints, sizes: Floats) -> Floats:
+        """How the reconciled values move if some stored faults are allowed for.
+
+        `sizes` has a row for each of those, and a column for each combination of them.
+        """
+        columns, offsets = self._by_column
+        imbalances = columns[:, stored] @ sizes
+        return self.system.changes(offsets[:, stored] @ sizes, *self._solved(imbalances))
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -138,6 +144,8 @@ class Signatures:
             wheres = kind.definition.candidates(places)
             if wheres is None:
                 self.pair_kind = kind if len(nodes) > 1 else None
+            elif kind in SAMPLE_KINDS:
+                continue
             elif kind is Kind.BIAS:
                 found[kind] = [period.index[where[0]] for where in wheres]
             elif kind is Kind.LEAK:
@@ -193,10 +201,23 @@ class Signatures:
 
     def _weighted(self, imbalances: Floats) -> Floats:
         """The imbalances times their precision."""
+        return self._solved(imbalances)[0]
+
+    def _solved(self, imbalances: Floats) -> tuple[Floats, Floats]:
         if self._spare_rows is None:
-            return self.system.solve_saddle(imbalances)[0]
+            return self.system.solve_saddle(imbalances)
         bottom = np.zeros((self._spare_rows, *imbalances.shape[1:]))
-        return self.system.saddle.solve(imbalances, bottom)[0]
+        return self.system.saddle.solve(imbalances, bottom)
+
+    @cached_property
+    def _by_column(self) -> tuple[Any, Any]:
+        """What each stored column adds to the imbalances, and to the readings in their sigmas."""
+        each = np.arange(self.meters)
+        own = Entries(each, each, np.ones(self.meters), (self.meters, self.meters))
+        offsets = own.beside(self._on_readings)._replace(shape=(self.meters, self.zero + 1))
+        parts = self._all_columns.take_rows(self.system.kept), offsets
+        first, second = (p.dense() if self.system.is_dense else p.csr().tocsc() for p in parts)
+        return first, second
 
     @cached_property
     def _spare_rows(self) -> int | None:

@@ -1,5 +1,6 @@
 """A set of faults fitted to the evidence, from which adding, dropping or swapping one is cheap."""
 
+import copy
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -10,6 +11,7 @@ from dr_pyomo.diagnosis.evidence import Evidence, size_allowed
 from dr_pyomo.faults import MARGIN
 
 _NEGLIGIBLE = 1e-16  # a squared correlation; most faults of a site are further apart than that
+_MOST_ENTRIES = 2e8  # faults × stored columns
 
 
 class Tableau:
@@ -36,6 +38,17 @@ class Tableau:
     @property
     def shares(self) -> Floats:
         return self._room[: len(self.chosen)]
+
+    @property
+    def has_room(self) -> bool:
+        """Whether one more fault would fit in the memory allowed."""
+        return len(self.chosen) * len(self.scores) < _MOST_ENTRIES
+
+    def copy(self) -> "Tableau":
+        other = copy.copy(self)
+        other.chosen, other._room = list(self.chosen), self._room.copy()
+        other.scores, other.diagonal = self.scores.copy(), self.diagonal.copy()
+        return other
 
     @property
     def worth(self) -> Floats:

@@ -1,6 +1,5 @@
 """From a window's trajectory and biases to a Reconciliation."""
 
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
@@ -11,17 +10,22 @@ from dr_pyomo.critical_values import ALPHA, chi2_limit
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.dynamic.bias_spans import SEEN, gram_and_scores
 from dr_pyomo.dynamic.cautions import cautions
-from dr_pyomo.dynamic.estimate import Estimate, OtherFit
-from dr_pyomo.dynamic.shooting import Shooting, WindowFit
+from dr_pyomo.dynamic.estimate import Estimate
+from dr_pyomo.dynamic.posterior import WindowPosterior, biases_at_end
+from dr_pyomo.dynamic.shooting import WindowFit
 from dr_pyomo.dynamic.window_fit import Normal, sds
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.faults import MARGIN
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.plant.readings import Time
+from dr_pyomo.posterior.noise import scatter_note
 from dr_pyomo.problem.window import Window
 from dr_pyomo.status import Status
 
 
-def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Reconciliation:
+def conclude(
+    method: str, solver: str, estimate: Estimate, first: bool, trust_sigmas: bool
+) -> Reconciliation:
     """Values, sds, classes and meters describe the last sample; tests the whole window.
 
     The global test leaves out the outliers and any bias that has ended, so that it speaks of the
@@ -54,8 +58,10 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Recon
 
     times: Any = window.times
     earlier = Table(times, dict(zip(window.dynamics.tags, window.readings.T, strict=True)))
-    variables = _variables(estimate, at_start, at_end, leverage)
-    findings, notes = _findings(estimate, of_sizes), list(estimate.notes)
+    posterior = WindowPosterior(estimate, trust_sigmas)
+    variables = _variables(estimate, posterior, at_start, at_end, leverage)
+    findings = posterior.with_probabilities(_findings(estimate, of_sizes))
+    notes = [*estimate.notes, *[scatter_note(posterior.factor)] * (posterior.factor > 1)]
     if variables.columns["ambiguous"].any() and not any(f.alternatives for f in findings):
         notes.append("Other biases fit nearly as well, and give other values: see other_sets.")
     return Reconciliation(
@@ -66,13 +72,14 @@ def conclude(method: str, solver: str, estimate: Estimate, first: bool) -> Recon
         objective=estimate.objective,
         global_test=GlobalTest(statistic, dof, limit, not dof or statistic <= limit),
         notes=(*notes, *cautions(estimate, information)),
-        details=window_details(window) | _details(estimate, of_sizes),
+        details=window_details(window) | _details(estimate, of_sizes, posterior.weights),
         values=Values(
             variables,
             _meters(estimate, tests),
             _nodes(estimate),
             findings,
             earlier=earlier if first else None,
+            sigma_factor=posterior.factor,
         ),
     )
 
@@ -81,7 +88,13 @@ def window_details(window: Window) -> dict[str, Any]:
     return {"window": {"start": _written(window.times[0]), "samples": len(window)}}
 
 
-def _variables(estimate: Estimate, at_start: Floats, at_end: Floats, leverage: Floats) -> Table:
+def _variables(
+    estimate: Estimate,
+    posterior: WindowPosterior,
+    at_start: Floats,
+    at_end: Floats,
+    leverage: Floats,
+) -> Table:
     window, fit = estimate.shooting.window, estimate.fit
     dynamics, shown = window.dynamics, window.dynamics.shown
     values = fit.point.values[[0, -1]]
@@ -94,16 +107,19 @@ def _variables(estimate: Estimate, at_start: Floats, at_end: Floats, leverage: F
     classes[variables[last & (leverage < 1 - SEEN)]] = "redundant"
     classes[dynamics.inputs] = "exact"
     hidden = np.isnan(at_end)
-    ambiguous = np.zeros(len(shown), bool)
-    for other in estimate.others:
-        apart = np.abs(other.fit.point.values[-1] - fit.point.values[-1])[shown]
-        ambiguous |= apart > 2 * at_end + 1e-9 * np.abs(values[1, shown])
+    found = posterior.intervals(values[1, shown], at_end)
+    free = np.full(len(dynamics.names) - len(dynamics.problem.names), np.inf)
+    bounds = (
+        np.append(dynamics.problem.lower, -free)[shown],
+        np.append(dynamics.problem.upper, free)[shown],
+    )
     columns = {
         "value": np.where(hidden, np.nan, values[1, shown]),
         "sd": at_end,
         "class": np.where(hidden, "unobservable", classes[shown]),
-        "ambiguous": ambiguous,
+        "ambiguous": found.ambiguous & ~hidden,
         "start": np.where(np.isnan(at_start), np.nan, values[0, shown]),
+        **{key: np.where(hidden, np.nan, part) for key, part in found.within(*bounds).items()},
     }
     return Table([dynamics.names[k] for k in shown], columns)
 
@@ -135,58 +151,17 @@ def _nodes(estimate: Estimate) -> Table:
     return Table(problem.nodes, columns)
 
 
-def _biases(shooting: Shooting, fit: WindowFit) -> dict[int, Finding]:
-    """The biases in force at the window's end, by meter."""
-    dynamics = shooting.window.dynamics
-    return {
-        meter: Finding(
-            bias.in_one_period,
-            float(size * shooting.usual[meter]),
-            unit=dynamics.problem.unit_of(dynamics.measured[meter]),
-        )
-        for bias, meter, size in zip(fit.biases, fit.meters, fit.sizes, strict=True)
-        if bias.span.stop == len(shooting.window)
-    }
-
-
 def _findings(estimate: Estimate, spreads: Floats) -> tuple[Finding, ...]:
     shooting, findings = estimate.shooting, []
-    chosen = _biases(shooting, estimate.fit)
+    chosen = biases_at_end(shooting, estimate.fit)
     for (meter, _, end), spread in zip(estimate.fit.extents, spreads, strict=True):
         if end == len(shooting.window):
             sd = float(spread * shooting.usual[meter]) if np.isfinite(spread) else None
-            others = tuple(_alternatives(estimate, chosen, meter))
-            findings.append(chosen[meter]._replace(sd=sd, alternatives=others))
+            findings.append(chosen[meter]._replace(sd=sd))
     return tuple(findings)
 
 
-def _alternatives(estimate: Estimate, chosen: dict[int, Finding], meter: int) -> Iterator[Finding]:
-    """The other sets that do without this meter, if they differ in two biases at most."""
-    listed = []
-    for other in estimate.others:
-        theirs = _biases(estimate.shooting, other.fit)
-        new = [finding for k, finding in theirs.items() if k not in chosen]
-        gone = [finding for k, finding in chosen.items() if k not in theirs and k != meter]
-        if meter in theirs or set(theirs) in listed or not 0 < len(new) <= 2 or len(gone) > 1:
-            continue
-        listed.append(set(theirs))
-        kept = theirs.keys() & chosen.keys()
-        yield new[0]._replace(
-            equivalent=other.equivalent,
-            likelihood=_likelihood(other),
-            beside=new[1] if len(new) > 1 else None,
-            replaces=gone[0] if gone else None,
-            resizes=tuple(
-                theirs[k] for k in kept if abs(theirs[k].size / chosen[k].size - 1) > 0.2
-            ),
-        )
-
-
-def _likelihood(other: OtherFit) -> float:
-    return 1.0 if other.equivalent else float(np.exp(min(-other.extra / 2, 100)))
-
-
-def _details(estimate: Estimate, spreads: Floats) -> dict[str, Any]:
+def _details(estimate: Estimate, spreads: Floats, weights: Floats) -> dict[str, Any]:
     shooting, window = estimate.shooting, estimate.shooting.window
     tags, (samples, meters) = window.dynamics.tags, window.observed
 
@@ -207,7 +182,16 @@ def _details(estimate: Estimate, spreads: Floats) -> dict[str, Any]:
     outliers: dict[str, list[Any]] = {}
     for sample, meter in zip(samples[estimate.outliers], meters[estimate.outliers], strict=True):
         outliers.setdefault(tags[meter], []).append(_written(window.times[sample]))
-    others = [{"biases": described(r.fit), "likelihood": _likelihood(r)} for r in estimate.others]
+    least = min(each.extra for each in estimate.weighed)
+    others = [
+        {
+            "biases": described(each.fit),
+            "likelihood": 1.0 if each.equivalent else float(np.exp(min(-each.extra / 2, 100))),
+            "probability": weight,
+        }
+        for each, weight in zip(estimate.weighed[1:], weights[1:].tolist(), strict=True)
+        if each.extra < least + MARGIN
+    ]
     return {"biases": biases, "other_sets": others, "outliers": outliers}
 
 

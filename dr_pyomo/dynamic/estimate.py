@@ -8,29 +8,34 @@ from typing import NamedTuple
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.dynamic.bias_spans import TIE
 from dr_pyomo.dynamic.shooting import Shooting, WindowFit
 from dr_pyomo.dynamic.window_fit import OUTLIER
 
 _MISFIT = 0.3  # the share of a meter's readings beyond which they are not just outliers
 
 
-class OtherFit(NamedTuple):
-    """The fit with another set of biases, which is about as good as the chosen one."""
+class WeighedFit(NamedTuple):
+    """The best fit with one set of biases."""
 
     fit: WindowFit
-    extra: float  # its cost, less that of the chosen set
-    equivalent: bool
+    extra: float  # its cost, less that of the method's own set
+
+    @property
+    def equivalent(self) -> bool:
+        return abs(self.extra) < TIE
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`suspects` are the meters that could have been accused."""
+    """`suspects` are the meters that could have been accused. `weighed` holds the sets of biases
+    that are worth considering, the method's own first."""
 
     shooting: Shooting
     fit: WindowFit
     objective: float
     suspects: Sequence[int]
-    others: Sequence[OtherFit] = ()
+    weighed: Sequence[WeighedFit] = ()
     notes: Sequence[str] = ()
     flagged: Bools | None = None  # the outliers, if the method has a rule of its own
 

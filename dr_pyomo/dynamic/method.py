@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.dynamic.bias_search import FALSE_ALARM
 from dr_pyomo.dynamic.conclusion import conclude, window_details
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.integrator import Integrator
@@ -22,6 +23,7 @@ from dr_pyomo.status import Status
 class WindowOptions(Options):
     window: int = option(60, at_least(2))  # samples
     trusted: tuple[str, ...] = option((), values.names)
+    trust_sigmas: bool = option(False, values.flag)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class BiasOptions(WindowOptions):
 
 @dataclass(frozen=True)
 class HorizonOptions(BiasOptions):
-    false_alarm: float = option(0.003, between(0, 1))  # low, as every sample brings a new test
+    false_alarm: float = option(FALSE_ALARM, between(0, 1))
 
 
 class WindowMethod:
@@ -74,7 +76,8 @@ class WindowMethod:
                 if not len(window.observed[0]):
                     raise NotSolvedError("The window has no readings that could be adjusted.")
                 estimate = self.estimate(window)
-                result = conclude(self.name, self.solver, estimate, self.previous is None)
+                first, trust = self.previous is None, self.options.trust_sigmas
+                result = conclude(self.name, self.solver, estimate, first, trust)
         except NotSolvedError as error:
             self.previous = None
             return Reconciliation(

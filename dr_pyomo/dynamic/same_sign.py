@@ -1,18 +1,18 @@
 """Biases by Conceição's same-sign test, for the methods that have no bias among their unknowns."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from dr_pyomo.diagnosis.search import search
-from dr_pyomo.dynamic.bias_spans import TIE, Screening, window_evidence
-from dr_pyomo.dynamic.estimate import Estimate, OtherFit
+from dr_pyomo.dynamic.bias_search import BiasSearch
+from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.shooting import Point, Shooting, WindowFit
 from dr_pyomo.dynamic.tau import summary
-from dr_pyomo.dynamic.window_fit import MIXTURE
-from dr_pyomo.faults import MARGIN
+from dr_pyomo.errors import NotSolvedError
 
-_MOST_OTHERS = 6
+_ITERATIONS = 30
 
 
 def with_biases(shooting: Shooting, point: Point, suspects: Sequence[int]) -> WindowFit:
@@ -26,19 +26,11 @@ def with_biases(shooting: Shooting, point: Point, suspects: Sequence[int]) -> Wi
     return WindowFit(point, tuple(sizes), np.array(list(sizes.values()), float))
 
 
-def other_fits(estimate: Estimate) -> list[OtherFit]:
-    """Other sets of no more meters that fit about as well, or better."""
-    shooting, (point, biases, *_), weights = estimate.shooting, estimate.fit, estimate.weights
-    if not biases:
-        return []
-    evidence = window_evidence(
-        point.linear, Screening(weights), estimate.suspects, 0.0, len(biases)
-    )
-    ranking = search(evidence, margin=np.inf)
-    sets = [each for each in map(ranking.faults, ranking.sets[:_MOST_OTHERS]) if each != biases]
-    own, *fits = (shooting.refit(point, each, weights, 30) for each in (biases, *sets))
-    extras = [fit.cost(MIXTURE) - own.cost(MIXTURE) for fit in fits]
-    others = [
-        OtherFit(fit, extra, abs(extra) < TIE) for fit, extra in zip(fits, extras, strict=True)
-    ]
-    return sorted((other for other in others if other.extra < MARGIN), key=lambda o: o.extra)
+def with_other_fits(estimate: Estimate, most: int | None = None) -> Estimate:
+    """The estimate with its own biases weighed against every other set of at `most` so many."""
+    shooting, (point, biases, *_) = estimate.shooting, estimate.fit
+    search = BiasSearch(shooting, estimate.suspects, most=most)
+    with suppress(NotSolvedError):
+        search.best(biases, _ITERATIONS)
+    own = search.fits.get(biases) or shooting.refit(point, biases, estimate.weights, _ITERATIONS)
+    return replace(estimate, weighed=search.weighed(own))

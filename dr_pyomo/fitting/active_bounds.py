@@ -43,16 +43,16 @@ def robust_biases(fitter: Fitter, period: Period, prior: Prior, x: Floats) -> tu
 
 
 def evidence_for(
-    fitter: Fitter, period: Period, prior: Prior, faults: tuple[Fault, ...], x: Floats
+    fitter: Fitter, period: Period, prior: Prior, faults: tuple[Fault, ...], x: Floats, scale: float
 ) -> PeriodEvidence:
     """The evidence of the readings, and of the active bounds too if a fault rests on those."""
-    evidence = fitter.evidence(period, prior, x)
+    evidence = fitter.evidence(period, prior, x, scale)
     if (bounded := _where_bounds_bind(fitter, period, x)) is None:
         return evidence
     tableau = Tableau(evidence, evidence.columns(faults))
-    if len(tableau.chosen) == len(faults) and tableau.worth.min() > 4:
+    if len(tableau.chosen) == len(faults) and (tableau.worth > 4).all():
         return evidence
-    return fitter.evidence(bounded, prior, x)
+    return fitter.evidence(bounded, prior, x, scale)
 
 
 def _where_bounds_bind(fitter: Fitter, period: Period, x: Floats) -> Period | None:

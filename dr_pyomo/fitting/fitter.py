@@ -16,7 +16,8 @@ from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.problem.offsets import offset_meters, reading_offsets, with_offsets
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import idle_flows
+from dr_pyomo.problem.samples import with_samples
+from dr_pyomo.problem.scaling import basis_flow, idle_flows
 from dr_pyomo.recent import Recent
 from dr_pyomo.solvers.session import Limits
 
@@ -46,10 +47,10 @@ class Fitter:
         self._programs = Recent(min(room, 16))
 
     def given(self, period: Period, faults: Sequence[Fault]) -> tuple[Problem, Period]:
-        """The period without the biased meters, and the problem with the other faults' sizes."""
+        """The period without the readings at fault, and the problem with the faults' sizes."""
         if not faults:
             return self.problem, period
-        sized = sized_faults(faults)
+        sized, period = sized_faults(faults), with_samples(self.problem, period, faults)
         meters = offset_meters(period, sized)
         problem = self._problems.get(
             (sized, *meters.values()),
@@ -79,15 +80,21 @@ class Fitter:
         """
         return self.linear(self.problem, period, x[: len(self.problem.names)])[0].dof
 
-    def evidence(self, period: Period, prior: Prior, x: Floats | None = None) -> PeriodEvidence:
-        """What the raw readings say of each fault; a nonlinear problem is linearised at `x`."""
+    def evidence(
+        self, period: Period, prior: Prior, x: Floats | None = None, scale: float = 1.0
+    ) -> PeriodEvidence:
+        """What the raw readings say of each fault, if the meters scatter `scale` times as much as
+        stated. A nonlinear problem is linearised at `x`."""
         point = self.problem.resting if x is None else x[: len(self.problem.names)]
+        if (basis := basis_flow(self.problem, period, point)) is not None:
+            period = period.plus(["basis of the flows"], np.array([basis]), point[[basis]])
         system, balanced = self.linear(self.problem, period, point)
         signatures = self._signatures.get(
             (system, prior), lambda: Signatures(self.problem, period, system, prior, point)
         )
         return self._solutions.get(
-            (signatures, period), lambda: period_evidence(signatures, period, balanced)
+            (signatures, period, scale),
+            lambda: period_evidence(signatures, period, balanced, scale),
         )
 
     def fit(self, period: Period, faults: Sequence[Fault] = (), start: Floats | None = None) -> Fit:
@@ -142,7 +149,8 @@ def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Ba
     live[list(problem.places)] = False
     live[problem.linear.rows] = True
     live[flat.linear.rows[~idle[flat.linear.columns]]] = True
-    matrix, rhs = flat.linear.where(live[flat.linear.rows]), flat.rhs * live
+    live[flat.linear.rows[np.isnan(flat.linear.values)]] = False  # such as 0/0
+    matrix, rhs = flat.linear.where(live[flat.linear.rows]), np.where(live, flat.rhs, 0.0)
     try:
         system = System(matrix, period)
         balanced = system.solve(period.readings, rhs, x)

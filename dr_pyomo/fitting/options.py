@@ -88,11 +88,11 @@ class FaultOptions(Options):
     routes: tuple[tuple[str, ...], ...] | None = option(None, routes)  # None: any pair
     trusted: tuple[str, ...] = option((), values.names)
     false_alarm: float = option(FALSE_ALARM, between(0, 1))
+    trust_sigmas: bool = option(False, values.flag)
 
     def prior(self, problem: Problem) -> Prior:
-        return prior_for(
-            problem, self.faults, self.leaks, self.routes, self.trusted, self.false_alarm
-        )
+        places = self.leaks, self.routes, self.trusted
+        return prior_for(problem, self.faults, *places, self.false_alarm, self.trust_sigmas)
 
 
 @dataclass(frozen=True)

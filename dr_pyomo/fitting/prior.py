@@ -15,6 +15,7 @@ def prior_for(
     routes: tuple[Where, ...] | None = None,
     trusted: tuple[str, ...] = (),
     false_alarm: float = FALSE_ALARM,
+    trust_sigmas: bool = False,
 ) -> Prior:
     """With `leaks` None any node may leak, and with `routes` None any two may be joined."""
     meters, nodes = problem.plant.meters, problem.node_rows
@@ -34,6 +35,7 @@ def prior_for(
         trusted=own.union(*map(carried_tags, own)),
         leaks=tuple(nodes if leaks is None else dict.fromkeys(leaks)) if Kind.LEAK in kinds else (),
         routes=routes if Kind.MOVEMENT in kinds else (),
+        trust_sigmas=trust_sigmas,
     )
 
 

@@ -6,6 +6,8 @@ solve and checked afterwards. In a nonlinear problem, which rows are implied dep
 so a solve may be repeated with another choice. An idle flow is one that is zero or nearly so.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ from dr_pyomo.models import balances
 from dr_pyomo.plant.variables import TEMPERATURE
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_scales
+from dr_pyomo.problem.scaling import basis_flow, idle_flows, scales, scales_at, variable_scales
 from dr_pyomo.solvers.choice import attach
 from dr_pyomo.solvers.session import Limits, Outcome, Session, scales_of
 from dr_pyomo.status import Status
@@ -65,11 +67,33 @@ class Program:
         if start is not None:
             balances.start_at(self.model, start)
         start = balances.variable_values(self.model)
-        x, outcome = self._solve(period, start)
-        if heated_by_idle_flow(self.problem, period, x):
-            x, outcome = self._without_idle_heat(period, x)
+        with self._basis_held(period, start):
+            x, outcome = self._solve(period, start)
+            if heated_by_idle_flow(self.problem, period, x):
+                x, outcome = self._without_idle_heat(period, x)
         require_running(self.problem, period, start, x)
         return x, outcome
+
+    @contextmanager
+    def _basis_held(self, period: Period, start: Floats) -> Iterator[None]:
+        """Where nothing sets the size of the flows, hold the largest. Else all could shrink to
+        zero, where any assays balance."""
+        basis = basis_flow(self.problem, period, start)
+        flows = (
+            balances.variables_of(self.model)[: len(self.problem.plant.streams)]
+            if basis is not None
+            else []
+        )
+        if basis is None or any(flow.fixed for flow in flows):
+            yield
+            return
+        flows[basis].fix()
+        self._session = None
+        try:
+            yield
+        finally:
+            flows[basis].unfix()
+            self._session = None
 
     def _solve(self, period: Period, start: Floats) -> tuple[Floats, Outcome]:
         """Solve without the implied rows, and try the remedies below where that goes wrong."""

@@ -48,12 +48,13 @@ class Table(NamedTuple):
 class Values(NamedTuple):
     """The tables of a solved period. The package's reports read these; users get DataFrames."""
 
-    variables: Table  # value, sd, class, ambiguous
+    variables: Table  # value, sd, class, ambiguous, expected, low_95, high_95
     meters: Table  # reading, sigma, adjustment, test, measures
     nodes: Table  # before, after, test
     findings: tuple[Finding, ...]
     point: Floats | None = None  # where a steady plant was linearised; empty if it is linear
     earlier: Table | None = None  # a window's readings by time and tag, if no window came before
+    sigma_factor: float = 1.0  # above 1 if the readings reject the stated sigmas
 
 
 class Origin(NamedTuple):
@@ -100,6 +101,7 @@ class Reconciliation(NamedTuple):
             "variables": values.variables.to_dict() if values else {},
             "meters": values.meters.to_dict() if values else {},
             "global_test": None if test is None else _test_dict(test),
+            **({"sigma_factor": values.sigma_factor} if values else {}),
             "findings": [finding.to_dict() for finding in values.findings] if values else [],
             **{key: value for key, value in optional.items() if value},
         }

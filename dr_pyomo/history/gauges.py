@@ -106,7 +106,8 @@ def _offset_gauges(method: Method, period: Period, gauges: Gauges) -> Gauges:
 
 
 def _mirrored(finding: Finding, sound: list[str], size: float) -> Finding:
-    mirrors = [Finding(bias(g), size, unit=finding.unit, equivalent=True) for g in sound]
+    alike = Finding(finding.fault, size, unit=finding.unit, probability=finding.probability)
+    mirrors = [alike._replace(fault=bias(g), equivalent=True) for g in sound]
     rest = [
         other for other in finding.alternatives if other.fault not in [m.fault for m in mirrors]
     ]

@@ -117,6 +117,18 @@ class System:
         x = values[self.column_of]
         return Balanced(x, float(scores @ errors), multipliers, scores, imbalance, conflicts)
 
+    def changes(self, offsets: Floats, multipliers: Floats, corrections: Floats) -> Floats:
+        """Return how the solution moves if some errors are taken out of the readings and rows.
+
+        `offsets` holds those of the readings, in sigmas, and the others solve the saddle-point
+        system for the imbalances that all of them cause. Each has a column for each case.
+        """
+        count = len(self.sigmas)
+        moved = np.zeros((len(self._column_scale), offsets.shape[1]))
+        moved[:count] = self.correlate(self.B.T @ multipliers) - offsets
+        moved[count + self._basic] = corrections
+        return moved[self.column_of] * self.scale[:, None]
+
     def solve_saddle(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the solution (λ, u) of the saddle-point system. `bottom` is zero by default.
 

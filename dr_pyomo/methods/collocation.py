@@ -1,6 +1,6 @@
 """An M-estimator, or least squares, over a moving window."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.method import WindowMethod, WindowOptions
-from dr_pyomo.dynamic.same_sign import other_fits, with_biases
+from dr_pyomo.dynamic.same_sign import with_biases, with_other_fits
 from dr_pyomo.dynamic.shooting import Point, Shooting, WindowFit
 from dr_pyomo.dynamic.window_fit import CONVEX
 from dr_pyomo.errors import InputError, NotSolvedError
@@ -58,7 +58,7 @@ class Collocation(WindowMethod):
         errors = (window.readings[window.observed] - point.values[shooting.cells]) / shooting.sigmas
         objective = float(self.estimator.rho(errors).sum())
         estimate = Estimate(shooting, with_biases(shooting, point, suspects), objective, suspects)
-        return replace(estimate, others=other_fits(estimate))
+        return with_other_fits(estimate)
 
     def _collocated(self, shooting: Shooting, start: Floats) -> Point:
         """Solve on ever finer elements, until the integrator confirms the trajectory."""

@@ -10,7 +10,7 @@ from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.dynamic.bias_spans import SEEN, gram_and_scores
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.method import BiasOptions, WindowMethod
-from dr_pyomo.dynamic.same_sign import other_fits
+from dr_pyomo.dynamic.same_sign import with_other_fits
 from dr_pyomo.dynamic.shooting import Point, Shooting, WindowFit
 from dr_pyomo.dynamic.swarm_integrator import SwarmIntegrator
 from dr_pyomo.dynamic.tau import FEWEST, Summariser, summary
@@ -201,7 +201,7 @@ class Invariant(WindowMethod):
         estimate = Estimate(
             shooting, fit, max(best, 0.0), self.suspects(window), notes=notes, flagged=flagged
         )
-        return replace(estimate, others=other_fits(estimate))
+        return with_other_fits(estimate, self.options.max_biases)
 
 
 def _size(series: Floats) -> float:

@@ -52,6 +52,21 @@ def idle_flows(problem: Problem, period: Period, x: Floats) -> Bools:
     return flows & (np.abs(x) < 1e-3 * variable_scales(problem.linear, period))
 
 
+def basis_flow(problem: Problem, period: Period, x: Floats) -> int | None:
+    """The largest stream at `x`, if no reading, equation or bound sets the size of the flows."""
+    if problem.mass_only or any(problem.kinds[k] == MATERIAL for k in period.variables.tolist()):
+        return None
+    flows = np.array([kind == MATERIAL for kind in problem.kinds])
+    bounds = np.append(problem.lower[flows], problem.upper[flows])
+    point = x * np.random.default_rng(0).uniform(0.9, 1.0, len(x))
+    with np.errstate(all="ignore"):
+        once, twice = (problem.residual(np.where(flows, k * point, point)) for k in (1, 2))
+    free = np.isclose(twice, once, atol=0) | np.isclose(twice, 2 * once, atol=0)
+    if not free.all() or bounds[np.isfinite(bounds)].any():
+        return None
+    return int(np.argmax(x[: len(problem.plant.streams)]))
+
+
 def scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
     """The variables' scales at a point. An idle flow must not make those near it tiny."""
     if problem.nonlinear:

@@ -11,15 +11,16 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, Values, values_of
 from dr_pyomo.history.run import Run
 from dr_pyomo.history.stacking import stacked
+from dr_pyomo.posterior.mixture import Z95
 from dr_pyomo.report import sentences
+from dr_pyomo.report.findings import describe
 from dr_pyomo.report.outcomes import PeriodOutcome, outcome
-from dr_pyomo.report.relevance import ambiguous
 from dr_pyomo.report.trends import in_context
 
 Cell = str | float | datetime | None
-Z95 = 1.959963984540054
 
 _VARIABLE = ("value", "sd", "low_95", "high_95", "class", "ambiguous")
+_EXPECTED = "expected"  # it comes last in a table, so that the other columns keep their places
 _METER = ("reading", "sigma", "adjustment", "test")
 
 
@@ -44,11 +45,10 @@ def cells(column: Any) -> list[Any]:
 
 
 def variable_rows(values: Values) -> Iterator[tuple[Any, ...]]:
-    """Name, value, sd, the 95% interval's two ends, class, and whether it is ambiguous."""
+    """Name, value, sd, the 95% interval's ends, class, whether it is ambiguous, and expected."""
     table = values.variables
-    value, sd = (np.asarray(table.columns[key], float) for key in ("value", "sd"))
-    columns = [value, sd, value - Z95 * sd, value + Z95 * sd, table.columns["class"]]
-    return zip(table.index, *map(cells, [*columns, ambiguous(values)]), strict=True)
+    columns = (cells(table.columns[key]) for key in (*_VARIABLE, _EXPECTED))
+    return zip(table.index, *columns, strict=True)
 
 
 def meters_by_variable(values: Values) -> dict[str, list[tuple[Any, ...]]]:
@@ -61,8 +61,9 @@ def meters_by_variable(values: Values) -> dict[str, list[tuple[Any, ...]]]:
 
 
 def ledger(results: Run) -> Sheet:
-    """Everything to book in one table: a row per variable, leak and movement of each period."""
+    """Everything to book in one table: a row per period and variable, or fault but a bias."""
     header = ["time", "status", "variable", *_VARIABLE, "meter", *_METER, "remark"]
+    header += [_EXPECTED, "probability"]
     rows = (
         [result.time, result.status, *row] for result in results for row in _ledger_rows(result)
     )
@@ -71,29 +72,33 @@ def ledger(results: Run) -> Sheet:
 
 def _ledger_rows(result: Reconciliation) -> Iterator[list[Cell]]:
     if not result.solved:
-        yield [*[None] * 12, result.message]
+        yield [*[None] * 12, result.message, None, None]
         return
     values = values_of(result)
     meters = meters_by_variable(values)
-    biases = {tag: sentences.describe(f) for f in values.findings for tag in f.fault.meters}
-    for row in variable_rows(values):
+    biases = {tag: f for f in values.findings for tag in f.fault.meters}
+    for *row, expected in variable_rows(values):
         own = meters.get(row[0], [])
         tags = [meter[0] for meter in own]
         meter = own[0] if len(own) == 1 else ["; ".join(tags), *[None] * 4]
-        yield [*row, *meter, " ".join(biases[tag] for tag in tags if tag in biases)]
+        found = [biases[tag] for tag in tags if tag in biases]
+        chance = found[0].probability if len(found) == 1 else None
+        yield [*row, *meter, " ".join(map(describe, found)), expected, chance]
     for f in values.findings:
-        if f.fault.outflows:
+        if not f.fault.meters:
             ends = [None if f.sd is None else f.size + z * f.sd for z in (-Z95, Z95)]
             figures = [f.size, f.sd, *ends, f.fault.kind, bool(f.alternatives)]
             yield [
                 str(f.fault),
                 *figures,
                 *[None] * 5,
-                sentences.describe(f),
+                describe(f),
+                None,
+                f.probability,
             ]
     unsound = outcome(result) in (PeriodOutcome.UNCHECKED, PeriodOutcome.FAILING)
     if cautions := [*(sentences.verdict(result) if unsound else []), *result.notes]:
-        yield [*[None] * 12, " ".join(cautions)]
+        yield [*[None] * 12, " ".join(cautions), None, None]
 
 
 def period_sheets(results: Run) -> list[Sheet]:
@@ -102,12 +107,12 @@ def period_sheets(results: Run) -> list[Sheet]:
         return []
     values = values_of(result)
     variables = (
-        (name, Doubtful(value) if rest[-1] and value is not None else value, *rest)
+        (name, Doubtful(value) if rest[-2] and value is not None else value, *rest)
         for name, value, *rest in variable_rows(values)
     )
     return [
         _findings(results),
-        Sheet("Variables", ["variable", *_VARIABLE], variables),
+        Sheet("Variables", ["variable", *_VARIABLE, _EXPECTED], variables),
         _as_sheet("Meters", "meter", values.meters),
         _as_sheet("Nodes", "node", values.nodes),
     ]
@@ -125,6 +130,9 @@ def history_sheets(results: Run) -> list[Sheet]:
         _wide("Readings", results, "meters", "reading"),
         _wide("Adjustments", results, "meters", "adjustment"),
         _wide("Imbalances", results, "nodes", "before"),
+        _wide("Expected", results, "variables", "expected"),
+        _wide("Low 95", results, "variables", "low_95"),
+        _wide("High 95", results, "variables", "high_95"),
     ]
 
 
@@ -160,9 +168,10 @@ def _period_row(result: Reconciliation, position: int) -> list[Cell]:
 def _findings(results: Run) -> Sheet:
     """One row per finding, so that sizes can be summed; the sentence has the alternatives."""
     header = ["time", "kind", "where", "to", "size", "sd", "unit", "alternatives", "sentence"]
+    header += ["probability"]
     rows = (
         [_time(result, position) if len(results) > 1 else result.time, *_finding_row(finding)]
-        + [in_context(results, position - 1, finding)]
+        + [in_context(results, position - 1, finding), finding.probability]
         for position, result in enumerate(results, 1)
         if result.solved
         for finding in values_of(result).findings

@@ -12,9 +12,10 @@ from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
+from dr_pyomo.report.findings import fault_name
 from dr_pyomo.report.relevance import most_relevant
 from dr_pyomo.report.screen import Screen
-from dr_pyomo.report.sentences import counted, fault_name
+from dr_pyomo.report.sentences import counted
 from dr_pyomo.report.terminal import MOST_ROWS
 from dr_pyomo.study.survey import POWER, Survey
 

@@ -8,24 +8,25 @@ from functools import partial
 from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
 from dr_pyomo.number_format import format_number
 from dr_pyomo.report import sentences
+from dr_pyomo.report.findings import MOST_ALTERNATIVES, details, headline
 from dr_pyomo.report.relevance import ambiguous, most_relevant, variable_keys
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
 from dr_pyomo.status import Status
 
 MOST_ROWS = 200
-_MOST_RESERVATIONS = 3  # alternatives to a finding, beyond those in its headline
 
 
 def show_result(screen: Screen, result: Reconciliation) -> None:
     """One period in full: the findings, the cautions and the table."""
     findings = values_of(result).findings if result.solved else ()
-    headlines, reservations = sentences.summary(findings, _MOST_RESERVATIONS)
-    for block, style in ((headlines or sentences.verdict(result), "bold"), (reservations, "")):
-        for sentence in block:
-            screen.line(sentence, style)
-        if block:
-            screen.line()
+    for finding in findings:
+        screen.line(headline(finding), "bold")
+        for sentence in details(finding, MOST_ALTERNATIVES):
+            screen.line(f"  {sentence}")
+    for sentence in () if findings else sentences.verdict(result):
+        screen.line(sentence, "bold")
+    screen.line()
     for note in result.notes:
         screen.line(f"Note: {note}", "yellow")
     screen.line(
@@ -47,10 +48,21 @@ def show_variables(screen: Screen, values: Values) -> None:
         meters_on[name].append(row)
     shown = most_relevant(variable_keys(values), MOST_ROWS, MOST_ROWS)
     rows = [row for at in shown for row in _rows(values, at, meters_on[names[at]])]
-    header = ["variable", "value", "sd", "class", "meter", "reading", "adjustment", "test"]
+    header = [
+        "variable",
+        "value",
+        "sd",
+        "low_95",
+        "high_95",
+        "class",
+        "meter",
+        "reading",
+        "adjustment",
+        "test",
+    ]
     screen.table(header, rows, words={"variable", "class", "meter"})
     if ambiguous(values)[shown].any():
-        screen.line("* The value depends on which explanation is true.")
+        screen.line("* The value depends on which explanation is true. Its interval covers them.")
     if hidden := list(values.variables.columns["class"]).count("unobservable"):
         screen.line(f"The readings leave {counted(hidden, 'variable')} unobservable: no value.")
     if len(shown) < len(names):
@@ -67,9 +79,14 @@ def _rows(values: Values, at: int, meters: list[int]) -> Iterator[list[str]]:
     sizes = [value, sd, *(meter["reading"][row] for row in meters)]
     scale = max((abs(size) for size in sizes if math.isfinite(size)), default=0.0)
     in_row = partial(format_number, like=scale, decimals=2)  # which also hides rounding noise
-    mark = " *" if "ambiguous" in variable and variable["ambiguous"][at] else ""
+    mark = " *" if variable["ambiguous"][at] else ""
     left = [values.variables.index[at] + mark, in_row(value)]
-    left += [format_number(0.0 if sd < 1e-9 * scale else sd, 3), str(variable["class"][at])]
+    left += [format_number(0.0 if sd < 1e-9 * scale else sd, 3)]
+    left += [
+        in_row(variable["low_95"][at]),
+        in_row(variable["high_95"][at]),
+        str(variable["class"][at]),
+    ]
     if not meters:
         yield left
     for row in meters:

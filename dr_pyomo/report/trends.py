@@ -10,14 +10,8 @@ from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.pool import FEWEST, checked
 from dr_pyomo.history.run import Run
 from dr_pyomo.number_format import format_amount, format_number, rounded
-from dr_pyomo.report.sentences import (
-    counted,
-    describe,
-    headline,
-    period_name,
-    reservations,
-    verdict,
-)
+from dr_pyomo.report.findings import MOST_ALTERNATIVES, describe, headline
+from dr_pyomo.report.sentences import counted, period_name, verdict
 
 if TYPE_CHECKING:
     from dr_pyomo.history.events import Event
@@ -65,7 +59,7 @@ def in_context(results: Run, period: int, finding: Finding) -> str:
     """A period's finding, with a caution if the whole history speaks against it."""
     echoes = results.across.echoes if has_trends(results) else ()
     caution = "Probably only the echo of a lasting fault: " * ((period, finding.fault) in echoes)
-    return caution + describe(finding)
+    return caution + describe(finding, MOST_ALTERNATIVES)
 
 
 def period_sentences(results: Run, period: int) -> list[str]:
@@ -96,11 +90,9 @@ def _one_offs(history: Run) -> list[str]:
 def _one_off(history: Run, event: "Event") -> str:
     when, finding = f"Once, at {_name(history, event.period)}", _rounded(event.finding)
     if not event.paired:
-        return " ".join(
-            [f"{when}, {headline(finding)}", *reservations(finding, _MOST_ALTERNATIVES)]
-        )
+        return f"{when}, {describe(finding, _MOST_ALTERNATIVES)}"
     return (
-        f"{when}, {headline(finding._replace(alternatives=()))} Both periods that use "
+        f"{when}, {headline(finding._replace(probability=None))} Both periods that use "
         "this reading show it, as they would an amount booked in the wrong one of the two."
     )
 

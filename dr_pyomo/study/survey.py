@@ -10,7 +10,6 @@ import numpy as np
 
 from dr_pyomo import methods
 from dr_pyomo.arrays import Bools, Floats
-from dr_pyomo.diagnosis.alternatives import MOST
 from dr_pyomo.diagnosis.lookalikes import lookalikes
 from dr_pyomo.diagnosis.signatures import Signatures
 from dr_pyomo.errors import NotSolvedError, listing
@@ -20,6 +19,7 @@ from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
+from dr_pyomo.posterior.explanations import MOST
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import gauge_of, with_period, with_stocks

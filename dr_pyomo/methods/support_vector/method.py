@@ -10,13 +10,15 @@ from pyomo.common.gc_manager import PauseGC
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.faults import Fault, Kind, bias, sized_faults
+from dr_pyomo.fitting.choice import Chooser
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.failures import unsolved
+from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.options import FaultOptions, between, option
 from dr_pyomo.fitting.programs import load_model
 from dr_pyomo.fitting.starts import first_guess
-from dr_pyomo.methods.likelihood import Likelihood
+from dr_pyomo.methods.likelihood import solution_of
 from dr_pyomo.methods.support_vector.big_ms import big_ms
 from dr_pyomo.methods.support_vector.solving import Solve
 from dr_pyomo.models.balances import variable_values
@@ -53,9 +55,9 @@ class SupportVector(Method):
         kinds = tuple(
             kind for kind in options.faults if kind in (COSTS if extended else [Kind.BIAS])
         )
-        self._scout = Likelihood(name, problem, None, replace(options, faults=kinds))
-        self.fitter, self._starts = self._scout.fitter, Recent(1)
-        self._modelled = modelled = self._scout.prior
+        self.fitter, self._starts = Fitter(problem, None, self.fitter.limits), Recent(1)
+        self._modelled = modelled = replace(options, faults=kinds).prior(problem)
+        self._scout = Chooser(self.fitter, modelled)
         self._flows = [Fault(Kind.LEAK, (node,)) for node in modelled.leaks]
         if modelled.routes is None:
             self._flows += [Fault(Kind.TRANSFER, (node,)) for node in problem.nodes]
@@ -150,7 +152,7 @@ class SupportVector(Method):
         """What likelihood diagnosis finds. A biased meter has had no say in its values, so they
         are safe to linearise at."""
         try:
-            return self._unpacked(self._scout.solve(replace(period, limits={})))
+            return self._unpacked(solution_of(self._scout.best(replace(period, limits={}))))
         except NotSolvedError:  # the model's own solve will say why, if it fails too
             return first_guess(self.problem, period), {}
 

@@ -11,6 +11,7 @@ from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.number_format import format_number
 from dr_pyomo.report import sentences
+from dr_pyomo.report.findings import fault_name
 from dr_pyomo.report.page.drawing import draw
 from dr_pyomo.report.page.scenes import Scene, Site
 from dr_pyomo.report.relevance import most_relevant
@@ -82,7 +83,7 @@ def pictures(
     drawn = [
         _picture(
             site.around(seeds, {n: f, **findings}),
-            f"{n}. Around {sentences.fault_name(f.fault, 'the')}.",
+            f"{n}. Around {fault_name(f.fault, 'the')}.",
         )
         for n, f, seeds in placed[: room.drawings]
     ]

@@ -9,6 +9,7 @@ from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
 from dr_pyomo.number_format import MISSING, format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import relevance, sentences, sheets
+from dr_pyomo.report.findings import details, headline
 from dr_pyomo.report.outcomes import PeriodOutcome, outcome
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.parts import Entry, PageTable, Picture, Room, Tile, amount, figure
@@ -18,6 +19,7 @@ _HEADER = (
     "Variable",
     "Value",
     "SD",
+    "Expected",
     "95% interval",
     "Class",
     "Meter",
@@ -46,7 +48,7 @@ def period_view(result: Reconciliation, plant: Contents, room: Room) -> dict[str
     )
     found = parts.unrecorded(values.nodes.index, values.findings)
     return view | {
-        "findings": [(sentences.headline(f), sentences.reservations(f)) for f in values.findings],
+        "findings": [(headline(f), details(f)) for f in values.findings],
         "tiles": list(_tiles(result, values)),
         "pictures": _pictures(values, plant, room),
         "balances": parts.balance_grid(
@@ -84,7 +86,7 @@ def _tiles(result: Reconciliation, values: Values) -> Iterator[Tile]:
 def _pictures(values: Values, plant: Contents, room: Room) -> list[Picture]:
     figures = {
         name: "?" if value is None else format_number(value, 4, like=value) + "*" * doubtful
-        for name, value, *_, doubtful in sheets.variable_rows(values)
+        for name, value, *_, doubtful, _ in sheets.variable_rows(values)
     }
     tests = np.nan_to_num(np.asarray(values.nodes.columns["test"], float))
     worst = values.nodes.index[int(tests.argmax())] if tests.any() else None
@@ -106,7 +108,7 @@ def _variables(values: Values, room: Room) -> PageTable:
 
 def _row(variable: tuple[Any, ...], meters: list[tuple[Any, ...]], biased: set[str]) -> list[Entry]:
     """Several meters on one variable share its row, a line each."""
-    name, value, sd, low, high, kind, doubtful = variable
+    name, value, sd, low, high, kind, doubtful, expected = variable
     scale = parts.largest(value, sd, *(meter[1] for meter in meters))
     if sd and sd > 1e-9 * scale:
         scale = min(scale, 100 * sd)  # so that a small sd keeps two digits
@@ -122,6 +124,7 @@ def _row(variable: tuple[Any, ...], meters: list[tuple[Any, ...]], biased: set[s
         Entry(name),
         amount(value, scale, f"value {mark}"),
         amount(sd, scale),
+        amount(expected, scale),
         interval(low, high, scale)._replace(style=mark),
         Entry(f"{kind}, ambiguous" if doubtful else kind, style=mark),
         Entry("\n".join(meter[0] for meter in meters), style=suspect),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.fitting.reconciliation import values_of
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.run import Run
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.number_format import format_number
@@ -26,7 +26,7 @@ from dr_pyomo.status import Status
 
 def periods_view(results: Run, plant: Contents, room: Room) -> dict[str, Any]:
     times, outcomes = time_labels(results), [outcome(result) for result in results]
-    names, (values, sds, doubts) = stacked(results, "variables", "value", "sd", "ambiguous")
+    names, (values, doubts) = stacked(results, "variables", "value", "ambiguous")
     faults = tally(results)
     marked = {number: f.finding for number, f in enumerate(faults, 1) if f.marked}
     figures = {
@@ -54,7 +54,7 @@ def periods_view(results: Run, plant: Contents, room: Room) -> dict[str, Any]:
         "test_chart": timelines.global_test(),
         "charts": timelines.variables(names, values, faults, room),
         "balances": _balances(results, room),
-        "variables": _variables(names, values, sds, doubts == 1, room),
+        "variables": _variables(names, values, results[-1], doubts == 1, room),
         "attention": _attention(results, outcomes, times, room),
     }
 
@@ -81,12 +81,16 @@ def _balances(results: Run, room: Room) -> PageTable:
     return parts.balance_grid(nodes, _mean(before), _mean(after), found, spread, room)
 
 
-def _variables(names: list[str], values: Floats, sds: Floats, doubts: Any, room: Room) -> PageTable:
+def _variables(
+    names: list[str], values: Floats, latest: Reconciliation, doubts: Any, room: Room
+) -> PageTable:
     means, known, doubtful = _mean(values), np.isfinite(values).sum(axis=0), doubts.sum(axis=0)
     lows, highs, rows = np.fmin.reduce(values), np.fmax.reduce(values), []
+    latest_rows = sheets.variable_rows(values_of(latest)) if latest.solved else ()
+    ends = {row[0]: row[3:5] for row in latest_rows}
     for at in room.choose([doubtful, np.abs(means)]):
-        last, sd, scale = values[-1, at], sds[-1, at], parts.largest(lows[at], highs[at])
-        low, high = sheets.cells([last - sheets.Z95 * sd, last + sheets.Z95 * sd])
+        last, scale = values[-1, at], parts.largest(lows[at], highs[at])
+        low, high = ends.get(names[at], (None, None))
         often = doubtful[at] >= OFTEN * len(values)
         mark = "ambiguous" if often else "" if known[at] else "unobservable"
         gaps = len(values) - known[at]

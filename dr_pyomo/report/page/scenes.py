@@ -153,7 +153,7 @@ def _claims(findings: Mapping[int, Finding]) -> Iterator[tuple[Mark, Finding]]:
         yield Mark(number, False), finding
     for number, finding in findings.items():
         for other in finding.alternatives[:MOST_ALTERNATIVES]:
-            yield from ((Mark(number, True), fault) for fault in (other, other.beside) if fault)
+            yield from ((Mark(number, True), fault) for fault in (other, *other.beside))
 
 
 def _missing(finding: Finding, nodes: Sequence[str]) -> Symbol:

@@ -10,7 +10,7 @@ from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import values_of
 from dr_pyomo.history.events import Event
 from dr_pyomo.history.run import Run
-from dr_pyomo.report import sentences
+from dr_pyomo.report.findings import describe, fault_name
 from dr_pyomo.report.page.parts import Entry, PageTable, Room, amount
 from dr_pyomo.report.trends import has_trends, headlined, trend_sentences
 
@@ -69,7 +69,7 @@ def summary(results: Run, faults: Sequence[Tally], times: Sequence[str], noun: s
         if fault.marked and not fault.trend:
             often = f"In {fault.periods} of {len(results)} {noun}s, typically"
             when = often if fault.periods > 1 else f"{times[fault.first]}:"
-            lines.append(f"{when} {sentences.describe(fault.finding)}")
+            lines.append(f"{when} {describe(fault.finding)}")
     return lines
 
 
@@ -82,16 +82,12 @@ def fault_grid(
     rows = [
         [
             Entry(str(number), number, style),
-            Entry(sentences.fault_name(fault.finding.fault, "").strip(), style=style),
+            Entry(fault_name(fault.finding.fault, "").strip(), style=style),
             Entry(str(fault.periods), fault.periods),
             amount(fault.finding.size),
             Entry(times[fault.first], fault.first, "nowrap"),
             Entry(times[fault.last], fault.last, "nowrap"),
-            Entry(
-                listing(
-                    [sentences.fault_name(f.fault) for f in fault.finding.alternatives], 3, "or"
-                )
-            ),
+            Entry(listing([fault_name(f.fault) for f in fault.finding.alternatives], 3, "or")),
         ]
         for number, fault in chosen[: room.rows]
     ]

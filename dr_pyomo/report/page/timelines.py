@@ -12,6 +12,7 @@ from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.report import sentences
+from dr_pyomo.report.findings import fault_name
 from dr_pyomo.report.outcomes import PeriodOutcome
 from dr_pyomo.report.page.charts import Series, line_chart, strip
 from dr_pyomo.report.page.markup import AMBER, BLUE, INK, RED
@@ -103,7 +104,7 @@ class Timelines:
             caption = f"{tag}: reading − reconciled"
         else:
             sizes = np.array([_size(result, fault) for result in self._results])
-            caption = f"Size of {sentences.fault_name(fault, 'the')}, where a period names it"
+            caption = f"Size of {fault_name(fault, 'the')}, where a period names it"
         shaded = [(counted.first, counted.last)] if counted.trend == "lasting" else []
         chart = line_chart([Series(sizes, RED)], self._times, level=0.0, shaded=shaded)
         return Picture(chart, f"{number}. {caption}")

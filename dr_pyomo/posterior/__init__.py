@@ -1,0 +1,1 @@
+"""How probable each set of faults is, and the intervals that follow."""

@@ -1,0 +1,218 @@
+"""The posterior over the sets of one group's candidates."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.diagnosis.tableau import Tableau
+from dr_pyomo.faults import Fault
+from dr_pyomo.posterior.candidates import Candidates, Fits
+from dr_pyomo.posterior.enumeration import enumerate_sets
+from dr_pyomo.posterior.explanations import Explanation
+from dr_pyomo.posterior.far_ends import FarEnds
+from dr_pyomo.posterior.neighbourhoods import Group, groups, with_hints
+from dr_pyomo.posterior.noise import Noise
+from dr_pyomo.posterior.rates import Rates
+
+_COUNTED = 2e-5  # the least probability of a set that is kept
+_TIE = 0.002  # in log probability
+_CONTENDERS = 60  # sets from which the findings are chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """The sets in `fits`, the most probable first.
+
+    joint      the probability of each scenario and set
+    faulty     for each member, the chance that it is a fault and not a wrong sigma
+    shrinkage  for each member, the factor by which its prior shrinks its size
+    misfits    what the true balances and bounds add to each set's χ², as far as is known
+    checked    the true fits of some sets, by row
+    keeps_lead whether the leader's own set is the choice, however probable the others
+    """
+
+    candidates: Candidates
+    fits: Fits
+    joint: Floats
+    faulty: Floats
+    shrinkage: Floats
+    misfits: Floats
+    checked: dict[int, "TrueFit"]
+    keeps_lead: bool = False
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.joint.sum(axis=0)
+
+    @cached_property
+    def sets(self) -> list[frozenset[int]]:
+        """Each set's columns."""
+        columns, blank = self.candidates.columns, self.candidates.evidence.zero
+        return [frozenset(row) - {blank} for row in columns[self.fits.members].tolist()]
+
+    @cached_property
+    def chi2(self) -> list[float]:
+        """Each set's, less the leader's. Differences that are only rounding errors are removed."""
+        gains = self.fits.gains
+        rise = gains[self.leading] - gains
+        rise[np.abs(rise) < 1e-8 * np.abs(gains)] = 0.0
+        return list((rise + np.where(np.abs(self.misfits) > 0.05, self.misfits, 0.0)).tolist())
+
+    @cached_property
+    def leading(self) -> int:
+        """The row of the leader's own set."""
+        return self._rows[frozenset(self.candidates.leading)]
+
+    def led(self) -> "Cluster":
+        return replace(self, keeps_lead=True)
+
+    def weight_of(self, column: int) -> float:
+        """Of all the sets that hold a candidate."""
+        holds = (self.fits.members == self.candidates.position[column]).any(axis=1)
+        return float(self.weights @ holds)
+
+    def row_of(self, columns: Collection[int]) -> int | None:
+        return self._rows.get(frozenset(columns))
+
+    def sizes(self, row: int) -> dict[int, float]:
+        """One set's columns, with their least-squares sizes."""
+        members, sizes = self.fits.members[row], self.fits.sizes[row]
+        real = members != self.candidates.blank
+        return dict(zip(self.candidates.columns[members[real]].tolist(), sizes[real].tolist()))  # noqa: B905
+
+    def faults(self, row: int) -> list[Fault]:
+        return [self.candidates.evidence.fault(*each) for each in self.sizes(row).items()]
+
+    @cached_property
+    def choice(self) -> int:
+        """The row of the most probable explanation among those that pass the false-alarm test.
+
+        Each member of such a set is worth its penalty, and neither more faults nor fewer would
+        cost less. Its probability is that of all the sets that hold it.
+        """
+        candidates, fits, leading = self.candidates, self.fits, self.leading
+        if self.keeps_lead or not candidates.leading:
+            return leading
+        penalties = np.where(
+            fits.members == candidates.blank, 0, candidates.penalties[fits.members]
+        )
+        significant = (candidates.allowed(fits) & (fits.worth >= penalties)).all(axis=1)
+        likeliest = np.flatnonzero(significant & (self.weights > 0))[:_CONTENDERS]
+        costs, sets = penalties.sum(axis=1) - fits.gains + self.misfits, self.sets
+        rows = [row for row in likeliest.tolist() if sets[row]]
+        best = [
+            row
+            for row in rows
+            if not any(
+                costs[other] < costs[row] and (sets[other] < sets[row] or sets[row] < sets[other])
+                for other in rows
+            )
+            and costs[row] < 0
+        ]
+        return min(best, key=self._preference, default=leading)
+
+    def explanations(self) -> Iterator[Explanation]:
+        """Each set in the plant's own terms."""
+        evidence, chi2 = self.candidates.evidence, self.chi2
+        for row, (weight, faulty) in enumerate(zip(self.weights.tolist(), self.faulty.tolist())):  # noqa: B905
+            found: dict[Fault, Finding] = {}
+            for (column, size), chance in zip(self.sizes(row).items(), faulty, strict=False):
+                finding = evidence.finding(column, size)._replace(probability=chance)
+                if (true := self.checked.get(row)) and finding.fault in true.sizes:
+                    finding = finding._replace(size=true.sizes[finding.fault])
+                found[finding.fault] = finding
+            yield Explanation(weight, found, chi2[row])
+
+    def corrected(self, misfits: dict[int, float], checked: dict[int, "TrueFit"]) -> "Cluster":
+        """With what the true fits of some sets add to χ². A set that has had no true fit is taken
+        to fare like the largest one that it holds."""
+        known = sorted(misfits, key=lambda row: -len(self.sets[row]))
+        extra = np.zeros(len(self.sets))
+        for row, own in enumerate(self.sets):
+            like = row if row in misfits else next((k for k in known if self.sets[k] <= own), None)
+            extra[row] = 0.0 if like is None else misfits[like]
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.joint) - extra / (2 * self.candidates.variances[:, None])
+        return replace(
+            self, joint=_joint(logs, self.candidates.noise), misfits=extra, checked=checked
+        )
+
+    @cached_property
+    def _rows(self) -> dict[frozenset[int], int]:
+        return {each: row for row, each in enumerate(self.sets)}
+
+    def _preference(self, row: int) -> tuple[float, list[str]]:
+        """Between sets that tie the leader stays, and otherwise the names decide."""
+        own = self.fits.members[row]
+        holds = np.isin(self.fits.members, own[own != self.candidates.blank])
+        chances = np.where(holds, self.faulty, 1.0).prod(axis=1)
+        weight = self.weights @ (chances * (holds.sum(axis=1) == len(self.sets[row])))
+        advantage = np.log(weight + 1e-300) + _TIE * (row == self.leading)
+        return -round(float(advantage), 3), sorted(map(str, self.faults(row)))
+
+
+@dataclass(frozen=True, eq=False)
+class TrueFit:
+    """A set's fit to the true balances and bounds: the table's values, and its faults' sizes."""
+
+    values: Floats
+    sizes: dict[Fault, float]
+
+
+def weigh_clusters(leader: Tableau, noise: Noise, named: Sequence[int]) -> list[Cluster]:
+    """The posterior around each group of suspects. `named` holds the columns of faults whose
+    probabilities will be asked for."""
+    suspects = with_hints(leader, noise.variance)
+    if not suspects.chosen:
+        return []
+    rates, far_ends = Rates(leader), FarEnds(leader, noise.variance)
+    return [
+        _cluster(leader, Candidates(leader, group, rates, noise, far_ends), group, named)
+        for group in groups(suspects, rates, noise.variance**0.5, named)
+    ]
+
+
+def _cluster(
+    leader: Tableau, candidates: Candidates, group: Group, named: Sequence[int]
+) -> Cluster:
+    """Some sets are kept whatever their weight: the leader's own, the most probable, that of the
+    `named` columns, and those that have the very same effect as either of the last two."""
+    position, outside = candidates.position, set(leader.chosen).difference(candidates.leading)
+    wanted = [
+        [position[column] for column in candidates.leading],
+        [position[column] for column in named if column in position and column not in outside],
+    ]
+    fits = enumerate_sets(candidates, group.suspects, wanted)
+    kept = candidates.padded(wanted, fits.members.shape[1])
+    cluster = _weighed(candidates, fits, kept)
+    if not (candidates.leading or wanted[1]):
+        return cluster
+    told = np.unique(np.vstack([cluster.fits.members[cluster.choice], kept[1:]]), axis=0)
+    kept = np.vstack([kept, told, *map(candidates.lookalikes, told)])
+    members = np.unique(np.vstack([cluster.fits.members, kept]), axis=0)
+    if len(members) == len(cluster.weights):
+        return cluster
+    return _weighed(candidates, candidates.fit(members), kept)
+
+
+def _weighed(candidates: Candidates, fits: Fits, kept: Ints) -> Cluster:
+    weighed, noise = candidates.weigh(fits), candidates.noise
+    joint = _joint(weighed.logs, noise)
+    weights = joint.sum(axis=0)
+    counted = (weights > _COUNTED) | (fits.members[:, None] == kept).all(axis=2).any(axis=1)
+    rows = np.flatnonzero(counted)[np.argsort(-weights[counted], kind="stable")]
+    given = (joint[:, rows] + 1e-300 * noise.weights[:, None])[..., None]
+    given = given / given.sum(axis=0)
+    faulty, shrinkage = ((given * part[:, rows]).sum(axis=0) for part in weighed[1:])
+    joint = joint[:, rows] / weights[rows].sum()
+    return Cluster(candidates, fits.take(rows), joint, faulty, shrinkage, np.zeros(len(rows)), {})
+
+
+def _joint(logs: Floats, noise: Noise) -> Floats:
+    logs = np.maximum(logs, -1e300)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True) * noise.weights[:, None]

@@ -1,0 +1,152 @@
+"""Reading weighted sets of faults as each finding's probability and alternatives."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import Fault
+
+MOST = 20  # alternatives listed for a finding; the rest are counted
+LISTED = 0.02  # the least probability of an alternative, unless it fits exactly as well
+_ABSORBED = 10.0  # see `_gathered`
+_SAME_FIT = 1e-3  # in χ²
+
+
+class Explanation(NamedTuple):
+    """A set of faults with its probability. Each finding's own `probability` is the chance that it
+    is a fault and not a wrong sigma, given the set."""
+
+    probability: float
+    findings: Mapping[Fault, Finding]
+    chi2: float
+
+
+@dataclass
+class _Rival:
+    """How some explanations differ from the findings. `best` is the first that differs just so."""
+
+    added: frozenset[Fault]
+    removed: frozenset[Fault]
+    best: Explanation
+    probability: float
+    weight: float  # its probability, and that of wrong sigmas in the place of its faults
+
+
+def explained(
+    findings: Sequence[Finding], explanations: Sequence[Explanation], chi2: float | None
+) -> Iterator[Finding]:
+    """Each finding with its probability and alternatives, given all the explanations that could
+    take their place. `chi2` is that of the findings themselves, if it is known."""
+    own = {finding.fault: finding for finding in findings}
+    differences = [
+        (frozenset(each.findings.keys() - own), frozenset(own.keys() - each.findings), each)
+        for each in explanations
+    ]
+    differences.sort(key=lambda each: (len(each[0]) + len(each[1]), -each[2].probability))
+    for fault, finding in own.items():
+        holding = (each for each in explanations if fault in each.findings)
+        chance = min(sum(e.probability * _chance(e, [fault]) for e in holding), 1.0)
+        rivals = _gathered(each for each in differences if each[0] and fault in each[1])
+        others = [
+            _told(rival, lead, finding, own, chi2)
+            for lead, rival in _by_lead(rivals, fault).items()
+            if rival.weight >= LISTED or _fits_alike(rival, chi2)
+            if rival.weight >= LISTED or _is_plain_swap(rival, own)
+        ]
+        yield with_alternatives(finding._replace(probability=chance), others)
+
+
+def with_alternatives(finding: Finding, others: Iterable[Finding]) -> Finding:
+    """The finding with the likeliest of some alternatives, and a count of the rest."""
+    own = max(finding.probability or 0.0, 1e-20)
+    others = (other._replace(likelihood=(other.probability or 0.0) / own) for other in others)
+    ranked = sorted(others, key=lambda o: (-float(f"{o.probability:.4g}"), o.fault[:2]))
+    return finding._replace(alternatives=tuple(ranked[:MOST]), more=len(ranked[MOST:]))
+
+
+def _fits_alike(rival: _Rival, chi2: float | None) -> bool:
+    if chi2 is None or len(rival.added) != len(rival.removed) or not rival.best.probability:
+        return False
+    return abs(rival.best.chi2 - chi2) < _SAME_FIT
+
+
+def _chance(explanation: Explanation, faults: Iterable[Fault]) -> float:
+    chance = 1.0
+    for fault in faults:
+        own = explanation.findings[fault].probability
+        chance *= 1.0 if own is None else own
+    return chance
+
+
+def _gathered(
+    differences: Iterable[tuple[frozenset[Fault], frozenset[Fault], Explanation]],
+) -> list[_Rival]:
+    """Take the smallest differences first. One that contains an earlier one counts towards it,
+    unless it is _ABSORBED times as probable: what more it changes is then part of the story."""
+    rivals: list[_Rival] = []
+    for added, removed, each in differences:
+        within = [
+            rival
+            for rival in rivals
+            if rival.added <= added
+            and rival.removed <= removed
+            and each.probability < _ABSORBED * rival.best.probability
+        ]
+        if within:
+            rival = max(within, key=lambda rival: rival.best.probability)
+            rival.probability += each.probability * _chance(each, rival.added)
+            rival.weight += each.probability
+        else:
+            chance = each.probability * _chance(each, added)
+            rivals.append(_Rival(added, removed, each, chance, each.probability))
+    return rivals
+
+
+def _by_lead(rivals: Sequence[_Rival], fault: Fault) -> dict[Fault, _Rival]:
+    """The rivals to one finding, by the fault under which they are listed.
+
+    A rival's faults are dealt out among the findings that it replaces, so that each is listed
+    somewhere. One whose fault is already listed under this finding adds to that entry.
+    """
+    leads: dict[Fault, _Rival] = {}
+    for rival in sorted(
+        rivals, key=lambda rival: (-float(f"{rival.weight:.4g}"), sorted(rival.added))
+    ):
+        added, removed = sorted(rival.added), sorted(rival.removed)
+        dealt = added[removed.index(fault) % len(added) :: len(removed)]
+        if listed := [each for each in added if each in leads]:
+            dealt = [*listed, *(each for each in dealt if each not in leads)][: len(dealt)]
+        for lead in dealt:
+            entry = leads.setdefault(lead, replace(rival, probability=0.0, weight=0.0))
+            entry.probability += rival.probability
+            entry.weight += rival.weight
+    return leads
+
+
+def _is_plain_swap(rival: _Rival, own: Mapping[Fault, Finding]) -> bool:
+    return len(rival.added) == 1 and not _resized(rival, own)
+
+
+def _resized(rival: _Rival, own: Mapping[Fault, Finding]) -> tuple[Finding, ...]:
+    """The findings that it keeps but changes by more than their sd, at their new sizes."""
+    theirs = rival.best.findings
+    return tuple(
+        kept._replace(size=theirs[fault].size, sd=None, probability=None)
+        for fault, kept in own.items()
+        if fault in theirs and abs(theirs[fault].size - kept.size) > (kept.sd or 0.0) > 0
+    )
+
+
+def _told(
+    rival: _Rival, lead: Fault, finding: Finding, own: Mapping[Fault, Finding], chi2: float | None
+) -> Finding:
+    """A rival as an alternative to one finding."""
+    theirs = rival.best.findings
+    return theirs[lead]._replace(
+        probability=rival.probability,
+        equivalent=_fits_alike(rival, chi2),
+        beside=tuple(theirs[f]._replace(probability=None) for f in sorted(rival.added - {lead})),
+        replaces=tuple(own[fault] for fault in sorted(rival.removed - {finding.fault})),
+        resizes=_resized(rival, own),
+    )
