@@ -58,7 +58,7 @@ def compared(scenario: Scenario, seed: int) -> tuple[float, float, float]:
     site = faulty_site(streams, seed, biases, stray=movements)
     readings = as_readings(site.readings, known=site.plant.meters)
     method, periods = prepare(contents_of(site.plant), readings, "likelihood", None, {})
-    evidence = method.evidence(next(periods))
+    evidence = method.fitter.evidence(next(periods), method.prior)
     if not (usual := search(evidence)).whole:
         return np.nan, np.nan, np.nan
     truth = evidence.columns(Fault(Kind(kind), where) for kind, where in sorted(site.faults))

@@ -106,8 +106,8 @@ class Kind(StrEnum):
         share=0.1,
         rate=0.02,
         name="bad sample of {0}",
-        sentence="{0} has a bad sample: its assays are wrong together, typically {size} high",
-        if_negative="{0} has a bad sample: its assays are wrong together, typically {size} low",
+        sentence="{0} has a bad sample: its assays are wrong together, on average {size} high",
+        if_negative="{0} has a bad sample: its assays are wrong together, on average {size} low",
         check="assay a fresh sample of {0}",
     )
     SWAP = Definition(

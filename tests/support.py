@@ -59,7 +59,7 @@ def named(result):
 def penalties(plant, readings, **options):
     """What `likelihood` charges for each kind of fault."""
     method, period = prepared(plant, readings, **options)
-    return method.evidence(period).signatures.kind_penalties
+    return method.fitter.evidence(period, method.prior).signatures.kind_penalties
 
 
 def rescaled(plant, factor, order=None, rename=str):

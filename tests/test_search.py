@@ -65,7 +65,7 @@ def cost_of(site, faults):
     """χ² plus penalties, by least squares on the plant with those faults left free."""
     method, period = prepared(site.plant, site.readings)
     faults = [Fault(Kind(kind), where) for kind, where in faults]
-    penalties = method.evidence(period).signatures.kind_penalties
+    penalties = method.fitter.evidence(period, method.prior).signatures.kind_penalties
     return method.fitter.fit(period, faults).chi2 + sum(penalties[f.kind] for f in faults)
 
 

@@ -39,7 +39,7 @@ def test_the_order_of_streams_changes_no_finding():
 def test_leaving_out_distant_faults_keeps_the_tableau_exact():
     site = faulty_site(1000, 1, 20)
     method, period = prepared(site.plant, site.readings)
-    evidence = method.evidence(period)
+    evidence = method.fitter.evidence(period, method.prior)
     tags = sorted(where[0] for _, where in site.faults)
     candidates = [period.index[tag] for tag in tags]
     tableau = Tableau(evidence, candidates)

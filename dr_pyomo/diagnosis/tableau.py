@@ -28,8 +28,8 @@ class Tableau:
         self.evidence = evidence
         self.chosen: list[int] = []
         self.parts: tuple[Ints, Ints] = np.zeros(0, np.intp), np.zeros(0, np.intp)
-        self.sizes, self.covariance = np.zeros(0), np.zeros((0, 0))
-        self._room = np.zeros((8, len(evidence.scores)))
+        self.sizes = np.zeros(0)
+        self._room, self._square = np.zeros((8, len(evidence.scores))), np.zeros((8, 8))
         self.scores, self.diagonal = evidence.scores.copy(), evidence.diagonal.copy()
         self.chi2, self._floor = evidence.chi2, evidence.floor
         for column in chosen:
@@ -40,6 +40,10 @@ class Tableau:
         return self._room[: len(self.chosen)]
 
     @property
+    def covariance(self) -> Floats:
+        return self._square[: len(self.chosen), : len(self.chosen)]
+
+    @property
     def has_room(self) -> bool:
         """Whether one more fault would fit in the memory allowed."""
         return len(self.chosen) * len(self.scores) < _MOST_ENTRIES
@@ -47,6 +51,7 @@ class Tableau:
     def copy(self) -> "Tableau":
         other = copy.copy(self)
         other.chosen, other._room = list(self.chosen), self._room.copy()
+        other._square = self._square.copy()
         other.scores, other.diagonal = self.scores.copy(), self.diagonal.copy()
         return other
 
@@ -127,13 +132,12 @@ class Tableau:
         moved = np.append(self.shares[:, second] - self.shares[:, first], 1.0)
         if count == len(self._room):
             self._room = np.vstack([self._room, np.zeros((count // 2, len(products)))])
-        self._room[count] = 0
+            self._square = np.pad(self._square, (0, count // 2))
+        self._room[count] = self._square[count] = self._square[:, count] = 0
         self.chosen.append(column)
         self.parts = np.append(self.parts[0], first), np.append(self.parts[1], second)
-        covariance = np.outer(moved, moved / own)
-        covariance[:count, :count] += self.covariance
-        self._update(moved, products / own, covariance.diagonal(), 1 / own)
-        self.covariance, self.sizes = covariance, np.append(self.sizes, 0) + moved * size
+        self._update(moved, products / own, 1 / own)
+        self.sizes = np.append(self.sizes, 0) + moved * size
         self.scores -= products * size
         self.diagonal -= products**2 / own
         self.chi2 -= size**2 * own
@@ -143,20 +147,18 @@ class Tableau:
         k = self.chosen.index(column)
         share, size, variance = self.shares[k].copy(), self.sizes[k], self.covariance[k, k]
         moved = self.covariance[k] / variance
-        self._update(-moved, share, self.covariance.diagonal(), variance)
+        self._update(-moved, share, -variance)
         self.scores += share * size / variance
         self.diagonal += share**2 / variance
         self.chi2 += size**2 / variance
         order = np.arange(len(self.chosen))  # the last takes its place
         order[k] = order[-1]
         order = order[:-1]
-        self._room[k] = self._room[len(order)]
+        self._room[k], self._square[k] = self._room[len(order)], self._square[len(order)]
+        self._square[:, k] = self._square[:, len(order)]
         self.chosen = [self.chosen[j] for j in order]
         self.parts = self.parts[0][order], self.parts[1][order]
         self.sizes = (self.sizes - moved * size)[order]
-        self.covariance = (self.covariance - np.outer(moved, moved * variance))[
-            np.ix_(order, order)
-        ]
 
     def exchange(self, old: Collection[int], new: Collection[int]) -> None:
         """Put some columns in the place of others. Those in both stay."""
@@ -185,13 +187,18 @@ class Tableau:
         first, second = map(self.evidence.gram.column, self.evidence.parts(self.chosen[k]))
         return first[stored] - second[stored]
 
-    def _update(self, moved: Floats, share: Floats, variances: Floats, variance: float) -> None:
-        """shares += moved ⊗ share, in place, for a fault that comes or goes."""
-        rows = self._few(moved**2 * variance / variances, 1.0)
+    def _update(self, moved: Floats, share: Floats, variance: float) -> None:
+        """For a fault that comes or goes: shares += moved ⊗ share, and covariance += variance times
+        moved ⊗ moved, both in place."""
+        changes = moved**2 * abs(variance)
+        rows = self._few(changes / (self.covariance.diagonal() + changes), 1.0)
         if rows is None:
             dger(1.0, share, moved, a=self.shares.T, overwrite_a=True)
-        for k in rows or ():
+            self.covariance[:] += np.outer(moved, moved * variance)
+            return
+        for k in rows:
             daxpy(share, self._room[k], a=moved[k])
+        self._square[np.ix_(rows, rows)] += np.outer(moved[rows], moved[rows] * variance)
 
     def _few(self, parts: Floats, whole: float) -> list[int] | None:
         """The chosen faults whose part is not negligible, if it pays to take them one by one."""

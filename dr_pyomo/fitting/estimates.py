@@ -77,7 +77,7 @@ def findings_of(
     period, findings = with_samples(faulty, raw, faults), []
     for fault in faults:
         if fault.kind in SAMPLE_KINDS:
-            findings.append(Finding(fault, _typical_error(faulty, raw, fault, x, given), unit="%"))
+            findings.append(Finding(fault, _mean_error(faulty, raw, fault, x, given), unit="%"))
             continue
         if fault.kind is Kind.BIAS:
             meter = period.index[fault.where[0]]
@@ -99,10 +99,10 @@ def fault_size(faulty: Problem, period: Period, fault: Fault, x: Floats) -> floa
     return float(period.readings[meter] - x[period.variables[meter]])
 
 
-def _typical_error(
+def _mean_error(
     problem: Problem, period: Period, fault: Fault, x: Floats, given: Spread | None
 ) -> float:
-    """The median error of a sample's assays, in percent of their reconciled values."""
+    """The mean error of a sample's assays, in percent of their reconciled values."""
     meters = list(samples_of(problem, period)[fault.where[0]])
     readings, true = period.readings[meters], x[period.variables[meters]]
     if not readings.any():
@@ -110,7 +110,7 @@ def _typical_error(
     known = true > 1e-6 * np.abs(readings)
     if given and (observed := known & np.isfinite(given.sds[period.variables[meters]])).any():
         known = observed
-    return float(100 * np.median(readings[known] / true[known] - 1)) if known.any() else 100.0
+    return float(100 * np.mean(readings[known] / true[known] - 1)) if known.any() else 100.0
 
 
 def _bias_sd(period: Period, meter: int, faults: Sequence[Fault], given: Spread) -> float:

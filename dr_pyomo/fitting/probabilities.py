@@ -58,7 +58,7 @@ def _within_clusters(verdict: Verdict, findings: Sequence[Finding]) -> dict[Faul
     for k, own in members.items():
         cluster = verdict.clusters[k]
         chi2 = None if (row := cluster.row_of(own)) is None else cluster.chi2[row]
-        for finding in explained([columns[c] for c in own], list(cluster.explanations()), chi2):
+        for finding in explained([columns[c] for c in own], list(cluster.explanations(row)), chi2):
             found[finding.fault] = finding
     return found
 

@@ -22,7 +22,7 @@ from dr_pyomo.problem.samples import Sample, samples_of, with_samples
 _MOST = 3  # faults of samples in one period
 _STREAMS = 3  # whose samples are tried in each round
 _SWAPPED = 6  # streams, among which every swap is screened
-_RARER = 2.0  # a bad sample costs at least this much more than one bias
+_RARER = 4.0  # a bad sample costs at least this much more than one bias
 # The errors of a bad sample, relative to its assays: the sd of a part that they have in common, and
 # of each one's own. It may be contaminated or diluted, unrepresentative, or of something else.
 _ERRORS = ((0.3, 0.05), (0.3, 0.25), (0.0, 0.7))
@@ -50,7 +50,8 @@ def best_trials(
         suspected = best is None or not assays.isdisjoint(biased_tags(best.faults))
         with suppress(NotSolvedError):
             trials += _Round(chooser, period, best, suspected).trials()
-        trials = [trial._replace(per_check=trials[0].per_check) for trial in trials]
+        if trials and not best:
+            trials = [trial._replace(per_check=trials[0].per_check) for trial in trials]
         trials.sort(key=lambda trial: (round(trial.net_cost, 3), len(trial.faults)))
         if not trials or trials[0] is best:
             break
@@ -132,7 +133,7 @@ class _Round:
         return not self._period.readings[list(self._samples[stream])].any()
 
     def _swaps(self, streams: list[str]) -> Iterator[Trial]:
-        """The two that fit best at a first guess, if they fit better than the labels as given."""
+        """The one that fits best, of two that a first guess favours, if it beats the labels."""
         problem, fitter = self._chooser.problem, self._chooser.fitter
 
         def misfit(faults: Faults) -> float:
@@ -148,9 +149,9 @@ class _Round:
             if set(self._samples[pair[0]].values()) == set(self._samples[pair[1]].values())
         ]
         misfits = {swap: misfit((swap,)) for swap in swaps}
-        if best := sorted(swaps, key=misfits.__getitem__)[:2]:
-            as_labelled = self._chi2(())
-            yield from (t for s in best if self._chi2((s,)) < as_labelled for t in self._tried(s))
+        fitted = {swap: self._chi2((swap,)) for swap in sorted(swaps, key=misfits.__getitem__)[:2]}
+        if fitted and fitted[best := min(fitted, key=fitted.__getitem__)] + 1e-3 < self._chi2(()):
+            yield from self._tried(best)
 
     def _chi2(self, faults: Faults) -> float:
         try:

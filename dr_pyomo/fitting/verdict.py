@@ -41,6 +41,7 @@ class Verdict(NamedTuple):
     leader: Tableau
     clusters: list[Cluster]
     rivals: list[tuple[float, Trial]]
+    least_cost: float  # of any set that the search found, as χ² plus penalties at the stated sigmas
 
     @property
     def unrivalled(self) -> float:
@@ -54,6 +55,7 @@ def weigh(
     """`offered` holds the faults that some other method names, and its values. Their probabilities
     can then be read from the verdict. Raises NotSolvedError if nothing fits."""
     (best, *others), leader = _search(Chooser(fitter, prior), period, offered)
+    least_cost = best.cost
     # The tableau's own χ² has lost its digits if some fault is huge.
     left = min(leader.chi2, best.fit.chi2) if leader.evidence.chi2 < 1e12 else best.fit.chi2
     noise = weigh_noise(leader, left, prior.trust_sigmas)
@@ -66,15 +68,18 @@ def weigh(
     clusters = TrueFits(fitter, period, best, leader).checked(clusters)
     chosen, clusters = _chosen(fitter, period, best, clusters)
     with suppress(NotSolvedError):
-        others += other_roots(
-            fitter, period, chosen._replace(cost=best.cost + chosen.fit.chi2 - best.fit.chi2)
-        )
+        others += other_roots(fitter, period, chosen)
     chi2, costs = np.array([(each.fit.chi2, each.net_cost) for each in (best, *others)]).T
     costs = chi2 / noise.variance + (costs - chi2) / noise.scale**2
     weights = np.exp(-(costs - costs.min()) / 2)
+    # The chosen set stands for a whole cluster, which a rival that does without it must outweigh.
+    for cluster in clusters if others else ():
+        own, share = set(cluster.faults(cluster.leading)), cluster.weights[cluster.leading]
+        weights[1:] *= [1.0 if own <= set(other.faults) else share for other in others]
+    weights += 1e-300
     shares = zip((weights / weights.sum())[1:].tolist(), others, strict=True)
     rivals = [(share, other) for share, other in shares if share > _RIVAL]
-    return Verdict(fitter, period, chosen, noise, leader, clusters, rivals)
+    return Verdict(fitter, period, chosen, noise, leader, clusters, rivals, least_cost)
 
 
 def verdict_notes(verdict: Verdict) -> Iterator[str]:
@@ -139,7 +144,6 @@ def _chosen(
         if fit.chi2 > best.fit.chi2 + rise + best.per_check and fitter.problem.nonlinear:
             fit = fitter.fit(period, whole)
         if len(faults) == count and fit.chi2 < best.fit.chi2 + rise + best.per_check * len(changed):
-            penalties = evidence.penalty(faults) - evidence.penalty(evidence.columns(own))
-            cost = best.cost + fit.chi2 - best.fit.chi2 + penalties
+            cost = best.cost + fit.chi2 - best.fit.chi2  # as other roots are weighed against it
             return best._replace(faults=whole, fit=fit, cost=cost), clusters
     return best, [cluster.led() for cluster in clusters]

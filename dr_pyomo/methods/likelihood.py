@@ -16,7 +16,7 @@ class Likelihood(Method):
 
     def solve(self, period: Period) -> Solution:
         verdict = weigh(self.fitter, self.prior, period)
-        return solution_of(verdict.chosen)._replace(verdict=verdict)
+        return solution_of(verdict.chosen)._replace(objective=verdict.least_cost, verdict=verdict)
 
 
 def solution_of(best: Trial) -> Solution:

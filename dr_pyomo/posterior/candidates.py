@@ -22,7 +22,6 @@ from dr_pyomo.posterior.rates import (
     FIRMNESS,
     SIZES,
     Rates,
-    size_prior,
 )
 
 _ROUNDING = 1e-9  # of a fall in χ²: differences below this mean nothing
@@ -188,7 +187,7 @@ class Candidates:
             unseen = self._far_ends.at(self._far_table, fits.sizes) * self._per_far_end
             every = chances + unseen * self.is_end[members]
             chances = np.where(fits.sizes < 0, every, chances)  # a gain can be nothing else
-        density, shrunk = _density(squares, own, *size_prior(fits.sizes, prior.units[members]))
+        density, shrunk = _density(squares, own, *prior.take(members).of_sizes(fits.sizes))
         faulty, shrunk, total = chances * density, every * shrunk, every * density
         if (widths := self.noise.noisy).any():
             noisy, less = _density(squares, own, widths[:, None, None], NOISY_SHARES)

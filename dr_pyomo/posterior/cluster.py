@@ -2,23 +2,23 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import Fault
 from dr_pyomo.posterior.candidates import Candidates, Fits
 from dr_pyomo.posterior.enumeration import enumerate_sets
-from dr_pyomo.posterior.explanations import Explanation
+from dr_pyomo.posterior.explanations import SAME_FIT, Explanation
 from dr_pyomo.posterior.far_ends import FarEnds
 from dr_pyomo.posterior.neighbourhoods import Group, groups, with_hints
 from dr_pyomo.posterior.noise import Noise
 from dr_pyomo.posterior.rates import Rates
 
 _COUNTED = 2e-5  # the least probability of a set that is kept
+_TOLD = 3e-4  # the same, for one that counts towards an alternative
 _TIE = 0.002  # in log probability
 _CONTENDERS = 60  # sets from which the findings are chosen
 
@@ -113,19 +113,24 @@ class Cluster:
             )
             and costs[row] < 0
         ]
+        best = [row for row in best if self.weights[row] > self.weights[best[0]] / 30]
         return min(best, key=self._preference, default=leading)
 
-    def explanations(self) -> Iterator[Explanation]:
-        """Each set in the plant's own terms."""
-        evidence, chi2 = self.candidates.evidence, self.chi2
-        for row, (weight, faulty) in enumerate(zip(self.weights.tolist(), self.faulty.tolist())):  # noqa: B905
-            found: dict[Fault, Finding] = {}
-            for (column, size), chance in zip(self.sizes(row).items(), faulty, strict=False):
-                finding = evidence.finding(column, size)._replace(probability=chance)
-                if (true := self.checked.get(row)) and finding.fault in true.sizes:
-                    finding = finding._replace(size=true.sizes[finding.fault])
-                found[finding.fault] = finding
-            yield Explanation(weight, found, chi2[row])
+    def explanations(self, named: int | None) -> Iterator[Explanation]:
+        """The sets in the plant's own terms: the probable ones, and those that fit just like the
+        one in the row `named`."""
+        told = self.weights > _TOLD
+        if named is not None:
+            told |= np.abs(np.array(self.chi2) - self.chi2[named]) < SAME_FIT
+        weights, faulty = (self.weights / self.weights[told].sum()).tolist(), self.faulty.tolist()
+        per_unit = cache(self.candidates.evidence.finding)
+        for row in np.flatnonzero(told).tolist():
+            found, true = {}, self.checked[row].sizes if row in self.checked else {}
+            for (column, size), chance in zip(self.sizes(row).items(), faulty[row], strict=False):
+                unit = per_unit(column, 1.0 if size >= 0 else -1.0)
+                own = true.get(unit.fault, unit.size * abs(size))
+                found[unit.fault] = unit._replace(size=own, probability=chance)
+            yield Explanation(weights[row], found, self.chi2[row])
 
     def corrected(self, misfits: dict[int, float], checked: dict[int, "TrueFit"]) -> "Cluster":
         """With what the true fits of some sets add to χ². A set that has had no true fit is taken

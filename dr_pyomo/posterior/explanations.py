@@ -8,9 +8,10 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault
 
 MOST = 20  # alternatives listed for a finding; the rest are counted
-LISTED = 0.02  # the least probability of an alternative, unless it fits exactly as well
+LISTED = 0.03  # the least probability of an alternative, unless it fits exactly as well
+_REMOTE = 0.001  # the same, for the runners-up to a finding that would have no alternative
 _ABSORBED = 10.0  # see `_gathered`
-_SAME_FIT = 1e-3  # in χ²
+SAME_FIT = 1e-3  # in χ²
 
 
 class Explanation(NamedTuple):
@@ -48,11 +49,14 @@ def explained(
         holding = (each for each in explanations if fault in each.findings)
         chance = min(sum(e.probability * _chance(e, [fault]) for e in holding), 1.0)
         rivals = _gathered(each for each in differences if each[0] and fault in each[1])
+        leads = _by_lead(rivals, fault)
+        best = max((rival.weight for rival in leads.values()), default=0.0)
+        twins = {k for k, r in leads.items() if _fits_alike(r, chi2) and _is_plain_swap(r, own)}
+        least = LISTED if twins or best >= LISTED else max(best / 3, _REMOTE)
         others = [
             _told(rival, lead, finding, own, chi2)
-            for lead, rival in _by_lead(rivals, fault).items()
-            if rival.weight >= LISTED or _fits_alike(rival, chi2)
-            if rival.weight >= LISTED or _is_plain_swap(rival, own)
+            for lead, rival in leads.items()
+            if rival.weight >= least or lead in twins
         ]
         yield with_alternatives(finding._replace(probability=chance), others)
 
@@ -68,7 +72,7 @@ def with_alternatives(finding: Finding, others: Iterable[Finding]) -> Finding:
 def _fits_alike(rival: _Rival, chi2: float | None) -> bool:
     if chi2 is None or len(rival.added) != len(rival.removed) or not rival.best.probability:
         return False
-    return abs(rival.best.chi2 - chi2) < _SAME_FIT
+    return abs(rival.best.chi2 - chi2) < SAME_FIT
 
 
 def _chance(explanation: Explanation, faults: Iterable[Fault]) -> float:

@@ -20,7 +20,8 @@ from dr_pyomo.posterior.rates import SIZE_SHARES, SIZES
 
 COLUMNS = ("expected", "low_95", "high_95")
 AMBIGUOUS = 0.05  # the probability of being more than two sds out
-_SOURCES, _CHECKED = 2, 0.4  # a typical value's meters, and the share of an error that a test shows
+_EXPOSED, _SHARE = 1.5, 0.5  # the meters that a typical value rests on, and each one's share of it
+_CHECKED = 0.4  # the share of a meter's error that its test typically shows
 _LEFT_OUT = 0.002  # the probability of the unlikeliest sets, which are not mixed in
 _MOST_SETS = 150
 _MOVED = 0.03  # sds; a value that no set moves by more is left alone
@@ -48,16 +49,16 @@ def undisturbed_width(noise: Noise) -> float:
     """The half-width of an interval, in sds, where no fault is suspected.
 
     A meter may still have a wrong sigma, or a bias that its test does not show. This allows for
-    that in a typical value, which takes 1/_SOURCES of its variance from that meter.
+    that in a typical value.
     """
     count = len(noise.weights)
     added = np.hstack([noise.noisy, np.tile(SIZES**2, (count, 1))])
     noisy = NOISY_SHARES * noise.noisy[:, :1].clip(max=1.0)
-    shares = np.hstack([noisy, np.outer(noise.bias_rates, SIZE_SHARES)])
+    shares = _EXPOSED * np.hstack([noisy, np.outer(noise.bias_rates, SIZE_SHARES)])
     shares *= chdtr(1, HINT / (1 + _CHECKED * added))
     shares = np.column_stack([np.maximum(1 - shares.sum(axis=1), 0.1), shares])
     weights = noise.weights[:, None] * shares / shares.sum(axis=1, keepdims=True)
-    sds = noise.scales[:, None] * np.sqrt(1 + np.column_stack([np.zeros(count), added]) / _SOURCES)
+    sds = noise.scales[:, None] * np.sqrt(1 + np.column_stack([np.zeros(count), added]) * _SHARE)
     sds = sds.reshape(1, -1)
     return float(mixture_interval(weights.ravel(), 0 * sds, sds)[1][0])
 

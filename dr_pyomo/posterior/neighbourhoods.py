@@ -37,7 +37,10 @@ class Group(NamedTuple):
 def with_hints(tableau: Tableau, variance: float) -> Tableau:
     """The same faults and, by forward selection, every column that lowers χ² by HINT times the
     variance of the noise."""
-    given, handicap = tableau, _handicaps(tableau)
+    given, evidence = tableau, tableau.evidence
+    possible = (np.isfinite(evidence.penalties) | evidence.is_end) & evidence.visible
+    # Of columns that fit alike, take the commonest kind.
+    handicap = np.where(possible, 1e-6 * np.minimum(evidence.penalties, 1e3), np.inf)
     while (gains := tableau.gains() - handicap).max() > HINT * variance and tableau.has_room:
         tableau = given.copy() if tableau is given else tableau
         handicap[best := int(np.argmax(gains))] = np.inf
@@ -45,15 +48,13 @@ def with_hints(tableau: Tableau, variance: float) -> Tableau:
     return tableau
 
 
-def has_hint(tableau: Tableau, variance: float) -> bool:
-    return bool((tableau.gains() - _handicaps(tableau)).max() > HINT * variance)
-
-
-def _handicaps(tableau: Tableau) -> Floats:
-    """Of columns that fit alike, the commonest kind is to be the suspect."""
-    evidence = tableau.evidence
-    possible = (np.isfinite(evidence.penalties) | evidence.is_end) & evidence.visible
-    return np.where(possible, 1e-6 * np.minimum(evidence.penalties, 1e3), np.inf)
+def without_faint(tableau: Tableau, variance: float) -> Tableau:
+    """The same faults less those, taken out one by one, that are not even worth a hint."""
+    given = tableau
+    while tableau.chosen and (worth := tableau.worth).min() < HINT * variance:
+        tableau = given.copy() if tableau is given else tableau
+        tableau.drop(tableau.chosen[int(np.argmin(worth))])
+    return tableau
 
 
 def groups(suspects: Tableau, rates: Rates, scale: float, named: Sequence[int]) -> list[Group]:

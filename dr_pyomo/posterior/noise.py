@@ -10,6 +10,7 @@ that of normal errors with this variance, with the suspects' sizes integrated ou
 tails of each meter's error as if no other meter had any.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,11 +22,11 @@ from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import Kind
 from dr_pyomo.number_format import format_number
-from dr_pyomo.posterior.neighbourhoods import HINT, has_hint, with_hints
-from dr_pyomo.posterior.rates import FIRMNESS, SIZE_SHARES, SIZES, Rates, size_prior
+from dr_pyomo.posterior.neighbourhoods import HINT, with_hints, without_faint
+from dr_pyomo.posterior.rates import FIRMNESS, SIZE_SHARES, SIZES, Rates
 
 _SCALES, _AS_STATED = 2 ** (np.arange(17) / 8), 0.8
-_SPREADS, _SPREAD_SHARES = np.array([0.0, 0.5, 0.8]), np.array([0.65, 0.2, 0.15])
+_SPREADS, _SPREAD_SHARES = np.array([0.0, 0.5, 0.8]), np.array([0.8, 0.12, 0.08])
 _RATES = 0.3 / 2.0 ** np.arange(10)  # of biases, per meter
 # Five-point Gauss-Hermite quadrature, for the logarithm of one meter's own factor.
 _NODES = np.array([-2.856970, -1.355626, 0.0, 1.355626, 2.856970])
@@ -35,8 +36,8 @@ NOISY_SHARES = _NODE_SHARES[-2:]
 _DOUBTED = 0.05  # the stated sigmas stand until their probability is below this
 _WORTH_TELLING = 1.15  # a factor on the sigmas
 _NEGLIGIBLE = 0.005  # a scenario's probability
-_HOPELESS = 8.0  # in log probability, behind the best point
-_NOISIEST = 4  # a band: the background's variance is about 2 to this power
+_HOPELESS = 6.5  # in log probability, behind the best point
+_QUIET_BANDS, _NOISY_BANDS = (1, 0), (2, 3, 4)  # the background's variance is about 2 to this power
 _BATCH = 500  # meters, which bounds the memory
 
 
@@ -104,31 +105,42 @@ def weigh_noise(leader: Tableau, chi2: float, certain: bool) -> Noise:
     """`leader` holds the faults that are plain to see, and `chi2` is what those leave. With
     `certain`, the sigmas are as stated.
 
-    The quieter a point's background, the more suspects it has. So the points are taken in bands,
-    from the noisiest down.
+    The quieter a point's background, the more suspects it has. So the points are taken in bands:
+    the quiet ones with more suspects than the leader's faults, and the noisy ones with fewer.
     """
     evidence = leader.evidence
     assert isinstance(evidence, PeriodEvidence)
     information = leader.diagonal[: evidence.signatures.meters].clip(0, 1)
     typical = (information @ information + 1) / (information.sum() + 2)  # a half, if none is left
     background = _backgrounds(max(round(float(typical), 1), 0.1))
-    bands = np.log2(_GRID.scales**2 * background).round().clip(max=_NOISIEST)
-    logs, suspects, rates = np.full(len(bands), -np.inf), leader, Rates(leader)
-    waiting = _STATED.copy() if certain else np.ones(len(bands), bool)
-    while waiting.any():
-        suspects = with_hints(suspects, 2 ** (band := bands[waiting].max()))
-        # Lower bands go with it, as far as they have no more suspects.
-        while band and not has_hint(suspects, 2 ** (band - 1)):
-            band -= 1
-        points = np.flatnonzero(waiting & (bands >= band))
-        left = max(chi2 - (leader.chi2 - suspects.chi2), 0.0)
-        logs[points] = _log_posterior(suspects, rates, left, points, background[points])
-        waiting[points] = False
-        if logs[points].max() < logs.max() - _HOPELESS:
-            break
+    bands = np.log2(_GRID.scales**2 * background).round().clip(max=_NOISY_BANDS[-1])
+    logs, rates = np.full(len(bands), -np.inf), Rates(leader)
+    possible = _STATED if certain else np.ones(len(bands), bool)
+    for steps, adjusted in ((_QUIET_BANDS, with_hints), (_NOISY_BANDS, without_faint)):
+        for suspects, own in _by_band(leader, steps, adjusted):
+            if not len(points := np.flatnonzero(possible & np.isin(bands, own))):
+                continue
+            left = max(chi2 - (leader.chi2 - suspects.chi2), 0.0)
+            best = logs.max()
+            logs[points] = _log_posterior(suspects, rates, left, points, background[points], best)
+            if logs[points].max() < best - _HOPELESS:
+                break
     points = np.flatnonzero(logs > logs.max() - _HOPELESS)
     weights = np.exp(logs[points] - logs.max())
     return _gathered(weights / weights.sum(), points, background[points])
+
+
+def _by_band(
+    leader: Tableau, bands: Sequence[int], adjusted: Callable[[Tableau, float], Tableau]
+) -> Iterator[tuple[Tableau, list[int]]]:
+    """The suspects of each band in turn. Bands that have the same suspects come together."""
+    suspects, own = adjusted(leader, 2.0 ** bands[0]), [bands[0]]
+    for band in bands[1:]:
+        if (other := adjusted(suspects, 2.0**band)) is not suspects:
+            yield suspects, own
+            suspects, own = other, []
+        own.append(band)
+    yield suspects, own
 
 
 def scatter_note(factor: float, scatter: float = 1.0) -> str:
@@ -142,9 +154,10 @@ def scatter_note(factor: float, scatter: float = 1.0) -> str:
 
 
 def _log_posterior(
-    suspects: Tableau, rates: Rates, chi2: float, points: Ints, background: Floats
+    suspects: Tableau, rates: Rates, chi2: float, points: Ints, background: Floats, best: float
 ) -> Floats:
-    """At some points, up to a constant that is the same for any suspects."""
+    """At some points, up to a constant that is the same for any suspects. `best` is the highest
+    found so far."""
     evidence = suspects.evidence
     assert isinstance(evidence, PeriodEvidence)
     meters = slice(evidence.signatures.meters)
@@ -157,9 +170,11 @@ def _log_posterior(
         copies = _stand_ins(suspects, max(chi2 / max(dof, 1), 1.0))
         logs += _of_suspects(suspects, rates, copies, points, background)
     # The other meters' tails are a small correction, which cannot save a point that is far behind.
-    logs[logs < logs.max() - _HOPELESS - 0.1 * len(others)] = -np.inf
+    logs[
+        logs < max(logs.max(), best - 0.3 * len(others)) - _HOPELESS - 0.06 * len(others)
+    ] = -np.inf
     near = np.isfinite(logs)
-    for batch in np.array_split(others, 1 + len(others) // _BATCH):
+    for batch in np.array_split(others, 1 + len(others) // _BATCH) if near.any() else ():
         logs[near] += _of_others(suspects, batch, points[near], background[near])
     return logs
 
@@ -210,7 +225,7 @@ def _of_suspects(
         )
         widths = np.maximum(own[..., None] + added, 1e-3 * own[..., None])
         sound = _density(squares, widths) @ _NODE_SHARES
-        widths, shares = size_prior(sizes, prior.units[batch])
+        widths, shares = prior.take(batch).of_sizes(sizes)
         faulty = (_density(squares, own[..., None] + widths) * shares).sum(axis=-1)
         chances = np.where(on_meter, _GRID.rates[points, None], 1.0) * prior.chances[batch].clip(
             1e-6
