@@ -92,11 +92,16 @@ class Exchanges:
                 yield FaultSet(float(costs[j]), (own,), added, rest, bool(spanned[j]))
 
     def mergers(
-        self, within: float, penalties: Floats | None = None, pair_penalty: float | None = None
+        self,
+        within: float,
+        penalties: Floats | None = None,
+        pair_penalty: float | None = None,
+        caution: float = 0.0,
     ) -> list[FaultSet]:
         """Cheapest first. The two faults are taken as independent, as they are when far apart.
 
         The chosen faults' `penalties`, and that of a pair, are by default the evidence's own.
+        A pair must save `caution` more to replace two faults of which neither is an end.
         """
         fault, end, size, variance, misfit = self._ends_for_faults
         cost = misfit - (self._penalties if penalties is None else penalties)[fault]
@@ -105,7 +110,9 @@ class Exchanges:
         costs = cost[out] + cost[into] + (size[out] + size[into]) ** 2 / spread
         costs += self._evidence.pair_penalty if pair_penalty is None else pair_penalty
         amounts = (size[out] * variance[into] - size[into] * variance[out]) / spread
-        possible = (costs < within) & (fault[out] != fault[into]) & (end[out] != end[into])
+        by_chance = ~self._evidence.is_end[self._tableau.parts[0][fault]]
+        possible = costs + caution * (by_chance[out] & by_chance[into]) < within
+        possible &= (fault[out] != fault[into]) & (end[out] != end[into])
         chosen, found = self._tableau.chosen, []
         for i, j in np.argwhere(possible).tolist():
             a, b = out[i, 0], into[0, j]

@@ -143,10 +143,9 @@ class Neighbourhoods:
         tableau, evidence = self._tableau, self._evidence
         searched: set[frozenset[int]] = set()
         caution = 4 * np.log(max(len(tableau.chosen), 2) / 2)
-        for merger in Exchanges(tableau).mergers(0.0) if tableau.chosen else ():
+        for merger in Exchanges(tableau).mergers(0.0, caution=caution) if tableau.chosen else ():
             columns, (pair,) = list(merger.removed), merger.added
-            by_chance = not evidence.is_end[columns].any()
-            if set(columns) <= set(tableau.chosen) and merger.extra + caution * by_chance < 0:
+            if all(column in tableau.chosen for column in columns):
                 ends = evidence.parts(pair)
                 self._search_around(columns, evidence.pair_penalty + 1, searched, ends)
         for column in list(tableau.chosen):

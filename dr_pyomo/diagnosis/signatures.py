@@ -18,7 +18,7 @@ from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
 _WHOLE_GRAM = 700  # stored columns
-_MOST_KEPT = 2e7  # entries of the Gram matrix, in single columns
+_MOST_KEPT = 4e7  # entries of the Gram matrix, in single columns
 
 
 class Signatures:

@@ -35,6 +35,7 @@ NOISY_SHARES = _NODE_SHARES[-2:]
 
 _DOUBTED = 0.05  # the stated sigmas stand until their probability is below this
 _WORTH_TELLING = 1.15  # a factor on the sigmas
+_CAUTIOUS = 0.7  # the quantile of the quieter meters' scale by which faults are judged
 _NEGLIGIBLE = 0.005  # a scenario's probability
 _HOPELESS = 6.5  # in log probability, behind the best point
 _QUIET_BANDS, _NOISY_BANDS = (1, 0), (2, 3, 4)  # the background's variance is about 2 to this power
@@ -79,8 +80,13 @@ class Noise(NamedTuple):
 
     scales      the background's sd, in stated sigmas
     noisy       what a meter's own factor may add to that variance, with NOISY_SHARES
-    scale       common to all sigmas: 1 unless the readings reject that, and then the median
-    scatter     likewise, the typical factor by which each sigma is off besides
+    bias_rates  per meter
+
+    The rest are 1 unless the readings reject the stated sigmas. Each compares the true with those.
+
+    scale       that of the quieter meters, beside which a fault must stand out
+    factor      the root mean square over all meters
+    scatter     the typical factor between one meter's and the others'
     """
 
     weights: Floats
@@ -88,17 +94,13 @@ class Noise(NamedTuple):
     noisy: Floats
     bias_rates: Floats
     scale: float
+    factor: float
     scatter: float
 
     @property
     def variance(self) -> float:
         """The background's, on average."""
         return float(self.weights @ self.scales**2)
-
-    @property
-    def factor(self) -> float:
-        """The root mean square of the true sigmas over the stated ones."""
-        return float(self.scale * np.exp(np.log(self.scatter) ** 2))
 
 
 def weigh_noise(leader: Tableau, chi2: float, certain: bool) -> Noise:
@@ -268,17 +270,24 @@ def _gathered(weights: Floats, points: Ints, background: Floats) -> Noise:
     totals = parts.sum(axis=1)
     parts /= totals[:, None]
     noisy = _GRID.variances[points, len(_NODES) - 2 : len(_NODES)] / background[:, None] - 1
-    median = float(scales[np.searchsorted(np.cumsum(weights), 0.5)])  # the points are in that order
-    rejected = weights[stated].sum() < _DOUBTED
-    scale = median if rejected and median > _WORTH_TELLING else 1.0
-    scatter = (
-        float(np.exp(weights @ spreads)) if rejected and weights @ (spreads > 0) > 0.5 else 1.0
-    )
+    scale = factor = scatter = 1.0
+    if weights[stated].sum() < _DOUBTED:
+        scale = _telling(scales * np.exp(_NODES[1] * spreads), weights, _CAUTIOUS)
+        factor = _telling(scales * np.exp(spreads**2), weights)
+        scatter = _telling(np.exp(spreads), weights)
     return Noise(
         totals / totals.sum(),
         np.sqrt(parts @ variances),
         parts @ noisy.clip(0),
         parts @ _GRID.rates[points],
         scale,
+        factor,
         scatter,
     )
+
+
+def _telling(factors: Floats, weights: Floats, share: float = 0.5) -> float:
+    """A quantile of some factors, or 1 if that is too near 1 to matter."""
+    order = np.argsort(factors, kind="stable")
+    factor = float(factors[order[np.searchsorted(np.cumsum(weights[order]), share)]])
+    return factor if factor > _WORTH_TELLING else 1.0
