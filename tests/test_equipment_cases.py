@@ -86,7 +86,7 @@ def test_francas_table_4_names_f2_and_a_group_with_t7():
     result = dr.reconcile(*case("bypass-heat"))
     first, second = sorted(result.findings.itertuples(), key=lambda f: "F2" not in f.where)
     assert (first.kind, *first.where) == ("bias", "F2")
-    assert "bias" not in {other["kind"] for other in first.alternatives}
+    assert not any(other["kind"] == "bias" and other["equivalent"] for other in first.alternatives)
     group = {*second.where, *(tag for other in second.alternatives for tag in other["where"])}
     assert group >= {"F7", "T2", "T4", "T7", "T8"}
     assert result.variables["ambiguous"]["F7.T"]

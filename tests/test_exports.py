@@ -83,9 +83,14 @@ def test_a_workbook_has_findings_doubts_and_hashes(refinery, tmp_path):
     book = sheets(tmp_path / "a.xlsx")
     assert ("SHA-256 of in.csv", hashlib.sha256(b"abc").hexdigest()) in book["Summary"]
     assert str(tmp_path) not in str(book)
-    assert any("from T4 to R1" in row[-1] for row in book["Findings"] if row[2] == "F4")
+    assert any("from T4 to R1" in row[-2] for row in book["Findings"] if row[2] == "F4")
+    assert (
+        book["Findings"][0][-1] == "probability" and min(r[-1] for r in book["Findings"][1:]) > 0.9
+    )
+    doubtful = dr.reconcile(series([1, 1]), {"F0": 100, "F1": 150})
+    doubtful.save(tmp_path / "a.xlsx")
     variables = openpyxl.load_workbook(tmp_path / "a.xlsx")["Variables"]
-    assert {row[0].value for row in variables if row[1].font.i} == {"F4", "F16"}
+    assert {row[0].value for row in variables if row[1].font.i} == {"F0", "F1"}
 
 
 def test_names_stay_text(tmp_path):
@@ -139,7 +144,7 @@ def test_what_excel_cannot_hold_goes_on_in_further_sheets(
     monkeypatch.setattr(workbook, "MOST_COLUMNS", 4)
     refinery[1].save(tmp_path / "a.xlsx")
     parts = [table for name, table in sheets(tmp_path / "a.xlsx").items() if "Variables" in name]
-    assert len(parts) == 2 * 48 // (most_rows - 1)
+    assert len(parts) == 3 * 48 // (most_rows - 1)
     assert all(len(part) <= most_rows and len(part[0]) <= 4 for part in parts)
     cells = {
         (row[0], title): cell

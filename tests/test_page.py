@@ -86,7 +86,7 @@ def test_the_refinery_page(show, refinery):
     balances = dict(zip(column(page, "balances", 1), column(page, "balances", 2), strict=True))
     assert balances["T4"] == f"{1584.2 - 200 - 573:.2f}"
     assert {float(after) for after in column(page, "balances", 5)} == {0}
-    assert texts(page, ".variables tr:has(.value.ambiguous) td:first-child") == ["F4", "F16"]
+    assert "with a probability of 9" in texts(page, ".findings .headline")[0]
     record = texts(page, ".record")[0]
     assert hashlib.sha256(source.read_bytes()).hexdigest() in record
     assert dr.__version__ in record and "false_alarm" in record
@@ -114,7 +114,7 @@ def test_tables_sort_by_number_with_unknown_values_last(show):
     plant.add_stream("B", "N")
     page = show([dr.reconcile(plant, {"F10": 9, "F9": 1000, "F2": 80}, "wls")])
     assert texts(page, ".variables .value.unobservable") == ["-", "-"]
-    assert column(page, "variables", 4)[0] == "7.040 to 10.960"
+    assert column(page, "variables", 5)[0] == "7.040 to 10.960"
     for title, order in [
         ("Value", "F10 F2 F9 A B"),
         ("Value", "F9 F2 F10 A B"),

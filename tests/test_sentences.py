@@ -6,13 +6,8 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind, bias
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.number_format import format_number
-from dr_pyomo.report.sentences import (
-    describe,
-    describe_status,
-    headline,
-    reservations,
-    verdict,
-)
+from dr_pyomo.report.findings import describe, details, percent
+from dr_pyomo.report.sentences import describe_status, verdict
 
 
 def fault(kind, where, size, **more):
@@ -39,18 +34,15 @@ def test_findings(finding, sentence):
 
 
 @pytest.mark.parametrize(
-    ("other", "words"),
-    [
-        (fault("bias", "FI-8", 40 + 1e-9), "FI-8 does"),
-        (fault("bias", "FI-8", -40), "FI-8 reads 40 t low"),
-        (fault("bias", "FI-8", 20), "FI-8 reads 20 t high"),
-        (fault("leak", "N2", 40), "N2 loses 40 t"),
-    ],
+    ("probability", "text"), [(1, "over 99%"), (0.994, "99%"), (0.484, "48%"), (0.004, "under 1%")]
 )
-def test_an_equivalent_is_cut_short_only_if_nothing_is_lost(other, words):
-    finding = fault("bias", "FI-7", 40, alternatives=(other._replace(equivalent=True),))
-    expected = f"FI-7 reads 40 t high, or {words}: the balances cannot tell them apart."
-    assert describe(finding) == expected
+def test_a_probability_is_never_a_certainty(probability, text):
+    assert percent(probability) == text
+
+
+def test_a_size_is_told_in_the_meters_own_unit():
+    finding = Finding(bias("feed.Au"), 4e-6, 8.79e-7, reads_in=(1e-6, "g/t"))
+    assert describe(finding) == "feed.Au reads 4 g/t high (sd 0.879 g/t)."
 
 
 @pytest.mark.parametrize(
@@ -70,58 +62,68 @@ def test_the_number_format(value, how, text):
     assert format_number(value, **how) == text
 
 
-def test_close_and_unlisted_alternatives_are_not_called_equivalent():
-    close = fault("leak", "N2", 38, likelihood=0.314)
-    assert describe(fault("bias", "FI-7", 40, alternatives=(close,), more=3)) == (
-        "FI-7 reads 40 t high. Instead of the bias in FI-7, it may be that N2 loses 38 t "
-        "(0.31 times as likely). 3 more alternatives to the bias in FI-7 are not listed."
+def test_a_finding_says_how_likely_it_is_what_else_it_may_be_and_what_to_check():
+    others = (
+        fault("bias", "FI-8", -40, probability=0.45, likelihood=0.9, equivalent=True),
+        fault("leak", "N2", 38, probability=0.05, likelihood=0.1),
+    )
+    assert describe(fault("bias", "FI-7", 40, probability=0.5, alternatives=others)) == (
+        "FI-7 reads 40 t high, with a probability of 50%. Or else FI-8 reads 40 t low (45%); or N2 "
+        "loses 38 t (5%). The balances cannot tell the bias in FI-7 and the bias in FI-8 apart. To "
+        "settle it, check the calibration of FI-7 and FI-8; inspect N2 for leaks, open drains and "
+        "unmetered lines."
+    )
+
+
+def test_a_likely_finding_is_to_be_confirmed_and_a_remote_twin_is_not_worth_a_visit():
+    twin = fault("movement", "X Y", 4, probability=0.002, equivalent=True)
+    assert details(fault("bias", "A", 4, probability=0.998, alternatives=(twin,))) == [
+        "Or else 4 t moved from X to Y unrecorded (under 1%): the balances cannot tell them apart.",
+        "To confirm it, check the calibration of A.",
+    ]
+
+
+def test_a_doubtful_finding_says_that_it_may_be_nothing():
+    assert details(fault("bias", "A", 4, probability=0.3))[0] == (
+        "Noise, a wrong sigma and unlikelier faults share the other 70%."
     )
 
 
 @pytest.mark.parametrize(
-    ("other", "ending"),
+    ("other", "words"),
     [
         (
-            fault("movement", "X Y", 4, equivalent=True, likelihood=0.03),
-            "A, it may be that 4 t moved from X to Y unrecorded: a rarer kind of fault, but the "
-            "balances cannot tell them apart.",
+            fault("bias", "C", -4, resizes=(fault("bias", "B", 5),)),
+            "C reads 4 t low and B reads 5 t high",
         ),
         (
-            fault("bias", "C", -4, equivalent=True, resizes=(fault("bias", "B", 5),)),
-            "A and the bias in B, it may be that C reads 4 t low and B reads 5 t high: the "
-            "balances cannot tell these whole sets apart.",
+            fault("movement", "X Y", 4, replaces=(fault("leak", "X", 0),)),
+            "4 t moved from X to Y unrecorded, which also explains the leak at X",
         ),
         (
-            fault("movement", "X Y", 4, likelihood=2.04, replaces=fault("leak", "X", 0)),
-            "A and the leak at X, it may be that 4 t moved from X to Y unrecorded (2 times as "
-            "likely).",
-        ),
-        (
-            fault("bias", "C", 4, beside=fault("leak", "X", 3)),
-            "A, it may be that C reads 4 t high and X loses 3 t (about as likely).",
+            fault("bias", "C", 4, beside=(fault("leak", "X", 3), fault("bias", "D", 1))),
+            "C reads 4 t high, X loses 3 t and D reads 1 t high",
         ),
     ],
 )
-def test_rarer_faults_and_sets_of_faults_stay_out_of_the_headline(other, ending):
-    finding = fault("bias", "A", 4, alternatives=(other,))
-    assert describe(finding) == f"A reads 4 t high. Instead of the bias in {ending}"
+def test_an_alternative_of_several_faults_is_told_whole(other, words):
+    finding = fault("bias", "A", 4, alternatives=(other._replace(probability=0.2),))
+    assert details(finding) == [f"Or else {words} (20%)."]
 
 
 def test_a_pair_is_named_once_and_to_the_findings_own_digits():
     b, c = fault("bias", "B", 88.33912), fault("bias", "C", 93.37814)
-    others = (b._replace(beside=c), c._replace(beside=b))
-    assert reservations(fault("bias", "A", 92.6007, sd=12.8, alternatives=others)) == [
-        "Instead of the bias in A, it may be that B reads 88.34 t high and C reads 93.38 t high "
-        "(about as likely)."
+    others = (b._replace(beside=(c,), likelihood=0.5), c._replace(beside=(b,), likelihood=0.5))
+    assert details(fault("bias", "A", 92.6007, sd=12.8, alternatives=others)) == [
+        "Or else B reads 88.34 t high and C reads 93.38 t high (0.5 times as likely)."
     ]
 
 
 def test_every_alternative_is_either_named_or_counted():
     others = tuple(fault("bias", f"P{k}", 4, equivalent=True) for k in range(20))
-    finding = fault("bias", "A", 4, alternatives=others, more=5)
-    shown, counted = reservations(finding, most=3)
-    assert (headline(finding) + shown).count(" P") == 7
-    assert counted.startswith("18 more alternatives")
+    shown, counted = details(fault("bias", "A", 4, alternatives=others, more=5), most=3)
+    assert shown.count(" P") == 3
+    assert counted.startswith("22 more alternatives")
 
 
 def test_a_search_by_neighbourhoods_says_so():

@@ -18,7 +18,11 @@ def result_of(names, findings=(), ambiguous=(), **fields):
     """Every variable is 100 and reads 101; the later its name, the smaller its test."""
     ones = np.ones(len(names))
     variables = {"value": 100 * ones, "sd": ones / 2, "class": ["redundant"] * len(names)}
-    variables["ambiguous"] = np.isin(names, ambiguous)
+    variables |= {
+        "ambiguous": np.isin(names, ambiguous),
+        "low_95": 99 * ones,
+        "high_95": 120 * ones,
+    }
     meters = {"measures": names, "reading": 101 * ones, "sigma": ones, "adjustment": -ones}
     meters["test"] = np.linspace(2, 1, len(names))
     values = Values(Table(names, variables), Table(names, meters), Table([], {}), findings)
@@ -35,8 +39,11 @@ def test_findings_come_first_unwrapped_and_ambiguous_values_are_marked():
     name = "a meter with a long name " * 8 + "F"
     lines = shown(show_result, result_of([name, "G"], (Finding(bias(name), 4.0),), ["G"]))
     assert lines[0] == f"{name} reads 4 high."
-    assert " ".join(lines[-2].split()) == "G * 100.000 0.5 redundant G 101.000 -1.000 1.00"
-    assert lines[-1] == "* The value depends on which explanation is true."
+    assert (
+        " ".join(lines[-2].split())
+        == "G * 100.000 0.5 99.000 120.000 redundant G 101.000 -1.000 1.00"
+    )
+    assert lines[-1].startswith("* The value depends on which explanation is true.")
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252", "utf-8"])
@@ -55,26 +62,16 @@ def test_a_large_plant_shows_what_matters():
     assert "of 5000 variables. Add --json" in lines[-1]
 
 
-def test_alternatives_follow_the_findings_and_a_shared_one_is_said_once():
-    a, b = Finding(bias("F"), 4.0), Finding(bias("G"), -4.0)
-    move = Finding(Fault(Kind.MOVEMENT, ("X", "Y")), 4.0, likelihood=0.5)
-    findings = tuple(
-        own._replace(alternatives=(move._replace(replaces=other),))
-        for own, other in ((a, b), (b, a))
-    )
-    lines = shown(show_result, result_of(["F", "G"], findings))
-    assert lines[1:3] == ["G reads 4 low. It has a close rival, below.", ""]
-    assert lines[3].startswith("Instead of the bias in F and the bias in G, it may be that 4 moved")
-    assert lines[4] == ""
-
-
-def test_the_movements_that_mirror_many_biases_take_one_line():
-    move = Finding(Fault(Kind.MOVEMENT, ("X", "Y")), 4.0, equivalent=True, likelihood=0.03)
-    findings = tuple(Finding(bias(tag), 4.0, alternatives=(move,)) for tag in "ABCD")
-    lines = shown(show_result, result_of(list("ABCD"), findings))
-    assert lines[3:5] == ["D reads 4 high.", ""]
-    assert lines[5].startswith("For 4 of the findings, an unrecorded movement")
-    assert lines[6] == ""
+def test_what_else_a_finding_may_be_stands_under_it():
+    move = Finding(Fault(Kind.MOVEMENT, ("X", "Y")), 4.0, probability=0.3)
+    findings = tuple(Finding(bias(t), 4.0, probability=0.7, alternatives=(move,)) for t in "FG")
+    assert shown(show_result, result_of(["F", "G"], findings))[:4] == [
+        "F reads 4 high, with a probability of 70%.",
+        "  Or else 4 moved from X to Y unrecorded (30%).",
+        "  To settle it, check the calibration of F; "
+        "check the line-ups and records between X and Y.",
+        "G reads 4 high, with a probability of 70%.",
+    ]
 
 
 def test_json_is_strict_at_any_depth():

@@ -53,6 +53,7 @@ class Evidence:
     penalties     infinite for a column that is no candidate by itself
     low, high     the sizes that the bounds allow; a `low` of 0 means that it must be positive
     size_weight   makes the sizes of different columns comparable, to settle ties
+    precedence    settles the ties that remain, in a way that no order, name or unit affects
     anchor        the end from which a pair could have just the effect of a column, if any
     joint         what two columns add to their penalties by being in one set; infinite if they
                   exclude each other
@@ -70,6 +71,7 @@ class Evidence:
     low: Floats
     high: Floats
     size_weight: Callable[[int], float] = lambda stored: 1.0
+    precedence: Floats | None = None
     ends: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
     pair_kind: Kind | None = None
     pair_penalty: float = np.inf
@@ -96,6 +98,13 @@ class Evidence:
         """The two stored columns of which a column, or each of an array, is the difference."""
         above, first = divmod(column, self.zero + 1)
         return first, self.zero - above
+
+    def rank(self, column: Any) -> Any:
+        """The precedence of a column, or of each of an array: from −2 to 2, the lowest first."""
+        if self.precedence is None:
+            return 0.0 * column
+        first, second = self.parts(column)
+        return (self.precedence[first] + self.precedence[second]).round(9)
 
     def is_pair(self, column: int) -> bool:
         return column > self.zero

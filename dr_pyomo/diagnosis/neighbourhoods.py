@@ -93,7 +93,11 @@ class Neighbourhoods:
         near, affinity, mine = near[mine > 0.02], affinity[:, mine > 0.02], mine[mine > 0.02]
         overlap = (affinity * mine).max(axis=1, initial=0)
         overlap[own] = 0
-        company = [int(k) for k in np.argsort(-overlap)[:_COMPANY] if overlap[k] > 0.01]
+        company = [
+            int(k)
+            for k in np.lexsort([-tableau.worth, -overlap.round(6)])[:_COMPANY]
+            if overlap[k] > 0.01
+        ]
         released = own + company
         key = frozenset(tableau.chosen[k] for k in released)
         leftover = (tableau.gains(near) > evidence.penalties[near] / 2).any()
@@ -107,7 +111,7 @@ class Neighbourhoods:
         weighted = np.linalg.solve(tableau.covariance[np.ix_(released, released)], shares)
         explained = (shares * weighted).sum(axis=0)
         closeness = explained / (explained + np.maximum(tableau.diagonal[near], 0) + 1e-300)
-        closest = np.argsort(-closeness)[:_NEIGHBOURS]
+        closest = np.lexsort([evidence.rank(near), -closeness.round(6)])[:_NEIGHBOURS]
         parts = [
             int(part[k]) for k in released for part in tableau.parts if part[k] != evidence.zero
         ]

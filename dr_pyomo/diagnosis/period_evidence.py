@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import SAMPLE_KINDS, Fault
 from dr_pyomo.linear.system import Balanced
 from dr_pyomo.problem.period import Period
+
+_NUDGE = 5e-5  # no fall in χ² changes by more than twice this
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,6 +69,17 @@ class PeriodEvidence(Evidence):
         own, shares = np.eye(len(columns)), shares[moved]
         stored = np.concatenate([first, second, *(part[moved] for part in fitted.parts)])
         return self.signatures.effects(stored, np.vstack([own, -own, -shares, shares]))
+
+    @cached_property
+    def untied(self) -> "PeriodEvidence":
+        """The same evidence with each score nudged by its precedence, too little to matter.
+
+        Many faults fit exactly alike. Rounding errors would choose between them, and the search
+        would then take another path for another order of the streams.
+        """
+        assert self.precedence is not None
+        nudges = _NUDGE * self.precedence * np.sqrt(self.diagonal / max(self.chi2, 1.0))
+        return replace(self, scores=self.scores + nudges)
 
     def sparing(self, stored: Ints) -> "PeriodEvidence":
         """The same evidence, with some columns no longer candidates."""
@@ -125,6 +139,7 @@ def period_evidence(
         low=low,
         high=high,
         size_weight=signatures.size_weight,
+        precedence=_precedence(signatures, period, balanced),
         ends=signatures.leaks if kind else signatures.leaks[:0],
         pair_kind=kind,
         pair_penalty=signatures.kind_penalties[kind] * scale**2 if kind else np.inf,
@@ -132,6 +147,17 @@ def period_evidence(
         signatures=signatures,
         period=period,
     )
+
+
+def _precedence(signatures: Signatures, period: Period, balanced: Balanced) -> Floats:
+    """An arbitrary function of figures that have no unit, and that seldom tie."""
+    system, meters, nodes = signatures.system, signatures.meters, slice(len(signatures.leaks))
+    figures, lengths = np.zeros(signatures.zero + 1), np.sqrt(signatures.diagonal)
+    figures[:meters] = period.readings / np.where(period.exact, np.inf, period.sigmas)
+    figures[signatures.leaks] = balanced.imbalance[nodes]
+    lengths[signatures.leaks] *= system.row_scale[nodes]
+    lengths[meters + len(signatures.leaks) :] = 0.0
+    return np.sin(17 * np.arcsinh(figures) + 29 * lengths)
 
 
 def _size_limits(signatures: Signatures, period: Period) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from dr_pyomo.diagnosis.whole import search_whole
 from dr_pyomo.faults import MARGIN
 
 _WHOLE = 700  # candidates
+_TIE = 1e-3  # in χ²
 
 
 def search(
@@ -47,14 +48,14 @@ def search(
 
 def _polish(tableau: Tableau, settled: set[int]) -> None:
     """Make every swap that pays. Between sets that tie, take the one with the smaller sizes, and
-    then the first by name, so that the order of the plant's streams plays no part."""
+    then go by precedence and by name, so that the order of the plant's streams plays no part."""
     fitted = zip(tableau.chosen, tableau.sizes, strict=True)
     bulk = sum(_weighed(tableau.evidence, *each) for each in fitted) or 1.0
     for _ in range(3):
         exchanges, changed = Exchanges(tableau), False
         for column in [column for column in tableau.chosen if column not in settled]:
             k = tableau.chosen.index(column)
-            if not (swaps := list(exchanges.swaps(k, 1e-6, lookalikes=False))):
+            if not (swaps := list(exchanges.swaps(k, _TIE / 2, lookalikes=False))):
                 continue
             same = FaultSet(0.0, (column,), {column: tableau.sizes[k]})
             best = min([same, *swaps], key=lambda swap: _preference(tableau, swap, bulk))
@@ -67,15 +68,21 @@ def _polish(tableau: Tableau, settled: set[int]) -> None:
             break
 
 
-def _preference(tableau: Tableau, swap: FaultSet, bulk: float) -> tuple[float, float, str]:
-    """A swap's cost, what it adds to the sum of the sizes as a share of `bulk`, and its name."""
+def _preference(tableau: Tableau, swap: FaultSet, bulk: float) -> tuple[float, float, float, str]:
+    """A swap's cost, what it adds to the sum of the sizes as a share of `bulk`, its precedence, and
+    its name."""
     evidence, ((column, size),) = tableau.evidence, swap.added.items()
     growth = _weighed(evidence, column, size)
     for other in (*swap.removed, *swap.shifts):
         before = tableau.sizes[tableau.chosen.index(other)]
         after = before + swap.shifts[other] if other in swap.shifts else 0.0
         growth += _weighed(evidence, other, after) - _weighed(evidence, other, before)
-    return round(swap.extra, 5), round(growth / bulk, 7), str(evidence.fault(column, size))
+    return (
+        round(swap.extra / _TIE),
+        round(growth / bulk, 5),
+        evidence.rank(column),
+        str(evidence.fault(column, size)),
+    )
 
 
 def _weighed(evidence: Evidence, column: int, size: float) -> float:

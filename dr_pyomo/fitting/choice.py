@@ -105,7 +105,7 @@ class Chooser:
         return search(evidence, evidence.columns(start))
 
     def evidence(self, period: Period, x: Floats | None = None) -> PeriodEvidence:
-        return self.fitter.evidence(period, self.prior, x, self.scale)
+        return self.fitter.evidence(period, self.prior, x, self.scale).untied
 
     def best(self, period: Period, offered: tuple[Faults, Floats] | None = None) -> Trial:
         """`offered` is one more set to try, with a start. Raises NotSolvedError if none fits."""

@@ -173,10 +173,9 @@ class _Round:
         trial = trial._replace(
             faults=(*self._given, fault, *trial.faults), cost=trial.cost + self._paid
         )
-        if fault.kind is Kind.SAMPLE and self._is_blank(stream):
-            # Zeros that the balances contradict are all but proof, unlike those of a barren stream.
-            if best and trial.net_cost + trial.per_check > best.net_cost:
-                return
+        # Zeros may be those of a barren stream, but not if it takes several faults to keep them.
+        contradicted = not best or best.net_cost - trial.net_cost > 1.5 * trial.per_check
+        if fault.kind is Kind.SAMPLE and self._is_blank(stream) and contradicted:
             penalty = 0.0
         yield trial._replace(cost=trial.cost + penalty)
 

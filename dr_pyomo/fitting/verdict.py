@@ -109,6 +109,7 @@ def _search(
     else:
         read = with_samples(fitter.problem, period, best.faults)
         evidence = evidence_for(fitter, read, prior, faults, best.fit.x, scale)
+    evidence = evidence.untied
     if fitter.problem.nonlinear and faults and room_for_fits(fitter):
         evidence = evidence.unbounded()  # a linearisation can be far out about a fault's size
     columns, ranking = evidence.columns(faults), best.ranking

@@ -15,6 +15,7 @@ from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.diagnosis.shortlist import Shortlist, every_pair
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import Kind
+from dr_pyomo.posterior.explanations import SAME_FIT
 from dr_pyomo.posterior.far_ends import FarEnds
 from dr_pyomo.posterior.neighbourhoods import Group
 from dr_pyomo.posterior.noise import NOISY_SHARES, Noise
@@ -161,10 +162,16 @@ class Candidates:
 
     def lookalikes(self, members: Ints) -> Ints:
         """The sets in which one member gives way to a candidate with its very effect."""
-        own, diagonal = np.flatnonzero(members != self.blank), self.gram.diagonal()
-        products = diagonal[members[own], None] * diagonal
-        alike = self.gram[members[own]] ** 2 > (1 - 1e-8) * products
-        place, other = np.nonzero(alike & (diagonal > self.floor) & self._telling)
+        own = np.flatnonzero(members != self.blank)
+        fewer = np.tile(members, (len(own), 1))
+        fewer[np.arange(len(own)), own] = self.blank
+        whole, rest = self.fit(members[None]), self.fit(fewer)
+        if not len(whole.gains) or len(rest.gains) < len(own):
+            return fewer[:0]
+        misfits = np.abs(rest.gains[:, None] + self.additions(rest) - whole.gains)
+        worth = (whole.gains - rest.gains)[:, None]
+        alike = (misfits < SAME_FIT + _ROUNDING * whole.gains) & (worth > 1)
+        place, other = np.nonzero(alike & self._telling)
         sets = np.tile(members, (len(place), 1))
         sets[np.arange(len(place)), own[place]] = other
         return np.sort(sets, axis=1)

@@ -150,14 +150,19 @@ class Cluster:
     def _rows(self) -> dict[frozenset[int], int]:
         return {each: row for row, each in enumerate(self.sets)}
 
-    def _preference(self, row: int) -> tuple[float, list[str]]:
-        """Between sets that tie the leader stays, and otherwise the names decide."""
+    def _preference(self, row: int) -> tuple[float, float, list[str]]:
+        """Between sets that tie the leader stays, and otherwise precedence decides."""
         own = self.fits.members[row]
         holds = np.isin(self.fits.members, own[own != self.candidates.blank])
         chances = np.where(holds, self.faulty, 1.0).prod(axis=1)
         weight = self.weights @ (chances * (holds.sum(axis=1) == len(self.sets[row])))
         advantage = np.log(weight + 1e-300) + _TIE * (row == self.leading)
-        return -round(float(advantage), 3), sorted(map(str, self.faults(row)))
+        ranks = self.candidates.evidence.rank(self.candidates.columns[own]).sum()
+        return (
+            -round(float(advantage), 3),
+            round(float(ranks), 8),
+            sorted(map(str, self.faults(row))),
+        )
 
 
 @dataclass(frozen=True, eq=False)

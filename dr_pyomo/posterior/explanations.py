@@ -11,7 +11,7 @@ MOST = 20  # alternatives listed for a finding; the rest are counted
 LISTED = 0.03  # the least probability of an alternative, unless it fits exactly as well
 _REMOTE = 0.001  # the same, for the runners-up to a finding that would have no alternative
 _ABSORBED = 10.0  # see `_gathered`
-SAME_FIT = 1e-3  # in χ²
+SAME_FIT = 2e-3  # in χ²
 
 
 class Explanation(NamedTuple):
@@ -49,7 +49,7 @@ def explained(
         holding = (each for each in explanations if fault in each.findings)
         chance = min(sum(e.probability * _chance(e, [fault]) for e in holding), 1.0)
         rivals = _gathered(each for each in differences if each[0] and fault in each[1])
-        leads = _by_lead(rivals, fault)
+        leads = _by_lead(rivals, fault, own)
         best = max((rival.weight for rival in leads.values()), default=0.0)
         twins = {k for k, r in leads.items() if _fits_alike(r, chi2) and _is_plain_swap(r, own)}
         least = LISTED if twins or best >= LISTED else max(best / 3, _REMOTE)
@@ -107,17 +107,19 @@ def _gathered(
     return rivals
 
 
-def _by_lead(rivals: Sequence[_Rival], fault: Fault) -> dict[Fault, _Rival]:
+def _by_lead(
+    rivals: Sequence[_Rival], fault: Fault, own: Mapping[Fault, Finding]
+) -> dict[Fault, _Rival]:
     """The rivals to one finding, by the fault under which they are listed.
 
-    A rival's faults are dealt out among the findings that it replaces, so that each is listed
-    somewhere. One whose fault is already listed under this finding adds to that entry.
+    A rival's faults are dealt out among the findings that it replaces, by size, so that each
+    is listed somewhere. One with a fault that is already under this finding adds to that entry.
     """
     leads: dict[Fault, _Rival] = {}
     for rival in sorted(
         rivals, key=lambda rival: (-float(f"{rival.weight:.4g}"), sorted(rival.added))
     ):
-        added, removed = sorted(rival.added), sorted(rival.removed)
+        added, removed = _by_size(rival.added, rival.best.findings), _by_size(rival.removed, own)
         dealt = added[removed.index(fault) % len(added) :: len(removed)]
         if listed := [each for each in added if each in leads]:
             dealt = [*listed, *(each for each in dealt if each not in leads)][: len(dealt)]
@@ -126,6 +128,10 @@ def _by_lead(rivals: Sequence[_Rival], fault: Fault) -> dict[Fault, _Rival]:
             entry.probability += rival.probability
             entry.weight += rival.weight
     return leads
+
+
+def _by_size(faults: Iterable[Fault], findings: Mapping[Fault, Finding]) -> list[Fault]:
+    return sorted(faults, key=lambda fault: (float(f"{abs(findings[fault].size):.6g}"), fault))
 
 
 def _is_plain_swap(rival: _Rival, own: Mapping[Fault, Finding]) -> bool:

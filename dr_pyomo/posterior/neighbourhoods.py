@@ -39,8 +39,12 @@ def with_hints(tableau: Tableau, variance: float) -> Tableau:
     variance of the noise."""
     given, evidence = tableau, tableau.evidence
     possible = (np.isfinite(evidence.penalties) | evidence.is_end) & evidence.visible
-    # Of columns that fit alike, take the commonest kind.
-    handicap = np.where(possible, 1e-6 * np.minimum(evidence.penalties, 1e3), np.inf)
+    # Of columns that fit alike, take the commonest kind, and of meters the poorest.
+    assert isinstance(evidence, PeriodEvidence)
+    handicap = np.where(possible, 0.01 + 1e-3 * np.minimum(evidence.penalties, 40), np.inf)
+    handicap[: evidence.signatures.meters] -= (
+        0.01 * evidence.diagonal[: evidence.signatures.meters].clip(0, 1) ** 0.25
+    )
     while (gains := tableau.gains() - handicap).max() > HINT * variance and tableau.has_room:
         tableau = given.copy() if tableau is given else tableau
         handicap[best := int(np.argmax(gains))] = np.inf
@@ -122,7 +126,7 @@ def _links(
     suspects: Tableau, owner: Ints, stored: Ints, affinity: Floats
 ) -> Iterator[tuple[float, int, int]]:
     """(strength, one suspect, another), through a column that both resemble or directly."""
-    order = np.lexsort([-affinity, stored])
+    order = np.lexsort([-suspects.worth[owner], -affinity.round(5), stored])
     owner, stored, affinity = owner[order], stored[order], affinity[order]
     lead = np.searchsorted(stored, stored)  # each column's closest suspect
     strengths = affinity * affinity[lead] ** 0.5
@@ -173,7 +177,12 @@ def _joined(suspects: Tableau, links: list[tuple[float, int, int]]) -> Ints:
 def _group(
     evidence: PeriodEvidence, members: list[int], stored: Ints, affinity: Floats, also: list[int]
 ) -> Group:
-    stored = np.array(list(dict.fromkeys(stored[np.argsort(-affinity)].tolist())), np.intp)
+    stored = np.array(
+        list(
+            dict.fromkeys(stored[np.lexsort([evidence.rank(stored), -affinity.round(5)])].tolist())
+        ),
+        np.intp,
+    )
     ends, needed = stored[evidence.is_end[stored]], np.array(also, np.intp)
     if len(evidence.ends) <= _MOST_ENDS:
         ends = evidence.ends

@@ -59,12 +59,13 @@ def details(finding: Finding, most: int | None = None) -> list[str]:
     """What else it may be, and what to check. Only the `most` likeliest alternatives are named."""
     others = _distinct(finding.alternatives)
     shown, sentences = others[:most], []
+    same = [other for other in shown if other.equivalent]
     if shown:
         options = "; or ".join(_option(finding, other) for other in shown)
-        sentences.append(f"Or else {options}.")
-    if same := [other for other in shown if other.equivalent]:
-        which = "these" if len(same) == len(shown) else _which(finding, same)
-        sentences.append(f"The balances cannot tell {which} apart.")
+        alike = ": the balances cannot tell them apart" * (len(same) == len(shown))
+        sentences.append(f"Or else {options}{alike}.")
+    if 0 < len(same) < len(shown):
+        sentences.append(f"The balances cannot tell {_which(finding, same)} apart.")
     if more := finding.more + len(others) - len(shown):
         sentences.append(f"{more} more alternative{' is' if more == 1 else 's are'} not listed.")
     if finding.probability is None:  # a lasting fault, whose report has its own advice

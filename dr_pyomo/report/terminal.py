@@ -62,7 +62,9 @@ def show_variables(screen: Screen, values: Values) -> None:
     ]
     screen.table(header, rows, words={"variable", "class", "meter"})
     if ambiguous(values)[shown].any():
-        screen.line("* The value depends on which explanation is true. Its interval covers them.")
+        screen.line(
+            "* The value depends on which explanation is true. Its interval allows for that."
+        )
     if hidden := list(values.variables.columns["class"]).count("unobservable"):
         screen.line(f"The readings leave {counted(hidden, 'variable')} unobservable: no value.")
     if len(shown) < len(names):
