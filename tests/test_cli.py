@@ -59,14 +59,15 @@ def test_two_equal_meters_meet_halfway():
     (result,) = objects(command("reconcile", ".", "--json").stdout)
     assert result["variables"]["a"]["value"] == pytest.approx(101)
     row = command("reconcile", ".").stdout.splitlines()[-2]
-    assert row.split()[:7] == ["a", "101.000", "0.707", "redundant", "a", "100.000", "1.000"]
+    assert row.split()[:6] == ["a", "101.000", "0.707", "99.614", "102.386", "redundant"]
+    assert row.split()[6:9] == ["a", "100.000", "1.000"]
 
 
 def test_unobservable_variables_have_no_value():
     write(PIPE + "  c: {from: N}\n  d: {from: N}\n", "tag,value\na,100\nb,60\n")
     lines = command("reconcile", ".").stdout.splitlines()
     assert lines[0].startswith("Nothing could be checked")
-    assert ["c", "-", "-", "unobservable"] in [line.split() for line in lines]
+    assert ["c", *"----", "unobservable"] in [line.split() for line in lines]
     assert "unobservable (2): c and d" in command("check", ".").stdout
 
 

@@ -178,7 +178,7 @@ def test_intervals_cover_the_truth_on_troubled_sites(title):
 @pytest.mark.parametrize("title", ["Textbook", "Movements", "Moderate biases", "30% unmeasured"])
 @pytest.mark.parametrize("seed", range(3))
 def test_order_names_and_units_move_no_probability(title, seed):
-    site, _ = troubled_site(ROWS[title], 80, seed)
+    site, _ = troubled_site(ROWS[title], 120, seed)
     order = np.random.default_rng(seed).permutation(list(site.plant.streams)).tolist()
 
     def rename(name):
@@ -192,7 +192,7 @@ def test_order_names_and_units_move_no_probability(title, seed):
         chances(dr.reconcile(other, readings)),
     )
     own = {(kind, *map(rename, where)): chance for (kind, *where), chance in own.items()}
-    assert max(abs(own.get(key, 0) - theirs.get(key, 0)) for key in own | theirs) < 0.05
+    assert own and all(abs(own.get(key, 0) - theirs.get(key, 0)) < 0.05 for key in own | theirs)
 
 
 def test_one_movement_is_preferred_to_two_biases_that_happen_to_match():

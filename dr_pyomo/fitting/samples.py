@@ -18,6 +18,7 @@ from dr_pyomo.fitting.choice import Chooser, Faults, Trial
 from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.samples import Sample, samples_of, with_samples
+from dr_pyomo.problem.scaling import idle_flows
 
 _MOST = 3  # faults of samples in one period
 _STREAMS = 3  # whose samples are tried in each round
@@ -173,11 +174,19 @@ class _Round:
         trial = trial._replace(
             faults=(*self._given, fault, *trial.faults), cost=trial.cost + self._paid
         )
-        # Zeros may be those of a barren stream, but not if it takes several faults to keep them.
-        contradicted = not best or best.net_cost - trial.net_cost > 1.5 * trial.per_check
-        if fault.kind is Kind.SAMPLE and self._is_blank(stream) and contradicted:
+        if fault.kind is Kind.SAMPLE and self._is_blank(stream) and self._belies(trial, stream):
             penalty = 0.0
         yield trial._replace(cost=trial.cost + penalty)
+
+    def _belies(self, trial: Trial, stream: str) -> bool:
+        """Zeros may be those of a barren stream. They are not, if believing them takes several
+        faults, or one fault and no flow in the stream."""
+        if (best := self._best) is None:
+            return True
+        problem = self._chooser.problem
+        idle = idle_flows(problem, self._period, best.fit.x[: len(problem.names)])
+        faults = (best.net_cost - trial.net_cost) / trial.per_check
+        return bool(faults > (0.5 if idle[problem.index[stream]] else 1.5))
 
     def _penalty(self, fault: Fault, trial: Trial) -> float:
         """What the fault's rarity costs, and for a bad sample the freedom of its errors too."""

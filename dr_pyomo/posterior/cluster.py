@@ -6,7 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.arrays import Floats, Ints, totals
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import Fault
 from dr_pyomo.posterior.candidates import Candidates, Fits
@@ -19,6 +19,7 @@ from dr_pyomo.posterior.rates import Rates
 
 _COUNTED = 2e-5  # the least probability of a set that is kept
 _TOLD = 3e-4  # the same, for one that counts towards an alternative
+_NEARLY = 0.7
 _TIE = 0.002  # in log probability
 _CONTENDERS = 60  # sets from which the findings are chosen
 
@@ -89,21 +90,21 @@ class Cluster:
 
     @cached_property
     def choice(self) -> int:
-        """The row of the most probable explanation among those that pass the false-alarm test.
+        """The row of the most probable explanation, where the leader's faults have passed the
+        false-alarm test.
 
-        Each member of such a set is worth its penalty, and neither more faults nor fewer would
-        cost less. Its probability is that of all the sets that hold it.
+        Each member of such a set is nearly worth the lowest penalty, and no set with more faults or
+        fewer would cost less.
         """
         candidates, fits, leading = self.candidates, self.fits, self.leading
         if self.keeps_lead or not candidates.leading:
             return leading
-        penalties = np.where(
-            fits.members == candidates.blank, 0, candidates.penalties[fits.members]
-        )
-        significant = (candidates.allowed(fits) & (fits.worth >= penalties)).all(axis=1)
-        likeliest = np.flatnonzero(significant & (self.weights > 0))[:_CONTENDERS]
-        costs, sets = penalties.sum(axis=1) - fits.gains + self.misfits, self.sets
-        rows = [row for row in likeliest.tolist() if sets[row]]
+        real, own = fits.members != candidates.blank, candidates.penalties
+        worthy = fits.worth >= _NEARLY * own[own > 0].min()
+        possible = (candidates.allowed(fits) & (worthy | ~real)).all(axis=1) & real.any(axis=1)
+        rows = np.flatnonzero(possible & (self.weights > 0))[:_CONTENDERS].tolist()
+        costs = np.where(real, own[fits.members], 0).sum(axis=1) - fits.gains + self.misfits
+        sets = self.sets
         best = [
             row
             for row in rows
@@ -111,10 +112,24 @@ class Cluster:
                 costs[other] < costs[row] and (sets[other] < sets[row] or sets[row] < sets[other])
                 for other in rows
             )
-            and costs[row] < 0
         ]
         best = [row for row in best if self.weights[row] > self.weights[best[0]] / 30]
-        return min(best, key=self._preference, default=leading)
+        row = min(best, key=lambda row: self._ranked(row, self._held(row)), default=leading)
+        # The best set as a whole may hold a fault that is less probable than one of its stand-ins.
+        chances = totals(
+            fits.members.ravel(), (self.weights[:, None] * self.faulty).ravel(), len(own)
+        )
+        sums = np.where(real, np.log(chances + 1e-300)[fits.members], 0).sum(axis=1)
+        for _ in sets[row]:
+            swaps = [
+                other
+                for other in rows
+                if len(sets[other] ^ sets[row]) == 2
+                and len(sets[other]) == len(sets[row])
+                and self.weights[other] > self.weights[row] / 30
+            ]
+            row = min([row, *swaps], key=lambda row: self._ranked(row, sums[row]))
+        return row
 
     def explanations(self, named: int | None) -> Iterator[Explanation]:
         """The sets in the plant's own terms: the probable ones, and those that fit just like the
@@ -150,19 +165,17 @@ class Cluster:
     def _rows(self) -> dict[frozenset[int], int]:
         return {each: row for row, each in enumerate(self.sets)}
 
-    def _preference(self, row: int) -> tuple[float, float, list[str]]:
-        """Between sets that tie the leader stays, and otherwise precedence decides."""
+    def _held(self, row: int) -> float:
+        """The log probability of the sets that hold all of one set's members."""
         own = self.fits.members[row]
-        holds = np.isin(self.fits.members, own[own != self.candidates.blank])
-        chances = np.where(holds, self.faulty, 1.0).prod(axis=1)
-        weight = self.weights @ (chances * (holds.sum(axis=1) == len(self.sets[row])))
-        advantage = np.log(weight + 1e-300) + _TIE * (row == self.leading)
-        ranks = self.candidates.evidence.rank(self.candidates.columns[own]).sum()
-        return (
-            -round(float(advantage), 3),
-            round(float(ranks), 8),
-            sorted(map(str, self.faults(row))),
-        )
+        holds = np.isin(self.fits.members, own[own != self.candidates.blank]).sum(axis=1)
+        return float(np.log(self.weights @ (holds == len(self.sets[row]))))
+
+    def _ranked(self, row: int, log: float) -> tuple[float, float, list[int]]:
+        """The most probable first. Of sets that tie the leader stays, or precedence decides."""
+        columns = sorted(self.sets[row])
+        rank = self.candidates.evidence.rank(np.array(columns, np.intp)).sum()
+        return -round(log + _TIE * (row == self.leading), 3), round(float(rank), 8), columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,9 +49,10 @@ def explained(
         holding = (each for each in explanations if fault in each.findings)
         chance = min(sum(e.probability * _chance(e, [fault]) for e in holding), 1.0)
         rivals = _gathered(each for each in differences if each[0] and fault in each[1])
-        leads = _by_lead(rivals, fault, own)
+        alike = [r for r in rivals if _fits_alike(r, chi2) and _is_plain_swap(r, own)]
+        twins = {lead: replace(r, probability=0.0, weight=0.0) for r in alike for lead in r.added}
+        leads = _by_lead(rivals, fault, own, dict(twins))
         best = max((rival.weight for rival in leads.values()), default=0.0)
-        twins = {k for k, r in leads.items() if _fits_alike(r, chi2) and _is_plain_swap(r, own)}
         least = LISTED if twins or best >= LISTED else max(best / 3, _REMOTE)
         others = [
             _told(rival, lead, finding, own, chi2)
@@ -108,14 +109,13 @@ def _gathered(
 
 
 def _by_lead(
-    rivals: Sequence[_Rival], fault: Fault, own: Mapping[Fault, Finding]
+    rivals: Sequence[_Rival], fault: Fault, own: Mapping[Fault, Finding], leads: dict[Fault, _Rival]
 ) -> dict[Fault, _Rival]:
-    """The rivals to one finding, by the fault under which they are listed.
+    """The rivals to one finding, added to `leads` by the fault under which they are listed.
 
     A rival's faults are dealt out among the findings that it replaces, by size, so that each
     is listed somewhere. One with a fault that is already under this finding adds to that entry.
     """
-    leads: dict[Fault, _Rival] = {}
     for rival in sorted(
         rivals, key=lambda rival: (-float(f"{rival.weight:.4g}"), sorted(rival.added))
     ):
