@@ -23,6 +23,7 @@ Answer = TypeVar("Answer")
 
 _START_SECONDS = 2.0  # about what a new process takes to import the solvers
 _CHUNK_SECONDS = 0.25
+_WATCH_SECONDS = 0.2
 _LARGEST_CHUNK = 200
 _DEATHS_IN_A_ROW = 5  # after which the machine is at fault, not the items
 _ONE_THREAD = dict.fromkeys(
@@ -201,7 +202,9 @@ def _processes(count: int) -> Iterator[Callable[..., Future]]:
 
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(count, initializer=_start_worker, env=_ONE_THREAD)
+    pool = ProcessPoolExecutor(
+        count, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
     if os.name == "posix":
         resource_tracker.ensure_running()  # starting it later would lift the hold on Ctrl-C
 
@@ -219,7 +222,7 @@ def _processes(count: int) -> Iterator[Callable[..., Future]]:
         pool.shutdown(kill_workers=True)
 
 
-def _start_worker() -> None:
+def _start_worker(parent: int) -> None:
     import multiprocessing
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -227,6 +230,21 @@ def _start_worker() -> None:
         # Nothing is forked. Under any other method the lock that Pyomo makes on import has a name
         # in the system, which a killed worker leaves behind to be reported as a leak.
         multiprocessing.set_start_method("fork", force=True)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot end its workers, which would hold its output open."""
+    if os.name == "posix":
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+    else:
+        import multiprocessing
+
+        if (process := multiprocessing.parent_process()) is None:
+            return
+        process.join()
+    os._exit(1)
 
 
 @contextmanager

@@ -160,3 +160,17 @@ def test_help_imports_nothing_heavy():
 
 def test_version():
     assert command("--version").stdout == f"dr-pyomo {__version__}\n"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of a file")
+def test_every_output_is_tried_and_each_failure_named():
+    import resource
+
+    outputs = [word for name in ("a.html", "b.xlsx", "c.csv") for word in ("--out", name)]
+    done = python(
+        *("-B", "-m", "dr_pyomo", "reconcile", ".", *outputs),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)),
+    )
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert "a.html: cannot be written" in done.stderr and "b.xlsx: cannot be" in done.stderr
+    assert sorted(os.listdir()) == ["c.csv", "plant.yaml", "readings.csv"]

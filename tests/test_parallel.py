@@ -104,3 +104,19 @@ def test_ctrl_c_ends_an_unguarded_script_and_its_workers_quietly(tmp_path):
         assert child.communicate(timeout=60) == ("stopped\n", "")
     with pytest.raises(ProcessLookupError):
         os.kill(worker, 0)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends signals")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_workers_end_with_a_parent_that_is_killed(tmp_path, name):
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, script], start_new_session=True, **pipes) as child:
+        assert int(child.stdout.readline()) != child.pid
+        child.send_signal(getattr(signal, name))
+        try:
+            child.communicate(timeout=60)  # which returns once no worker holds the pipes open
+        except subprocess.TimeoutExpired:
+            os.killpg(child.pid, signal.SIGKILL)
+            raise
+    assert child.returncode == -getattr(signal, name)

@@ -1,3 +1,4 @@
+import gzip
 import warnings
 import zipfile
 from datetime import datetime, timedelta
@@ -97,7 +98,8 @@ def test_one_round_of_readings_stamped_moments_apart_is_pointed_out(read):
 
     with pytest.warns(DataWarning, match="06:00:00 and 2026-01-01 06:00:01.*round the times"):
         rounds("06:00:00", "06:00:01")
-    assert len(rounds("06:00", "14:00")) == 4
+    with pytest.warns(DataWarning, match="times of their own.*--average"):
+        assert len(rounds("06:00", "14:00")) == 4
 
 
 def test_the_largest_float_is_a_mark_for_no_reading(read):
@@ -126,7 +128,7 @@ def test_wide_with_title_units_and_a_stray_column(read):
     text = "Plant:,North,,,\nDate,Time,f 1,F2,Note\n,,t/h,kg/h,\n2026-03-14,06:00,1,2,pump 3 off\n"
     readings = read(text, known=["F1", "F2"])
     assert (readings.times, readings.units) == ((SIX,), {"f 1": "t/h", "F2": "kg/h"})
-    same(readings.values, [[1, 2, NAN]])
+    same(readings.values, [[1, 2]])
 
 
 def test_options_and_evidence_settle_doubt(read):
@@ -152,7 +154,7 @@ def test_options_and_evidence_settle_doubt(read):
         ('tag,value\n"a,1\nb,2\n', ":2: a quote"),
         ("tag,value,sigma\na,1,-1\n", "negative"),
         ("tag,value,quality\na,1,0\nb,1,1\n", "Good or Bad"),
-        ("time,tag,value,unit\n1,a,1,t/h\n2,a,1,kg/h\n", "one unit"),
+        ("time,tag,value,unit\n1,a,1,t/h\n2,a,1,m3/h\n", "one unit"),
         ("tag,value\n", "no readings"),
         ("a,1\nb,2\n", "no row of headings"),
         ("tag,2026-01-01,2026-01-02\na,1,2\nb,3,4\n", ":1: the times run across.*Transpose"),
@@ -203,7 +205,7 @@ def test_footer_and_cut_row_are_reported(read):
 
 def test_long_file_under_unknown_headings(read):
     with pytest.raises(InputError, match="tag and value"):
-        read("Line,Flow\nF1,1\nF2,2\n", known=["F1", "F2"])
+        read("Line,Net\nF1,1\nF2,2\n", known=["F1", "F2"])
 
 
 def test_frame_with_dates_under_any_heading():
@@ -271,13 +273,16 @@ def test_limits(tmp_path, monkeypatch, read):
         sheet = book.add_worksheet()
         sheet.write("A1", 1)
         sheet.write("XFD1048576", 1)
-    with pytest.raises(InputError, match="spans more than"):
+    with pytest.raises(InputError, match="cell XFD1048576 is far"):
         read_readings(tmp_path / "far.xlsx")
     monkeypatch.setattr(grids, "MAX_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", " " * 100_000)
     with pytest.raises(InputError, match="unpacks to more"):
         read_readings(tmp_path / "bomb.xlsx")
+    monkeypatch.setattr(grids, "MAX_TEXT_BYTES", 10_000)
+    with pytest.raises(InputError, match="larger than"):
+        read(gzip.compress(b"x" * 10_001))
     with pytest.raises(InputError, match="larger than"):
         read("x" * 10_001)
 

@@ -36,6 +36,18 @@ POUND = 0.45359237
         ("MW", "GJ/h", 3.6),
         ("kcal/h", "W", 1.163),
         ("MPa", "bar", 10),
+        ("ppb, µg/kg, ug/kg", "1", 1e-9),
+        ("mg/l, MG/L, g/m3, mg/L", "kg/l", 1e-6),
+        ("cfs, ft3/s, cusecs", "m3/s", 0.3048**3),
+        ("MGD, mgd", "m3/d", 3785.411784),
+        ("gpm, GPM, gallons per minute, USgpm", "MGD", 1440e-6),
+        ("gpm", "UKgal/min", 1),
+        ("acre-feet, ac-ft, AF, acre ft", "ft3", 43560),
+        ("kg/cm2, kgf/cm², KG/CM2, kg/cm2(a)", "kPa", 98.0665),
+        ("bar(g), barg, bar g, BAR (G)", "kPa(g)", 100),
+        ("kg/cm2g, kg/cm²(g)", "psig", 14.223343307),
+        ("bar(a), bara, bar abs", "kPa", 100),
+        ("Mmol", "mmol", 1e9),
         ("kJ/kg/K, kJ/(kg·K), kJ/kg °C, kJ/kg.degC", "Btu/lb/°F", 1 / 4.1868),
     ],
 )
@@ -52,6 +64,7 @@ def test_temperatures(celsius):
 
 REFUSED = (
     "MT>t mt>t Mt>t Mt>mt ton>t tons/h>t/h Mg>kg MG>kg ML>l mW>MW Mlb/h>t/h gpm>m3/h Nm3/h>m3/h "
+    "bar(g)>bar(a) kg/cm2g>bar MMOL>mol Mgal>m3 "
     "Nm3/h>Sm3/h m3/h>t/h t/h>t barg>bar %>t vol%>1 t/a>t/h t/m>t/h kn>kt °C>t kg/(t/h)>h mm3>m3"
 )
 

@@ -15,7 +15,6 @@ from dr_pyomo.history.batch import Workers, prepare_history
 from dr_pyomo.history.run import Run, run_of
 from dr_pyomo.history.stacking import stacked
 from dr_pyomo.plant.builder import contents_of
-from dr_pyomo.plant.variables import readable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +37,7 @@ def reconcile_history(
     dynamic plant gives one result per window, and is solved in this process.
     """
     contents = contents_of(plant)
-    readings = as_readings(table, known=readable(contents))
+    readings = as_readings(table, contents)
     return History(run_of(prepare_history(contents, readings, method, solver, options), workers))
 
 

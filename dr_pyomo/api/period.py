@@ -12,7 +12,6 @@ from dr_pyomo.files.frames import as_readings
 from dr_pyomo.plant.builder import contents_of
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
-from dr_pyomo.plant.variables import readable
 from dr_pyomo.problem.rates import too_short
 from dr_pyomo.problem.stocks import with_period
 
@@ -48,7 +47,7 @@ def check(plant: Flowsheet, readings: Any = None) -> "Survey":
     from dr_pyomo.study.survey import survey
 
     contents = contents_of(plant)
-    table = None if readings is None else as_readings(readings, known=readable(contents))
+    table = None if readings is None else as_readings(readings, contents)
     return survey(contents, table)
 
 
@@ -96,7 +95,7 @@ def solve(model: "ConcreteModel", *, solver: str | None = None) -> Result:
 
 
 def _one_period(plant: Contents, readings: Any) -> Readings:
-    table = as_readings(readings, known=readable(plant))
+    table = as_readings(readings, plant)
     if len(table) != 1:
         raise InputError(
             f"{table.source} holds {len(table)} periods. Give one, or call reconcile_history."

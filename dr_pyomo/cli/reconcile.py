@@ -9,18 +9,16 @@ import typer
 
 from dr_pyomo.cli.arguments import (
     Case,
-    Dates,
-    Decimal,
-    Encoding,
     ReadingsFile,
+    Rules,
     Scheduler,
-    Sheet,
     Workers,
     read_settings,
+    with_rules,
 )
 from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import NOT_SOLVED, command, complain
-from dr_pyomo.errors import InputError, collected
+from dr_pyomo.errors import InputError, collected, refuse
 from dr_pyomo.report.screen import Screen
 
 if TYPE_CHECKING:
@@ -33,6 +31,7 @@ Save = Callable[["Run"], None]
 _MOST_FAILURES = 20
 
 
+@with_rules
 def reconcile(
     case: Case,
     readings: ReadingsFile = None,
@@ -58,10 +57,8 @@ def reconcile(
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    decimal: Decimal = None,
-    dates: Dates = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    *,
+    rules: Rules,
 ) -> None:
     """Balance the readings, and say what is wrong with them."""
     with command() as out:
@@ -69,14 +66,13 @@ def reconcile(
         from dr_pyomo.history.batch import prepare_history
 
         options, problems = read_settings(settings or [])
-        spelling = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
         try:
-            plant, table = read_case(case, readings, **spelling)
+            plant, table = read_case(case, readings, **rules)
         except InputError as error:
             raise InputError(problems + error.problems) from None
         if table is None:
             problems.append(f"{case}: there are no readings. Name a file with --readings.")
-        save = _saver(outputs, case, readings, spelling, problems) if outputs else None
+        save = _saver(outputs, case, readings, rules, problems) if outputs else None
         if problems or table is None:
             raise InputError(problems)
         batch = prepare_history(plant, table, method, solver, options)
@@ -175,7 +171,7 @@ def _saver(
     outputs: list[Path],
     case: Path,
     readings: Path | None,
-    spelling: dict[str, str | None],
+    rules: Rules,
     problems: list[str],
 ) -> Save:
     """What writes the outputs. Whatever is wrong with their paths is added to `problems`."""
@@ -187,8 +183,16 @@ def _saver(
     with collected(problems):
         exports.check_targets(outputs, [*inputs, *files.files])
 
+    flags = {
+        key.replace("_", "-"): value if isinstance(value, str) else ",".join(value)
+        for key, value in rules.items()
+    }
+
     def save(results: "Run") -> None:
+        failures: list[str] = []
         for path in outputs:
-            exports.save(results, path, inputs, **spelling)
+            with collected(failures):
+                exports.save(results, path, inputs, **flags)
+        refuse(failures)
 
     return save

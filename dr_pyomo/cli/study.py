@@ -7,14 +7,12 @@ import typer
 
 from dr_pyomo.cli.arguments import (
     Case,
-    Dates,
-    Decimal,
-    Encoding,
     ReadingsFile,
+    Rules,
     Scheduler,
-    Sheet,
     Workers,
     read_settings,
+    with_rules,
 )
 from dr_pyomo.cli.cluster import chosen_workers
 from dr_pyomo.cli.process import command
@@ -27,6 +25,7 @@ def _fault_option(metavar: str, text: str) -> typer.models.OptionInfo:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Faults to plant")
 
 
+@with_rules
 def study(
     case: Case,
     method: Annotated[
@@ -58,10 +57,8 @@ def study(
         bool, typer.Option("--json", help="Print one JSON object per method, and nothing else.")
     ] = False,
     readings: ReadingsFile = None,
-    decimal: Decimal = None,
-    dates: Dates = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    *,
+    rules: Rules,
 ) -> None:
     """Compare methods on simulated readings. With no fault named, each trial has a random bias."""
     with command() as out:
@@ -73,9 +70,9 @@ def study(
         from dr_pyomo.study.run import compare
 
         options, problems = read_settings(settings or [])
-        spelling = {"decimal": decimal, "dates": dates, "encoding": encoding}
+        spelling = {key: rules.get(key) for key in ("decimal", "dates", "encoding")}
         with collected(problems):
-            plant, table = read_case(case, readings, sheet=sheet, **spelling)
+            plant, table = read_case(case, readings, **rules)
         if problems:
             raise InputError(problems)
         own = locate(case).plant.with_name("true.csv")

@@ -10,8 +10,9 @@ from dr_pyomo.errors import InputError, listing, suggest
 PLANT_FILE = "plant.yaml"
 _PLANT_FILES = (PLANT_FILE, "plant.yml", "plant.xlsx")
 WORKBOOKS = (".xlsx", ".xlsm")
-TABLES = (".csv", ".tsv", ".xls", ".ods")
+TABLES = (".csv", ".tsv", ".xls", ".ods", ".gz", ".parquet")
 _READINGS_FILES = ("readings.csv", "readings.tsv", "readings.xlsx")
+_OTHER_READINGS_FILES = ("readings.txt", "readings.csv.gz", "readings.tsv.gz", "readings.parquet")
 
 
 class Case(NamedTuple):
@@ -21,7 +22,8 @@ class Case(NamedTuple):
     def files(self) -> list[Path]:
         """The plant, and every file beside it that could be its readings."""
         beside = self.plant.parent.glob("*")
-        return [self.plant, *(path for path in beside if path.name.lower() in _READINGS_FILES)]
+        names = _READINGS_FILES + _OTHER_READINGS_FILES
+        return [self.plant, *(path for path in beside if path.name.lower() in names)]
 
     @property
     def readings(self) -> Path | None:
@@ -30,9 +32,12 @@ class Case(NamedTuple):
         Ask only if the user has named no file, since a folder with two is refused here.
         """
         try:
-            beside = _only(self.plant.parent, _READINGS_FILES)
-        except OSError:
-            beside = None  # a folder that may not be listed
+            usual = _only(self.plant.parent, _READINGS_FILES)
+            return self._with_sheet(usual) or _only(self.plant.parent, _OTHER_READINGS_FILES)
+        except OSError:  # a folder that may not be listed
+            return self._with_sheet(None)
+
+    def _with_sheet(self, beside: Path | None) -> Path | None:
         if self.plant.suffix.lower() not in WORKBOOKS or beside == self.plant:
             return beside
         from dr_pyomo.files.workbooks import sheet_names
@@ -111,7 +116,7 @@ def _only(folder: Path, names: tuple[str, ...]) -> Path | None:
     """The one file with any of these names, in upper or lower case."""
     found = sorted(name for name in os.listdir(folder) if name.lower() in names)
     if len(found) > 1:
-        fix = "Name the file that is meant" + " with --readings" * (names == _READINGS_FILES)
+        fix = "Name the file that is meant" + " with --readings" * (names != _PLANT_FILES)
         raise InputError(f"{folder}: it has {listing(found)}, and either could be meant. {fix}.")
     return folder / found[0] if found else None
 

@@ -3,40 +3,50 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dr_pyomo.errors import InputError, listing, warn
-from dr_pyomo.files.headings import Known, fold, is_long, role
-from dr_pyomo.files.layouts import Cells, CellTable
-from dr_pyomo.files.numbers import SENTINEL, label, numeric
-from dr_pyomo.files.readings import read_readings
-from dr_pyomo.files.tables import table_readings
-from dr_pyomo.files.times import dated
+from dr_pyomo.files.numbers import label
+from dr_pyomo.files.readings import context_for, read_readings, table_readings
+from dr_pyomo.files.readings.cells import Column
+from dr_pyomo.files.readings.codes import SENTINEL
+from dr_pyomo.files.readings.headings import is_long
+from dr_pyomo.files.readings.known import Context, Known, fold
+from dr_pyomo.files.readings.objects import as_cell, frame_table
+from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.reading_rules import ReadingRules
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.values import Amount
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# Applied twice, these would change the numbers twice, and a table may have been through them.
+_FILES_ONLY = ("blank", "counters", "sums", "average", "coverage")
 
-def as_readings(data: object, *, known: Collection[str] = ()) -> Readings:
+
+def as_readings(
+    data: object, plant: Contents | None = None, *, known: Collection[str] = ()
+) -> Readings:
     """Readings from a mapping, a Series, a long or wide DataFrame, or a path."""
     if isinstance(data, Readings):
         return data
     if isinstance(data, str | PathLike):
-        return read_readings(data, known=known)
+        return read_readings(data, plant, known=known)
     if isinstance(data, Mapping):
-        return _plain(data) or _mapping(data, known)
+        plain = None if plant and "missing" in plant.readings else _plain(data)
+        return plain or _mapping(data, _context(plant, known, {}))
     import pandas as pd
 
     if isinstance(data, pd.Series):
-        readings = _series(data, known)
+        readings = _series(data, _context(plant, known, data.attrs))
     elif isinstance(data, pd.DataFrame):
-        readings = _frame(data, known)
+        readings = _frame(data, _context(plant, known, data.attrs))
     else:
         raise InputError(
             f"The readings are of type {type(data).__name__}. Give a mapping from tag to value, "
@@ -51,6 +61,17 @@ def as_readings(data: object, *, known: Collection[str] = ()) -> Readings:
     )
 
 
+def _context(plant: Contents | None, known: Collection[str], attrs: Mapping[Any, Any]) -> Context:
+    """A table that `load` gave has been read by the plant's rules already."""
+    context = context_for(plant, known, {})
+    if "source" in attrs and "units" in attrs:
+        return Context(context.known, as_given=True)
+    context.rules = context.rules._replace(
+        **{k: ReadingRules._field_defaults[k] for k in _FILES_ONLY}
+    )
+    return context
+
+
 def _plain(data: Mapping[Any, Any]) -> Readings | None:
     """Names with floats, which need no conversion."""
     tags = tuple(data)
@@ -62,11 +83,11 @@ def _plain(data: Mapping[Any, Any]) -> Readings | None:
     return Readings(tags, (None,), values[None, :])
 
 
-def _mapping(data: Mapping[Any, Any], known: Collection[str]) -> Readings:
+def _mapping(data: Mapping[Any, Any], context: Context) -> Readings:
     """A tuple is a value and its sigma. Lists and arrays are the columns of a table."""
     lengths = {tag: len(item) for tag, item in data.items() if _is_column(item)}
     if not lengths:
-        return _pairs(list(data), list(data.values()), known)
+        return _pairs(list(data), list(data.values()), context)
     first, length = next(iter(lengths.items()))
     if odd := [f'"{tag}"' for tag in data if lengths.get(tag) != length]:
         raise InputError(
@@ -79,105 +100,49 @@ def _mapping(data: Mapping[Any, Any], known: Collection[str]) -> Readings:
         frame = pd.DataFrame(dict(data))
     except ValueError as error:
         raise InputError(f"The readings are not a table ({error}). Give flat lists.") from None
-    return _frame(frame, known)
+    return _frame(frame, context)
 
 
 def _is_column(item: object) -> bool:
     return isinstance(item, list | range) or getattr(item, "ndim", 0) > 0
 
 
-def _pairs(tags: list[Any], items: list[Any], known: Collection[str]) -> Readings:
+def _pairs(tags: list[Any], items: list[Any], context: Context) -> Readings:
     if not tags:
         return Readings((), (None,), np.empty((1, 0)))
     pairs = [item if isinstance(item, tuple) and len(item) == 2 else (item, None) for item in items]
-    columns: list[Cells] = [tags, *([_cell(pair[k]) for pair in pairs] for k in (0, 1))]
-    table = CellTable("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
-    # The keys of a mapping are exact: `t` and `T` are two tags.
-    names = Known(known)
-    names.exact = set(map(label, tags))
-    return table_readings(table, names)
+    columns = [Column.of(tags), *(Column.of([as_cell(pair[k]) for pair in pairs]) for k in (0, 1))]
+    table = Table("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
+    context.known.exact = set(map(label, tags))  # `t` and `T` are two keys of a mapping
+    rules = context.rules._replace(columns={})
+    return table_readings(table, replace(context, rules=rules, as_given=True))
 
 
-def _cell(cell: Any) -> Any:
-    """A cell that can be hashed and compared, with None for pandas' kinds of missing."""
-    if type(cell) in (float, str, int) or isinstance(cell, Amount):
-        return cell
-    if type(cell).__name__ in ("NAType", "NaTType"):
-        return None
-    if isinstance(cell, np.timedelta64):
-        return cell.astype("timedelta64[us]").item()
-    if isinstance(cell, np.ndarray) and cell.ndim == 0:
-        return cell.item()
-    if isinstance(cell, datetime) and cell.tzinfo:
-        return cell.isoformat()
-    return cell if cell.__hash__ and not isinstance(cell, tuple) else (str(cell),)
-
-
-def _cells(column: "pd.Series") -> Cells:
-    import pandas as pd
-
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-        return column.to_numpy(float)  # type: ignore[return-value]
-    if column.dtype.kind == "M":
-        which, distinct = pd.factorize(column, use_na_sentinel=False)
-        cells = [_cell(moment) for moment in distinct]
-        return [cells[k] for k in which.tolist()]
-    return [_cell(cell) for cell in column.tolist()]
-
-
-def _series(series: "pd.Series", known: Collection[str]) -> Readings:
+def _series(series: "pd.Series", context: Context) -> Readings:
     if series.index.nlevels > 1:
-        return _frame(series.to_frame("value"), known)
+        return _frame(series.to_frame("value"), context)
     if series.index.dtype.kind in "mM" and series.name is not None:
-        return _frame(series.to_frame(), known)
-    readings = _pairs([_cell(tag) for tag in series.index], series.tolist(), known)
+        return _frame(series.to_frame(), context)
+    readings = _pairs([as_cell(tag) for tag in series.index], series.tolist(), context)
     if isinstance(series.name, datetime):
         return replace(readings, times=(series.name,))
     return readings
 
 
-def _frame(frame: "pd.DataFrame", known: Collection[str]) -> Readings:
-    if frame.columns.nlevels > 1:
-        raise InputError("The DataFrame has several levels of columns. Keep one.")
-    headings = [label(heading) for heading in frame.columns]
-    columns = [_cells(column) for _, column in frame.items()]
-    index, names = frame.index, Known(known)
-    wide = frame.attrs.get("layout") == "wide" and index.name == "time"
-    if wide:
-        names = Known(tuple(headings)) if not len(known) else names
-    for level in range(index.nlevels):
-        cells = _cells(index.get_level_values(level).to_series())
-        heading = "time" if wide else _index_role(label(index.names[level]), cells, headings, names)
-        leading = bool(columns) and any(map(dated, columns[0][:5]))
-        if heading and not (heading == "time" and leading):
-            headings.insert(0, heading)
-            columns.insert(0, cells if heading != "time" else _index_times(cells))
-    table = CellTable("readings", headings, columns, lambda k: f"readings, row {index[k]}")
-    if is_long(headings) and not len(known):
-        names.exact = set(frame.attrs.get("tags", ()))
-    return table_readings(table, names)
-
-
-def _index_role(name: str, cells: Cells, headings: list[str], known: Known) -> str | None:
-    """What an index holds: the tags, the times, or nothing that is needed."""
-    roles = {role(heading) for heading in headings if heading not in known or is_long(headings)}
-    if role(name) in ("tag", "time"):
-        return None if role(name) in roles and role(name) == "tag" else name
-    timed = any(dated(cell) or isinstance(cell, timedelta) for cell in cells[:5])
-    if "value" in roles and "tag" not in roles and not timed:
-        return "tag"
-    if "time" in roles or (headings and len(cells) and "tag" in roles and "value" in roles):
-        return "time" if timed and "time" not in roles else None
-    return "time"
-
-
-def _index_times(cells: Cells) -> Cells:
-    if len(cells) and all(isinstance(c, str) and not (dated(c) or numeric(c)) for c in cells):
-        warn(f"The index holds no times, so its rows were taken as periods 1 to {len(cells)}.")
-        return range(1, len(cells) + 1)
-    return cells
+def _frame(frame: "pd.DataFrame", context: Context) -> Readings:
+    declared = context.known.plant.readings
+    if not context.as_given and (unused := [key for key in _FILES_ONLY if key in declared]):
+        warn(
+            f"The table was taken as it stands: the plant's rules for {listing(unused)} apply to "
+            "files only. If it has not been through them, give the file's path instead."
+        )
+    wide = frame.attrs.get("layout") == "wide" and frame.index.name == "time"
+    if wide and not context.known:
+        context.known = Known(tuple(map(label, frame.columns)))
+    table = frame_table(frame, "readings", context.known, wide)
+    if is_long(table.headings) and not context.known:
+        context.known.exact = set(frame.attrs.get("tags", ()))
+    return table_readings(table, context)
 
 
 def to_frame(readings: Readings) -> "pd.DataFrame":

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, get_args
 from dr_pyomo.errors import InputError, closest, listing, refuse, suggest, warn
 from dr_pyomo.files import yaml_text
 from dr_pyomo.files.grids import Grid
-from dr_pyomo.files.headings import role
 from dr_pyomo.files.merged import unmerged
-from dr_pyomo.files.numbers import Percent, blank
+from dr_pyomo.files.numbers import RECALCULATE, UNCALCULATED, Marked, Percent, blank
+from dr_pyomo.files.readings.headings import role
+from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant import values
 from dr_pyomo.plant.contents import SETTINGS, Contents
 from dr_pyomo.plant.document import FORMAT, from_document
@@ -41,10 +42,11 @@ SHEETS = {
     "correlations": SheetLayout("first", {"second": str, "coefficient": float}),
     "options": SheetLayout("name", {"value": object}),
 }
+RULE = "readings."  # begins the key, on the sheet Plant, of each rule for reading
 _LISTS = ("equations", "correlations")
 _SYNONYMS = {"source": "from", "target": "to", "destination": "to", "expression": "value"}
 _IN_PERCENT = re.compile(r"(.*?)\s*[(\[]?\s*%\s*[)\]]?")
-_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|formula not calculated)")
+_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
 def section_of(title: str) -> str | None:
@@ -60,6 +62,9 @@ def plant_in(grids: Mapping[str, Grid], name: str) -> Contents:
     document = {section: reader.section(section) for section in reader.grids}
     settings = document.pop("plant", {})
     reader.refuse(reader.headless)
+    rules = {key: settings.pop(key) for key in list(settings) if key.startswith(RULE)}
+    if rules and isinstance(whole := settings.setdefault("readings", {}), dict):
+        whole |= {key.removeprefix(RULE): value for key, value in rules.items()}
     for key in settings.keys() & SHEETS.keys():
         del settings[key]
         reader.flaws.append(Flaw((key,), f"The {key} belong on a sheet of that name. Move them."))
@@ -75,13 +80,15 @@ def _by_section(grids: Mapping[str, Grid], name: str) -> dict[str, Grid]:
     unused = []
     for title, grid in grids.items():
         section = section_of(title)
+        if section and grid.refusal:
+            raise InputError(grid.refusal)
         if all(blank(cell) for row in grid.rows for cell in row):
             continue
         if section in found:
             raise InputError(f"{name} has two sheets of {section}. Keep one.")
         if section:
             found[section] = grid
-        elif _word(title) not in ("readings", "readme") and role(title) != "note":
+        elif _word(title) not in ("readings", "readme") and role(title) != Role.IGNORE:
             meant = closest(
                 title, (other.title() for other in SHEETS if other[0] == _word(title)[:1])
             )
@@ -133,6 +140,8 @@ class _SheetReader:
     def _setting(self, row: int, name: str, fields: dict[str, Any]) -> str:
         """The setting's own name. Its value becomes a list or mapping if it is typed as one."""
         name = next((key for key in ("format", *SETTINGS) if _word(key) == _word(name)), name)
+        if rule := re.fullmatch(r"(?i)readings\s*[.: ]\s*(.+)", name):
+            name = RULE + re.sub(r"[\s-]+", "_", rule[1].lower())
         if SETTINGS.get(name) is not values.text and fields.get("value", " ")[0] in "[{":
             try:
                 fields["value"] = _nested(fields["value"])
@@ -148,8 +157,9 @@ class _SheetReader:
 
     def _place(self, path: tuple[str | int, ...]) -> tuple[int, int, str]:
         """The sheet's position, the row, and both in words."""
+        dotted = ".".join(map(str, path))
         # A stream's sigma declares a meter, and the settings are on the sheet Plant.
-        for key in (path[:2], ("streams", *path[1:2]), ("plant", *path[:1])):
+        for key in (path[:2], ("streams", *path[1:2]), ("plant", dotted), ("plant", *path[:1])):
             if row := self._rows.get(key):
                 section = str(key[0])
                 return list(self.grids).index(section), row, self.grids[section].place(row)
@@ -180,7 +190,7 @@ class _SheetReader:
 
     def _unmerged(self, section: str, header: int) -> Grid:
         headings = map(str, self.grids[section].rows[header])
-        keys = {k for k, text in enumerate(headings) if text.strip() and role(text) != "note"}
+        keys = {k for k, text in enumerate(headings) if text.strip() and role(text) != Role.IGNORE}
 
         def unclear(_: Any, across: range, __: bool) -> bool:
             return not keys.isdisjoint(across[1:])
@@ -209,7 +219,7 @@ class _SheetReader:
         columns = {sheet.key: _Column(key, sheet.key, (str,), False)}
         for k, cell in enumerate(rows[top]):
             used = any(not blank(row[k]) for row in islice(rows, top + 1, None))
-            if k == key or not used or role(str(cell)) == "note":
+            if k == key or not used or role(str(cell)) == Role.IGNORE:
                 continue
             try:
                 column = _column(k, str(cell).strip(), sheet)
@@ -246,9 +256,12 @@ def _value(cell: Any, column: _Column) -> Any:
         return f"{100 * float(cell):.15g}%"
     text = repr(float(cell)).removesuffix(".0") if isinstance(cell, float) else str(cell).strip()
     text = text.lower() if isinstance(cell, bool) else text
+    if text == UNCALCULATED:
+        raise ValueError(RECALCULATE)
     if _ERROR.fullmatch(text):
         raise ValueError(f"is {text}. Mend its formula, and save the workbook from a spreadsheet.")
-    if column.percent and "%" not in text:
+    shown = isinstance(cell, Marked) and cell.unit == "%" and values.Amount in column.types
+    if (column.percent or shown) and "%" not in text:
         return f"{text}%"
     if text[0] in "[{" and set(column.types) - {str, type(None)}:
         return _nested(text)

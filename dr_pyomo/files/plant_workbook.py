@@ -8,7 +8,7 @@ from typing import Any
 from dr_pyomo.errors import InputError, listing
 from dr_pyomo.files import yaml_text
 from dr_pyomo.files.atomic import replacing
-from dr_pyomo.files.plant_sheets import SHEETS, section_of
+from dr_pyomo.files.plant_sheets import RULE, SHEETS, section_of
 from dr_pyomo.files.workbooks import sheet_names
 
 _ALWAYS = ("plant", "nodes", "streams", "meters")
@@ -20,6 +20,7 @@ def write_workbook(document: Mapping[str, Any], path: Path) -> None:
     if others := [f'"{title}"' for title in sheet_names(path) if not section_of(title)]:
         raise InputError(f"{path}: saving would lose its sheets {listing(others)}. Use a new name.")
     settings = {key: value for key, value in document.items() if key not in SHEETS}
+    settings |= {RULE + key: value for key, value in settings.pop("readings", {}).items()}
     with (
         replacing(path) as temporary,
         temporary.open("wb") as file,

@@ -67,11 +67,11 @@ def write_plant(plant: Contents, path: str | PathLike[str]) -> None:
 
 
 def _read_workbook(path: Path) -> Contents:
-    from dr_pyomo.files.grids import read_grids
+    from dr_pyomo.files.grids import file_bytes, grids_in
     from dr_pyomo.files.plant_sheets import plant_in
 
     with _collector_paused():
-        return plant_in(read_grids(path), path.name)
+        return plant_in(grids_in(file_bytes(path), path.name), path.name)
 
 
 def _bytes_of(path: Path) -> bytes:

@@ -1,48 +1,56 @@
-"""The cells of an xlsx workbook, with what calamine leaves out: errors, percents and merges."""
+"""The cells of an xlsx workbook, with the merges that calamine leaves out, and within limits."""
 
 import io
 import re
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from dr_pyomo.errors import InputError
-from dr_pyomo.files.numbers import Percent
+from dr_pyomo.files.sheet_marks import column_number, style_of, with_marks
 
+# Only cells that hold something: one that is merely formatted ends in "/>".
 _COLUMN = re.compile(rb"""r\s*=\s*["']([A-Za-z]+)\d+["'][^<>/]*>""")
-_ROW = re.compile(rb"""r\s*=\s*["'][A-Za-z]*(\d+)["'][^<>/]*>""")
-_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"([^<>/]*)>(.*?)</c>', re.DOTALL)
+_ROW = re.compile(rb"""r\s*=\s*["'][A-Za-z]*(\d+)["'][^<>/]*>(?=\s*<(?:\w+:)?(?:[vf]|is)\b)""")
+_BARE_ROW = re.compile(rb"""<(?:\w+:)?row\b[^<>]*\sr\s*=\s*["'](\d+)[^<>/]*>\s*<(?:\w+:)?c\b""")
+_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>")
 _STRING = re.compile(rb"<(?:\w+:)?si[ />]")
 _SHARED = re.compile(rb"""t\s*=\s*["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d+)""")
-_UNSAVED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 _MERGE = re.compile(rb"""mergeCell\s+ref\s*=\s*["']([A-Z]+)(\d+):([A-Z]+)(\d+)["']""")
+_ROOMY = 2_000_000  # cells, beyond which a sheet that is all but empty is not filled in
 
 
-def sheet_rows(
-    data: bytes, name: str, max_bytes: int, max_cells: int
-) -> dict[str, tuple[list[Any], list[tuple[range, range]]]]:
-    """The rows of each sheet, from A1, and the rows and columns of each merged cell."""
+class Sheet(NamedTuple):
+    """Rows from A1, the rows and columns of each merged cell, and why there are no rows."""
+
+    rows: list[Any]
+    merged: list[tuple[range, range]]
+    refusal: str | None = None
+
+
+def read_sheets(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[str, Sheet]:
     from python_calamine import CalamineWorkbook
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             parts = _unpacked(archive, name, max_bytes)
         sheets = _sheets(parts)
-        if sum(map(_extent, sheets.values())) > max_cells:
-            raise InputError(
-                f"{name} spans more than {max_cells:,} cells. Delete stray cells far from the "
-                "table, or split it by date."
-            )
+        extents = {title: _extent(xml) for title, xml in sheets.items()}
+        if sum(size for size, stray in extents.values() if not stray) > max_cells:
+            raise InputError(f"{name} spans more than {max_cells:,} cells. Split it by date.")
         if _text_size(parts, sheets.values(), 10 * max_bytes) > 10 * max_bytes:
             raise InputError(f"{name} holds more than {10 * max_bytes:,} bytes of text. Split it.")
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        percent = _percent_styles(parts)
+        book, style = CalamineWorkbook.from_filelike(io.BytesIO(data)), style_of(parts)
         found = {}
-        for sheet, xml in sheets.items():
-            rows = _marked(book.get_sheet_by_name(sheet).to_python(False), xml, percent)
-            found[sheet] = rows, _merged(xml, len(rows), len(rows[0]) if rows else 0)
+        for title, xml in sheets.items():
+            if stray := extents[title][1]:
+                place = f'{name}, sheet "{title}"'
+                found[title] = Sheet([], [], f"{place}: {stray} is far from the table. Delete it.")
+                continue
+            rows = with_marks(book.get_sheet_by_name(title).to_python(False), xml, style)
+            found[title] = Sheet(rows, _merged(xml, len(rows), len(rows[0]) if rows else 0))
         return found
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
@@ -99,26 +107,19 @@ def _sheets(parts: dict[str, bytes]) -> dict[str, bytes]:
     }
 
 
-def _column(letters: bytes) -> int:
-    return sum((letter - 64) * 26**k for k, letter in enumerate(letters[:9].upper()[::-1]))
-
-
-def _extent(xml: bytes) -> int:
-    """The size of the rectangle that calamine would fill, however few cells are in it."""
-    width = max(map(_column, set(_COLUMN.findall(xml))), default=1)
-    return width * max(map(int, set(_ROW.findall(xml))), default=1)
-
-
-def _percent_styles(parts: dict[str, bytes]) -> list[bytes]:
-    """The attributes that give a cell a percent format."""
-    styles = ElementTree.fromstring(parts.get("xl/styles.xml", b"<none/>"))
-    formats = {"9", "10"} | {
-        entry.attrib["numFmtId"]
-        for entry in styles.iterfind("{*}numFmts/{*}numFmt")
-        if "%" in re.sub(r'"[^"]*"|\\.', "", entry.get("formatCode", ""))
-    }
-    cells = enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
-    return [b's="%d"' % k for k, style in cells if style.get("numFmtId") in formats]
+def _extent(xml: bytes) -> tuple[int, str | None]:
+    """The size of the rectangle that calamine would fill, and the stray cell that makes it so."""
+    right = max(
+        (each.decode() for each in set(_COLUMN.findall(xml))), key=column_number, default=""
+    )
+    rows = set(_ROW.findall(xml)) if right else set(_BARE_ROW.findall(xml))
+    width, height = column_number(right) or 1, max(map(int, rows), default=1)
+    size = width * height * (1 if right else 10)
+    if size <= _ROOMY or size < 100 * len(_VALUE.findall(xml)):
+        return size, None
+    far = rb"[A-Za-z]+%d" % height if height > 10 * len(rows) else right.encode() + rb"\d+"
+    cell = re.search(rb"""r\s*=\s*["'](%b)["'][^<>/]*>""" % far, xml)
+    return size, f"the cell {cell[1].decode()}" if cell else f"row {height}"
 
 
 def _merged(xml: bytes, height: int, width: int) -> list[tuple[range, range]]:
@@ -126,7 +127,7 @@ def _merged(xml: bytes, height: int, width: int) -> list[tuple[range, range]]:
     spans = (
         (
             range(max(int(top) - 1, 0), min(int(bottom), height)),
-            range(_column(left) - 1, min(_column(right), width)),
+            range(column_number(left.decode()) - 1, min(column_number(right.decode()), width)),
         )
         for left, top, right, bottom in _MERGE.findall(xml)
     )
@@ -134,31 +135,3 @@ def _merged(xml: bytes, height: int, width: int) -> list[tuple[range, range]]:
     if sum(len(down) * len(across) for down, across in merged) > height * width:
         raise ValueError("merged cells overlap")
     return merged
-
-
-def _marked(rows: list[Any], xml: bytes, percent: list[bytes]) -> list[Any]:
-    if not (percent or b't="e"' in xml or _UNSAVED.search(xml)):
-        return rows
-    styles = set(percent)
-    for cell in _CELL.finditer(xml):
-        letters, digits, attributes, body = cell.groups()
-        row, column = int(digits) - 1, _column(letters) - 1
-        value = rows[row][column] if row < len(rows) and column < len(rows[row]) else ""
-        if b't="e"' in attributes:
-            error = body.rpartition(b"<v>")[2].partition(b"<")[0].decode()
-            _put(rows, row, column, error or "#N/A")
-        elif value == "" and b't="str"' not in attributes and b"</f>" in body:
-            _put(rows, row, column, "#formula not calculated")
-        elif type(value) in (int, float) and styles.intersection(attributes.split()):
-            rows[row][column] = Percent(value)
-    width = max(map(len, rows), default=0)
-    for cells in rows:
-        cells.extend([""] * (width - len(cells)))
-    return rows
-
-
-def _put(rows: list[Any], row: int, column: int, text: str) -> None:
-    """Calamine's rows end at the last cell that has a value."""
-    rows += [[] for _ in range(row + 1 - len(rows))]
-    rows[row] += [""] * (column + 1 - len(rows[row]))
-    rows[row][column] = text

@@ -35,6 +35,7 @@ class FlowsheetBuilder:
         components_complete: bool = False,
         molar_masses: Mapping[str, float] | None = None,
         reference_temperature: float = 0.0,
+        readings: Mapping[str, object] | None = None,
     ) -> None:
         self._contents = Contents()
         settings = {
@@ -48,6 +49,7 @@ class FlowsheetBuilder:
             "components_complete": components_complete,
             "molar_masses": molar_masses,
             "reference_temperature": reference_temperature,
+            "readings": readings,
         }
         self._accept([flaw for pair in settings.items() for flaw in self._contents.set(*pair)])
 

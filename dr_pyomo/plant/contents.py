@@ -8,7 +8,7 @@ from typing import Any
 
 from dr_pyomo.errors import suggest
 from dr_pyomo.number_format import format_number
-from dr_pyomo.plant import values
+from dr_pyomo.plant import reading_rules, values
 from dr_pyomo.plant.expressions import parse_expression, parse_relations
 from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, read_record
 
@@ -73,6 +73,7 @@ SETTINGS: dict[str, Callable[[object], object]] = {
     "components_complete": values.flag,
     "molar_masses": _molar_masses,
     "reference_temperature": values.number,
+    "readings": reading_rules.section,
 }
 
 
@@ -94,6 +95,7 @@ class Contents:
     components_complete: bool = False
     molar_masses: dict[str, float] = field(default_factory=dict)
     reference_temperature: float = 0.0
+    readings: dict[str, Any] = field(default_factory=dict)  # how its files are to be read
     nodes: dict[str, Node] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
     meters: dict[str, Meter] = field(default_factory=dict)
@@ -115,7 +117,7 @@ class Contents:
             if value is not None:
                 setattr(self, key, SETTINGS[key](value))
         except ValueError as error:
-            return [Flaw((key,), f"The plant's {key} {error}")]
+            return [Flaw((key, *error.args[1:]), f"The plant's {key} {error.args[0]}")]
         return []
 
     def add_node(self, name: object, fields: Fields) -> list[Flaw]:

@@ -3,10 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import NamedTuple
 
 from dr_pyomo.arrays import Floats
 
 Time = datetime | float | int | None
+
+
+class Account(NamedTuple):
+    """How a file was read: each column's heading, role and unit, and sentences on the rest."""
+
+    columns: tuple[tuple[str, str, str], ...]
+    remarks: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,7 @@ class Readings:
     units: Mapping[str, str] = field(default_factory=dict)
     converted: bool = False
     durations: bool = False
+    account: Account | None = None
 
     def __len__(self) -> int:
         return len(self.times)

@@ -6,8 +6,10 @@ import numpy as np
 
 from dr_pyomo.errors import InputError, closest, listing, warn
 from dr_pyomo.plant.contents import Contents
+from dr_pyomo.plant.reading_rules import declare
 from dr_pyomo.plant.readings import Readings
-from dr_pyomo.plant.variables import measurable
+from dr_pyomo.plant.units import is_unit, per_time
+from dr_pyomo.plant.variables import measurable, stocks
 from dr_pyomo.problem.nominals import with_nominals
 from dr_pyomo.problem.units import converted, refuse_percentages, with_converted_meters
 
@@ -17,7 +19,20 @@ def match_tags(plant: Contents, readings: Readings) -> Readings:
     readings = converted(plant, _renamed(plant, readings))
     readings = with_nominals(with_converted_meters(plant), readings)
     refuse_percentages(plant, readings)
+    _caution_unknown_unit(plant, readings)
     return readings
+
+
+def _caution_unknown_unit(plant: Contents, readings: Readings) -> None:
+    """Were it a rate, a tank's stocks would be set against it as if it were an amount."""
+    if not plant.unit or "/" in plant.unit or is_unit(plant.unit) or per_time(plant.unit):
+        return
+    read = (plant.meters[tag].measures if tag in plant.meters else tag for tag in readings.tags)
+    if not stocks(plant).keys().isdisjoint(read):
+        warn(
+            f'The plant\'s unit "{plant.unit}" is not known, and was taken as an amount, '
+            "like a tank's stock. If it is a rate, write it with its time, as in t/d."
+        )
 
 
 def _renamed(plant: Contents, readings: Readings) -> Readings:
@@ -66,7 +81,10 @@ def _spellings(plant: Contents, readings: Readings) -> list[str]:
                 f"{readings.source}: none of its tags is in the plant. It has {listing(named)}; "
                 f"the plant has {listing(list(plant.meters or known))}. Rename one or the other."
             )
-        warn(f"{readings.source}: ignored, as not in the plant: {listing(named, most=20)}.")
+        warn(
+            f"{readings.source}: ignored, as not in the plant: {listing(named, most=20)}. If a "
+            f"column is a meter's value or quality, give {declare('columns', 'HEADING=ROLE')}."
+        )
     return tags
 
 

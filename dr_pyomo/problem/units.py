@@ -11,14 +11,26 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.expressions import Tree, parse_expression
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.records import Meter
-from dr_pyomo.plant.units import SAME, Conversion, conversion, per_time
+from dr_pyomo.plant.units import SAME, Conversion, conversion, convertible, per_time
 from dr_pyomo.plant.values import Amount
-from dr_pyomo.plant.variables import MATERIAL, TEMPERATURE, implied, stock_quantities, stocks
+from dr_pyomo.plant.variables import (
+    FRACTION,
+    MATERIAL,
+    TEMPERATURE,
+    implied,
+    stock_quantities,
+    stocks,
+)
 
 _NO_PERCENT = "a percentage of it would change with the scale. Give an absolute figure."
 _NO_PERIOD = (
     '"{}" is an amount and the flows are in "{}", so the length of a period is needed. Give '
     "several periods with their dates and times, or give the flows as amounts per period."
+)
+_CONCENTRATION = "kg/l"
+_NO_DENSITY = (
+    '"{}" is a concentration, which needs flows by volume and components that are not complete. '
+    'Give the plant a unit such as m3/h, or give the assays by mass, in "%" or ppm.'
 )
 
 
@@ -71,7 +83,7 @@ def refuse_percentages(plant: Contents, readings: Readings) -> None:
     """Assays typed in percent would all be held at 1, and come back as biases."""
     if not plant.components:
         return
-    variables, given = _variable_units(plant), (~np.isnan(readings.values)).sum(axis=0)
+    variables, given = variable_units(plant), (~np.isnan(readings.values)).sum(axis=0)
     large = np.flatnonzero(2 * (readings.values > 1.5).sum(axis=0) > given)
     names = {tag: plant.meters.get(tag, Meter(tag)).measures for tag in readings.tags}
     tags = [readings.tags[k] for k in large]
@@ -131,9 +143,11 @@ def _check_plant_sigmas(
 
 def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dict[str, Conversion]:
     """For each tag whose stated unit is not its variable's. One error holds every problem."""
-    variables, changes = _variable_units(plant), {}
+    variables, changes = variable_units(plant), {}
     failures: dict[str, list[str]] = defaultdict(list)
     undeclared: dict[str, dict[str, str]] = defaultdict(dict)
+    by_volume: dict[str | None, str] = {}
+    by_mass: dict[str | None, str] = {}
     for tag in dict.fromkeys([*plant.meters, *stated] if stated else []):
         name = plant.meters.get(tag, Meter(tag)).measures
         kind, wanted = variables.get(name, (None, None))
@@ -146,6 +160,14 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
                     tag
                 )
         elif tag in stated:
+            if (kind or "").startswith(FRACTION) and _is_concentration(stated[tag]):
+                if not _takes_concentrations(plant):
+                    failures[_NO_DENSITY.format(stated[tag])].append(tag)
+                    continue
+                wanted = _CONCENTRATION
+                by_volume[kind] = tag
+            elif (kind or "").startswith(FRACTION):
+                by_mass[kind] = tag
             try:
                 if (change := conversion(stated[tag], wanted)) != SAME:
                     changes[tag] = change
@@ -161,7 +183,23 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
             problems.append(f"{source}the units differ: {listing(said)}. Give {holder}.")
     if problems:
         raise InputError(problems)
+    for kind in by_volume.keys() & by_mass.keys():
+        warn(
+            f"{by_volume[kind]} is a concentration and {by_mass[kind]} a share by mass, so a litre "
+            "was taken to weigh 1 kg. If it does not, give both in one unit."
+        )
     return changes
+
+
+def _is_concentration(unit: str) -> bool:
+    return "/" in unit and convertible(unit, _CONCENTRATION)
+
+
+def _takes_concentrations(plant: Contents) -> bool:
+    """A volume times a concentration is a mass, so the components balance as fractions do."""
+    amount = (per_time(plant.unit) or [plant.unit])[0]
+    volume = any(convertible(str(amount), unit) for unit in ("l", "USgal", "Ml", "MUSgal"))
+    return volume and not plant.components_complete
 
 
 def _holder(kind: str | None, name: str) -> str:
@@ -170,7 +208,7 @@ def _holder(kind: str | None, name: str) -> str:
     return holders.get(kind or "", f"the variable {name} a unit")
 
 
-def _variable_units(plant: Contents) -> dict[str, tuple[str | None, str | None]]:
+def variable_units(plant: Contents) -> dict[str, tuple[str | None, str | None]]:
     """(kind, unit) by name."""
     quantities = list(implied(plant))
     for stock in dict.fromkeys(stocks(plant).values()):

@@ -11,7 +11,7 @@ from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.readings import Readings
+from dr_pyomo.plant.readings import Account, Readings
 from dr_pyomo.report.relevance import most_relevant
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted, fault_name
@@ -29,6 +29,8 @@ def show_survey(screen: Screen, plant: Contents, readings: Readings | None, surv
     parts = [counted(count, noun) for noun, count in sizes.items() if count]
     parts.append("no readings" if readings is None else counted(len(readings), "period"))
     screen.line(f"The files are in order: {listing(parts)}.", "bold")
+    if readings is not None and readings.account:
+        _show_account(screen, readings, readings.account)
     if survey.dof is not None:
         nothing = "" if survey.dof else " Nothing can be checked: a fault would not show."
         screen.line(f"Redundancy: {counted(survey.dof, 'degree')} of freedom.{nothing}")
@@ -48,6 +50,26 @@ def show_survey(screen: Screen, plant: Contents, readings: Readings | None, surv
     if meters["checked"] or meters["trusted"]:
         screen.line()
         _show_meters(screen, survey)
+
+
+def _show_account(screen: Screen, readings: Readings, account: Account) -> None:
+    """How the file was read, so that a wrong guess can be seen."""
+    screen.line()
+    screen.line(f"How {readings.source} was read:")
+    header = ["column", "read as", "unit"]
+    screen.table(header, account.columns[:MOST_ROWS], words=set(header))
+    if len(account.columns) > MOST_ROWS:
+        screen.line(f"These are the first {MOST_ROWS} of {len(account.columns)} columns.")
+    if (first := readings.times[0]) is not None:
+        last = readings.times[-1]
+        screen.line(
+            f"The time is {first}." if first == last else f"The times run from {first} to {last}."
+        )
+    for remark in account.remarks[:_MOST_NAMES]:
+        screen.line(remark)
+    if len(account.remarks) > _MOST_NAMES:
+        screen.line(f"The warnings give {len(account.remarks) - _MOST_NAMES} more remarks.")
+    screen.line()
 
 
 def _members(table: Table, column: str) -> dict[str, list[str]]:

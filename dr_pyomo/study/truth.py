@@ -78,7 +78,7 @@ def known_truth(plant: Contents, truth: Any, readings: Any) -> Truth:
         bare = {tag: meter._replace(unit=None, sigma=None) for tag, meter in plant.meters.items()}
         given = converted(replace(plant, meters=bare), given)
     if readings is not None:
-        meters = methods.compiled(plant, as_readings(readings, known=known)[:1])[1]
+        meters = methods.compiled(plant, as_readings(readings, plant)[:1])[1]
     elif given is not None:
         meters = _meters_of(plant, given, known)
     else:

@@ -1,0 +1,82 @@
+"""The second stage of reading: what each column of a table holds, stated outright."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from dr_pyomo.errors import listing
+from dr_pyomo.files.readings.headings import leaf
+from dr_pyomo.files.readings.known import Known
+from dr_pyomo.files.readings.vocabulary import Role, Scale
+
+
+@dataclass(eq=False)
+class Field:
+    """One column. `heading` is the file's own, and `name` what it is read as."""
+
+    index: int
+    heading: str
+    name: str
+    role: Role = Role.UNKNOWN
+    unit: str = ""
+    scale: Scale = Scale.CODES  # of qualities
+    coverage: float = 1.0  # how many sigmas an uncertainty is
+    declared: bool = False
+
+    @property
+    def title(self) -> str:
+        return f'"{self.heading[:60]}"' if self.heading else f"column {self.index + 1}"
+
+
+@dataclass(eq=False)
+class Series:
+    """A column of values, with the columns that belong to it.
+
+    Without a tag column, the values' `name` is their tag. With one, it says which quantity of
+    that stream or tank they are, and is "" for the tag's own reading.
+    """
+
+    values: Field
+    clock: tuple[Field, ...] = ()  # the columns that together give the time
+    sigma: Field | None = None
+    unit: Field | None = None
+    qualities: list[Field] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A wide table has no `tag` column. A long one has, and a table of assays, gauges or tickets
+    has several series beside it."""
+
+    fields: list[Field]
+    series: list[Series]
+    tag: Field | None = None
+    component: Field | None = None
+
+    def described(self, known: Known, units: Mapping[str, str]) -> tuple[tuple[str, str, str], ...]:
+        """The heading, role and unit of each column, for a person."""
+        owners: dict[Field, list[str]] = {}
+        for one in self.series:
+            for part in filter(None, (*one.clock, one.sigma, one.unit, *one.qualities)):
+                owners.setdefault(part, []).append(one.values.name)
+        rows = []
+        for each in self.fields:
+            words = "not used" if each.role in (Role.IGNORE, Role.UNKNOWN) else str(each.role)
+            if each.role == Role.SIGMA and each.coverage != 1:
+                words = f"{each.coverage:g} sigmas"
+            names = [each.name] if each.role == Role.VALUE else owners.get(each, [])
+            if len(names) == 1 and names[0] and (each.role == Role.VALUE or len(self.series) > 1):
+                words += f" of {names[0]}"
+            unit = "" if words == "not used" else each.unit
+            if each.role == Role.VALUE and self.tag is None:
+                taken = known.unit(each.name)
+                unit = units.get(each.name) or (f"{taken}, as in the plant" if taken else "")
+                words = (
+                    words
+                    if known.needs(leaf(each.name)) or each.name in known
+                    else "not in the plant"
+                )
+            elif each.role == Role.UNIT or (each.role == Role.VALUE and not (unit or each.name)):
+                stated = listing(list(dict.fromkeys(units.values()))) if self.tag else ""
+                unit = stated or "as in the plant" * (each.role == Role.VALUE)
+            rows.append((each.heading or f"column {each.index + 1}", words, unit))
+        return tuple(rows)
