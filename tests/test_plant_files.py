@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from support import read_plant
 
 import dr_pyomo as dr
-from dr_pyomo.files import cases, plants, yaml_text
+from dr_pyomo.files import cases, plants, yaml_tables, yaml_text
 from dr_pyomo.files.atomic import replacing
+from dr_pyomo.study.synthetic import synthetic_plant
 
 HEAD = "format: 1\nnodes: {A: unit, Reactor: tank}\nstreams:\n  F1: {to: A, sigma: 1}\n"
 FARM = """\
@@ -247,3 +248,39 @@ def test_cases_that_cannot_be_found():
     Path("readings.xlsx").touch()
     with pytest.raises(dr.InputError, match="readings.csv and readings.xlsx"):
         assert cases.locate(".").readings
+
+
+PLAIN_WORDS = st.sampled_from(
+    ["a", "F-1.PV", "0.5% + 4", "-1", "1e3", "null", "nullah", "a b", "~", "'q'", "a #b", "-", "é"]
+    + ["a:b", "[x]", "*x", "<<", ".", "a -b", "5", ""]
+)
+PLAIN_ENTRIES = PLAIN_WORDS | st.lists(st.tuples(PLAIN_WORDS, PLAIN_WORDS), max_size=3).map(
+    lambda pairs: "{" + ", ".join(f"{key}: {value}" for key, value in pairs) + "}"
+)
+PLAIN_LINES = st.builds("  {}: {}".format, PLAIN_WORDS, PLAIN_ENTRIES)
+PLAIN_LINES |= st.sampled_from(["", "  # c", "# c", "    x: 1", "meters:", 'name: "', '"', "t: |"])
+
+
+@settings(max_examples=1500, deadline=None, derandomize=True)
+@given(st.lists(PLAIN_LINES, max_size=4), st.sampled_from(["\n", "\r\n"]))
+def test_regular_sections_are_read_as_the_parser_reads_them(lines, ending):
+    def outcome(fewest):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(yaml_tables, "FEWEST_LINES", fewest)
+            try:
+                document, faults = yaml_text.parse(text)
+            except yaml_text.UnreadableError as error:
+                return error.args
+        paths = [(key, name, "a") for key, part in document.items() for name in part or ()]
+        return document, faults, [yaml_text.line_of(document, path) for path in paths]
+
+    text = ending.join(["format: 1", "streams:", "  first: {to: N}", *lines, ""])
+    assert outcome(1) == outcome(10**9)
+
+
+def test_a_saved_plant_has_regular_sections(tmp_path):
+    plant = synthetic_plant(600, seed=0).plant
+    plant.save(tmp_path)
+    sections = yaml_tables.regular_sections((tmp_path / "plant.yaml").read_text("utf-8"))
+    assert {"nodes", "streams"} <= {section.key for section in sections}
+    assert dr.load(tmp_path)[0] == plant

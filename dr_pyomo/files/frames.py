@@ -46,7 +46,7 @@ def as_readings(
     if isinstance(data, pd.Series):
         readings = _series(data, _context(plant, known, data.attrs))
     elif isinstance(data, pd.DataFrame):
-        readings = _frame(data, _context(plant, known, data.attrs))
+        readings = _as_loaded(data) or _frame(data, _context(plant, known, data.attrs))
     else:
         raise InputError(
             f"The readings are of type {type(data).__name__}. Give a mapping from tag to value, "
@@ -64,12 +64,29 @@ def as_readings(
 def _context(plant: Contents | None, known: Collection[str], attrs: Mapping[Any, Any]) -> Context:
     """A table that `load` gave has been read by the plant's rules already."""
     context = context_for(plant, known, {})
-    if "source" in attrs and "units" in attrs:
+    if _is_loaded(attrs):
         return Context(context.known, as_given=True)
     context.rules = context.rules._replace(
         **{k: ReadingRules._field_defaults[k] for k in _FILES_ONLY}
     )
     return context
+
+
+def _is_loaded(attrs: Mapping[Any, Any]) -> bool:
+    return "source" in attrs and "units" in attrs
+
+
+def _as_loaded(frame: "pd.DataFrame") -> Readings | None:
+    """One period from `load`, which holds no more than a mapping does."""
+    if not _is_loaded(frame.attrs) or list(frame.columns) != ["tag", "value"]:
+        return None
+    if frame.index.dtype.kind != "i" or any(frame.index.names) or frame["tag"].dtype.kind != "O":
+        return None
+    tags = frame["tag"].tolist()
+    if set(map(type, tags)) != {str}:
+        return None
+    pairs = dict(zip(tags, frame["value"].tolist(), strict=True))
+    return _plain(pairs) if len(pairs) == len(frame) else None
 
 
 def _plain(data: Mapping[Any, Any]) -> Readings | None:
@@ -171,7 +188,7 @@ def to_frame(readings: Readings) -> "pd.DataFrame":
 
 def _twins(tags: tuple[str, ...]) -> list[str]:
     """The tags that differ from another only in case or spaces."""
-    counts = Counter(map(fold, tags))
+    counts = Counter(fold("\0".join(tags)).split("\0"))
     return [tag for tag in tags if counts[fold(tag)] > 1] if len(counts) < len(tags) else []
 
 

@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from dr_pyomo.errors import InputError
 from dr_pyomo.files.text import SPACES, Row, as_utf8, delimiter_of, split
 
@@ -29,13 +31,20 @@ class Rest:
     start: int
     line: int
 
-    def pieces(self) -> Iterator[tuple[bytes, int]]:
-        """Runs of whole rows, each with the number of its first line."""
+    def pieces(self) -> Iterator[tuple[bytes, range]]:
+        """Runs of whole rows, each with the numbers of its lines."""
         start, line = self.start, self.line
         while start < len(self.data):
             end = _row_end(self.data, start, start + LONG_TEXT)
-            yield self.data[start:end], line
-            start, line = end, line + self.data.count(b"\n", start, end)
+            piece = self.data[start:end]
+            lines = range(line, line + occurrences(piece, "\n") + (not piece.endswith(b"\n")))
+            yield piece, lines
+            start, line = end, lines.stop
+
+
+def occurrences(data: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
 @dataclass(frozen=True)
@@ -118,15 +127,13 @@ def _text_grid(data: bytes, name: str) -> Grid:
     delimiter = (
         declared[1].decode() if declared else delimiter_of(data[:200_000].decode(errors="ignore"))
     )
-    if len(data) > MAX_TEXT_CELLS:
-        marks = data.count(b"\n") + (delimiter != SPACES and data.count(delimiter.encode()))
-        if marks > MAX_TEXT_CELLS:
-            raise InputError(f"{name} has more than {MAX_TEXT_CELLS:,} cells. Split it by date.")
     end, rest = len(data), None
     if len(data) > LONG_TEXT and delimiter != SPACES:
         first = re.match(rb"(?:[^\n]*+\n){%d}" % _FIRST_LINES, data)
         if first and (end := _row_end(data, 0, first.end() - 1)) < len(data):
             rest = Rest(data, end, data.count(b"\n", 0, end) + 1)
+    if data.count(delimiter.encode(), 0, end) + data.count(b"\n", 0, end) > MAX_TEXT_CELLS:
+        raise InputError(f"{name} has more than {MAX_TEXT_CELLS:,} cells. Split it by date.")
     return Grid(name, *split(data[start:end].decode(), delimiter, name, 1), delimiter, rest=rest)
 
 

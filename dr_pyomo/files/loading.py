@@ -5,7 +5,7 @@ from typing import Any
 
 from dr_pyomo.errors import InputError, collected
 from dr_pyomo.files.cases import locate
-from dr_pyomo.files.plants import read_plant
+from dr_pyomo.files.plants import collector_paused, read_plant
 from dr_pyomo.files.readings import read_readings
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings
@@ -20,11 +20,12 @@ def read_case(
     """
     files, plant, table = locate(case), Contents(), None
     problems: list[str] = []
-    with collected(problems):
-        plant = read_plant(files.plant)
-    with collected(problems):
-        if path := readings or files.readings:
-            table = read_readings(path, plant, **options)
+    with collector_paused():
+        with collected(problems):
+            plant = read_plant(files.plant)
+        with collected(problems):
+            if path := readings or files.readings:
+                table = read_readings(path, plant, **options)
     if problems:
         raise InputError(problems)
     return plant, table

@@ -50,10 +50,12 @@ def blank(cell: object) -> bool:
 
 def label(cell: object) -> str:
     """A cell as a name. A spreadsheet holds the tag 101 as 101.0."""
+    if isinstance(cell, str):
+        text = cell.strip()
+        return text[2:-1].strip() if text[:2] == '="' and text[-1] == '"' else text
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    text = "" if blank(cell) else str(cell).strip()
-    return text[2:-1].strip() if text.startswith('="') and text.endswith('"') else text
+    return "" if blank(cell) else str(cell).strip()
 
 
 def tidy(cell: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dr_pyomo.errors import InputError, listing
-from dr_pyomo.files import yaml_text
+from dr_pyomo.files import yaml_writing
 from dr_pyomo.files.atomic import replacing
 from dr_pyomo.files.plant_sheets import RULE, SHEETS, section_of
 from dr_pyomo.files.workbooks import sheet_names
@@ -70,7 +70,7 @@ def _write(sheet: Any, table: list[list[Any]], bold: Any, path: Path) -> None:
 def _cell(value: object) -> str | float:
     """A number that a cell's 16 digits would change is written as text."""
     if isinstance(value, Mapping | list | tuple):
-        return yaml_text.inline(value)
+        return yaml_writing.inline(value)
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):

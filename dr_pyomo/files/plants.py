@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dr_pyomo.errors import InputError, warn
-from dr_pyomo.files import yaml_text
+from dr_pyomo.files import yaml_text, yaml_writing
 from dr_pyomo.files.atomic import replacing
 from dr_pyomo.files.cases import PLANT_FILE, TABLES, WORKBOOKS
 from dr_pyomo.files.yaml_text import Remark, UnreadableError
@@ -24,7 +24,7 @@ def read_plant(path: str | PathLike[str]) -> Contents:
     path = Path(path)
     if path.suffix.lower() in WORKBOOKS:
         return _read_workbook(path)
-    with _collector_paused():
+    with collector_paused():
         try:
             text, guess = yaml_text.decode(_bytes_of(path))
             document, faults = yaml_text.parse(text)
@@ -51,14 +51,14 @@ def write_plant(plant: Contents, path: str | PathLike[str]) -> None:
     if path.suffix.lower() in (*TABLES, ".xlsm"):
         raise InputError(f"{path}: a plant cannot be saved like this. End it in .yaml or .xlsx.")
     try:
-        with _collector_paused():
+        with collector_paused():
             document = to_document(plant)
             if path.suffix.lower() == ".xlsx":
                 from dr_pyomo.files.plant_workbook import write_workbook
 
                 write_workbook(document, path)
                 return
-            data = yaml_text.dump(document).encode()
+            data = yaml_writing.dump(document).encode()
     except UnicodeEncodeError as error:
         message = f"{path}: {error.object[:60]!a} is not valid Unicode. Rename it."
         raise InputError(message) from None
@@ -70,7 +70,7 @@ def _read_workbook(path: Path) -> Contents:
     from dr_pyomo.files.grids import file_bytes, grids_in
     from dr_pyomo.files.plant_sheets import plant_in
 
-    with _collector_paused():
+    with collector_paused():
         return plant_in(grids_in(file_bytes(path), path.name), path.name)
 
 
@@ -102,7 +102,7 @@ def _placed(path: Path, remarks: Iterable[Remark]) -> list[str]:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """A large plant is millions of live objects, which the collector would walk again and again."""
     was_on = gc.isenabled()
     gc.disable()

@@ -6,7 +6,8 @@ sees repeated keys, never constructs an object, and is several times faster than
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
@@ -14,14 +15,15 @@ from typing import Any, NamedTuple
 import yaml
 from yaml.reader import Reader
 
+from dr_pyomo.files.yaml_tables import regular_sections
+
 MAX_DEPTH = 20
 MAX_ENTRIES = 2_000_000  # in one mapping or list, and so the most streams in a plant
 ALIAS_ALLOWANCE = 1_000_000  # characters that aliases may repeat in any file,
 ALIAS_FACTOR = 20  # and how many times the file's own length on top of that
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-_EMPTY = frozenset(("", "~", "null"))
+EMPTY = frozenset(("", "~", "null"))
 _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "map", "seq")}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -84,7 +86,31 @@ def parse(text: str) -> tuple[Any, list[Remark]]:
         message = f"There is a control character (U+{ord(odd[0]):04X}) here. Remove it."
         raise UnreadableError(Remark(text.count("\n", 0, odd.start()) + 1, message))
     _check_length(text)
-    builder = _Builder(ALIAS_ALLOWANCE + ALIAS_FACTOR * len(text))
+    most_repeated = ALIAS_ALLOWANCE + ALIAS_FACTOR * len(text)
+    with suppress(UnreadableError):
+        if found := _with_regular_sections(text, most_repeated):
+            return found
+    return _parsed(text, most_repeated)
+
+
+def _with_regular_sections(text: str, most_repeated: int) -> tuple[Any, list[Remark]] | None:
+    """The parser gets empty lines in their place, and shows whether each was a section at all."""
+    sections = list(regular_sections(text))
+    for start, end in (section.span for section in reversed(sections)):
+        text = text[:start] + "\n" * text.count("\n", start, end) + text[end:]
+    document, faults = _parsed(text, most_repeated) if sections else (None, [])
+    if not isinstance(document, Keyed):
+        return None
+    for key, line, _, entries, lines in sections:
+        if document.lines.get(key) != line or document[key] is not None:
+            return None
+        document[key] = Keyed(entries)
+        document[key].lines = lines
+    return document, faults
+
+
+def _parsed(text: str, most_repeated: int) -> tuple[Any, list[Remark]]:
+    builder = _Builder(most_repeated)
     try:
         return builder.build(iter(_LOADER(text).get_event, None)), builder.faults
     except yaml.MarkedYAMLError as error:
@@ -116,47 +142,6 @@ def line_of(document: Any, path: Iterable[str | int]) -> int:
         except (AttributeError, LookupError, TypeError):
             break
     return line
-
-
-def dump(document: Mapping[str, object]) -> str:
-    """A section to a block, and each of its entries on one line."""
-    return _emitted(document, 0)
-
-
-def inline(value: object) -> str:
-    """A list or mapping in brackets, on one line."""
-    return _emitted(value, 2).strip()
-
-
-def _emitted(value: object, depth: int) -> str:
-    events = [
-        yaml.StreamStartEvent(),
-        yaml.DocumentStartEvent(),
-        *_events(value, depth),
-        yaml.DocumentEndEvent(),
-        yaml.StreamEndEvent(),
-    ]
-    return str(yaml.emit(events, Dumper=_DUMPER, allow_unicode=True, width=2**30))
-
-
-def _events(value: object, depth: int) -> Iterator[yaml.Event]:
-    if isinstance(value, Mapping):
-        yield yaml.MappingStartEvent(None, None, True, flow_style=depth > 1)
-        for key, item in value.items():
-            yield from _events(key, depth + 1)
-            yield from _events(item, depth + 1)
-        yield yaml.MappingEndEvent()
-    elif isinstance(value, list | tuple):
-        yield yaml.SequenceStartEvent(None, None, True, flow_style=depth > 1)
-        for item in value:
-            yield from _events(item, depth + 1)
-        yield yaml.SequenceEndEvent()
-    elif isinstance(value, str):
-        special = value in _EMPTY or value == "<<" or not value.isprintable()
-        yield yaml.ScalarEvent(None, None, (True, True), value, style='"' if special else None)
-    else:
-        number = str(value).removesuffix(".0").replace("inf", ".inf")
-        yield yaml.ScalarEvent(None, None, (True, True), number)
 
 
 class _Anchored(NamedTuple):
@@ -215,7 +200,7 @@ class _Builder:
         elif not event.style:
             if top.key is None and type(top.value) is Keyed:
                 value = _MERGE if value == "<<" else value
-            elif value in _EMPTY:
+            elif value in EMPTY:
                 value = None
         if event.anchor:
             self._anchors[event.anchor] = _Anchored(value, len(event.value) + 1, 0)

@@ -132,8 +132,11 @@ class Contents:
         stream, bad = read_record(Stream, own, path, label)
         flaws += bad + self._check_ends(name, stream, misread=bool(bad))
         if sigma is not None:
-            meter, bad = read_record(Meter, {"measures": name, "sigma": sigma}, path, label)
-            flaws += bad
+            try:
+                meter = Meter(name, values.amount(sigma))
+            except ValueError as error:
+                meter = Meter(name)
+                flaws.append(Flaw((*path, "sigma"), f"{label}: sigma {error}"))
             if name in self.meters and name not in self.streams:
                 flaws.append(Flaw(path, f"{label} has a sigma and a meter {name}. Keep one."))
             self._keep(self.meters, name, meter, flaws)

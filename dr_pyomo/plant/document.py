@@ -50,7 +50,7 @@ def from_document(document: object) -> tuple[Contents, list[Flaw]]:
             flaws.append(Flaw((key,), f'"{key}" is not a key of a plant file. {fix}'))
     for key, (add, bare) in RECORDS.items():
         for name, fields in section(key, Mapping).items():
-            if not isinstance(fields, Mapping):
+            if not isinstance(fields, (dict, Mapping)):  # the first is quicker to test
                 if fields is not None and bare is None:
                     wrong = f"{key[:-1]} {name} is {values.quoted(fields)}"
                     flaws.append(Flaw((key, name), f"{wrong}. Write {name}: {{key: value, ...}}."))

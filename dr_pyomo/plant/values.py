@@ -83,11 +83,11 @@ def amount(value: object) -> Amount:
 
 def text(value: object) -> str:
     """A name or a label. Whole numbers are taken as their digits."""
+    if isinstance(value, str) and (stripped := value.strip()):
+        return stripped
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return str(value)
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError(f"is {quoted(value)}. Give it as text.")
-    return value.strip()
+    raise ValueError(f"is {quoted(value)}. Give it as text.")
 
 
 def flag(value: object) -> bool:

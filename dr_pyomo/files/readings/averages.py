@@ -4,9 +4,11 @@ A sample holds until the tag's next one, and a mean is weighted by that time. A 
 at the period's end or beginning, a counter gives its rise, and tickets are added up.
 """
 
+import operator
 from collections import Counter
 from collections.abc import Collection, Mapping
 from datetime import UTC, datetime, timedelta
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -103,7 +105,8 @@ def _seconds(times: list[Any], records: Records) -> Floats:
             "their column with --columns HEADING=time, or give --dates epoch or excel."
         )
     zero = datetime(1970, 1, 1, tzinfo=UTC if times[0].tzinfo else None)
-    return np.array([(moment - zero).total_seconds() for moment in times])
+    spans = map(operator.sub, times, repeat(zero))
+    return np.fromiter(map(timedelta.total_seconds, spans), float, len(times))
 
 
 def _starts(first: Any, last: Any, interval: Interval, records: Records, context: Context) -> Any:
@@ -219,7 +222,7 @@ def _concluded(
 ) -> Spread:
     known, source = context.known, spread.source
     context.note(f"Samples were averaged over periods of {interval.text}, each named by its start.")
-    own = np.array(list(map(known.needs, spread.tags)))
+    own = known.needed(spread.tags)
     read = (~np.isnan(spread.parts[0][:, own if own.any() else ~own])).any(axis=1)
     zeros = not means and "zero" in context.rules.blank.values()  # no ticket is news too
     kept = (inhabited & read) | zeros if own.any() else read

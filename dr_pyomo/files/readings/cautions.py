@@ -27,7 +27,7 @@ def staggered(spread: Spread, context: Context) -> None:
     times: list[Any] = spread.times
     if len(times) < 2 or not isinstance(times[0], datetime):
         return
-    own = np.array(list(map(context.known.needs, spread.tags)))
+    own = context.known.needed(spread.tags)
     read = (~np.isnan(spread.parts[0]) | spread.void)[:, own]
     some, rounds = read.any(axis=1), int(read.sum(axis=0).max(initial=0))
     apart = np.flatnonzero(some[:-1] & some[1:] & ~(read[:-1] & read[1:]).any(axis=1))

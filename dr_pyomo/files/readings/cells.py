@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,36 +91,14 @@ def paired(first: Column, second: Column) -> Column:
     return Column(pairs, which.astype(INDEX))
 
 
-class Stack:
-    """Columns of text and numbers, set end to end as they come."""
-
-    def __init__(self) -> None:
-        self._index: dict[str, int] = {}
-        self._which: list[Ints] = []
-        self._numbers: list[Floats | None] = []
-
-    def add(self, part: Column) -> None:
-        index = self._index
-        codes = [index.setdefault(cell, len(index)) for cell in part.cells]
-        self._which.append(np.array([*codes, -1], INDEX)[part.which] if codes else part.which)
-        self._numbers.append(part.numbers)
-
-    def whole(self) -> Column:
-        """The stack is empty afterwards, to spare memory."""
-        numbers = None
-        if any(part is not None for part in self._numbers):
-            pairs = zip(self._numbers, self._which, strict=True)
-            numbers = np.concatenate(
-                [np.full(len(w), np.nan) if n is None else n for n, w in pairs]
-            )
-        column = Column(list(self._index), np.concatenate(self._which), numbers)
-        self._index, self._which, self._numbers = {}, [], []
-        return column
-
-
 def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
     """Each key, none of them negative, with its positions in order."""
     if not len(keys):
+        return
+    if (keys[1:] >= keys[:-1]).all():
+        ends = (np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()
+        for start, end in pairwise([0, *ends, len(keys)]):
+            yield int(keys[start]), np.arange(start, end)
         return
     small = keys.astype(np.min_scalar_type(int(keys.max())))  # which numpy sorts in one pass
     order, counts = np.argsort(small, kind="stable"), np.bincount(small)

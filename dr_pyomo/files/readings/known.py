@@ -1,9 +1,12 @@
 """What the plant tells the reader, and what the reader notes on its way."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
+from dr_pyomo.arrays import Bools
 from dr_pyomo.errors import warn
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.reading_rules import ReadingRules
@@ -29,7 +32,10 @@ class Known:
 
     @cached_property
     def _folded(self) -> dict[str, str]:
-        return {fold(name): name for name in self.names}
+        folded = fold("\0".join(self.names)).split("\0")  # much faster than one by one
+        if len(folded) != len(self.names):
+            folded = list(map(fold, self.names))
+        return dict(zip(folded, self.names, strict=True))
 
     def __contains__(self, name: str) -> bool:
         return name in self.names or fold(name) in self._folded
@@ -39,6 +45,11 @@ class Known:
 
     def needs(self, name: str) -> bool:
         return not self or name in self
+
+    def needed(self, names: Sequence[str]) -> Bools:
+        found = np.fromiter(map(self.names.__contains__, names), bool, len(names))
+        found[~found] = [self.needs(names[k]) for k in np.flatnonzero(~found).tolist()]
+        return found
 
     def spelling(self, name: str) -> str:
         return name if name in self.names else self._folded.get(fold(name), name)

@@ -1,6 +1,7 @@
 """The tag of each reading, from a heading, or from the cells of a tag column and a component."""
 
 from collections import Counter
+from itertools import compress
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Names:
             which = pairs.which
         elif len(layout.series) > 1:
             names = list(map(self._known.meter_of, names))
-        elif not self.tags and self._known.exact.issuperset(names) and len({*names}) == len(names):
+        elif not self.tags and len(self._known.exact.intersection(names)) == len(names):
             self.tags += names
             return which
         return np.array(list(map(self._number, names)), INDEX)[which]
@@ -82,7 +83,7 @@ class Names:
 def _leaves(names: list[str], source: str, context: Context) -> dict[str, str]:
     """The paths that end in a meter's tag, where the file has no other name for that meter."""
     known = context.known
-    ends = {name: leaf(name) for name in names if not known.needs(name)}
+    ends = {name: leaf(name) for name in compress(names, ~known.needed(names))}
     ends = {name: end for name, end in ends.items() if end in known}
     if ends:
         counts = Counter(fold(ends.get(name, name)) for name in set(names))

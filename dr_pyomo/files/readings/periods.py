@@ -68,7 +68,7 @@ def _aligned(records: Records, sums: dict[int, str], context: Context) -> Spread
     times, period = sort_periods(records.times, records.time, series, records.source)
     del series  # each of these arrays is as large as the table
     present = given | records.void
-    own = np.array(list(map(context.known.needs, records.tags)))[tag]
+    own = context.known.needed(records.tags)[tag]
     if not records.wide and own.any() and not own.all():
         kept = np.bincount(period[own], minlength=len(times)) > 0  # not those of foreign tags alone
         present &= kept[period]

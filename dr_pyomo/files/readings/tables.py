@@ -1,9 +1,8 @@
 """The rows under a header as columns, without the rows that are not data."""
 
-import io
 import re
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, count
 from operator import itemgetter
@@ -13,16 +12,18 @@ import numpy as np
 from dr_pyomo.errors import InputError, refuse
 from dr_pyomo.files.grids import MAX_TEXT_CELLS, Grid
 from dr_pyomo.files.numbers import blank, decimal_evidence, label, numeric, written
-from dr_pyomo.files.readings.cells import INDEX, Column, Stack
+from dr_pyomo.files.readings.cells import INDEX, Column
 from dr_pyomo.files.readings.dates import dated
 from dr_pyomo.files.readings.header import Header, read_header
 from dr_pyomo.files.readings.headings import role
 from dr_pyomo.files.readings.known import Context
+from dr_pyomo.files.readings.pieces import Stack, is_blank, regular_parts, size_for, wordy_cells
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.files.text import SPACES, Row, split
 
 _SUMMARIES = re.compile("totals?|sum|average|avg|mean|min(imum)?|max(imum)?", re.IGNORECASE)
-TOO_MANY_CELLS = (
+_ODD = re.compile(rf"\s*(#|$|({_SUMMARIES.pattern}):*\s*$)", re.IGNORECASE)
+_TOO_MANY_CELLS = (
     "there are more cells than the {} headings. Add a heading, or put quotes around a number "
     "that holds a comma."
 )
@@ -49,8 +50,6 @@ def table_in(grid: Grid, context: Context) -> Table:
     grid, header = read_header(grid, context)
     body = _Body(grid, header, context)
     rows, lines = list(grid.rows[header.start :]), grid.lines[header.start :]
-    if body.width * len(rows) > MAX_TEXT_CELLS:
-        raise InputError(f"{grid.name} spans more than {MAX_TEXT_CELLS:,} cells. Split it by date.")
     columns = body.columns(rows, lines, last=grid.rest is None)
     if grid.rest:
         columns = body.with_rest(columns)
@@ -95,28 +94,33 @@ class _Body:
         self.decimal: str | None = None
 
     def columns(self, rows: list[Row], lines: Sequence[int], last: bool) -> list[Column]:
+        self._check_size(len(rows))
         self._add_run(self._tidy(rows, lines, last))
         return [Column.of(list(map(itemgetter(k), rows))) for k in range(self.width)]
 
     def with_rest(self, first: list[Column]) -> list[Column]:
-        """The columns of a long text, whose regular pieces pandas splits and converts."""
+        """The columns of a long text. A piece with any odd row is split like the first rows."""
         grid, stacks = self._grid, [Stack() for _ in first]
         assert grid.rest and grid.delimiter
-        numbers = self._number_columns(first)
-        parts, left = first, len(grid.rest.data) - grid.rest.start
-        for piece in chain(grid.rest.pieces(), [None]):
-            for stack, part in zip(stacks, parts, strict=True):
-                stack.add(part)
-            if piece is None:
-                break
-            data, line = piece
+        numbers, left = self._number_columns(first), len(grid.rest.data) - grid.rest.start
+        sizes = [0 if k in numbers else size_for(each.cells) for k, each in enumerate(first)]
+        sizes += [size_for([])] * (self._full_width - self.width)
+        for stack, column in zip(stacks, first, strict=True):
+            stack.add(column)
+        for data, lines in grid.rest.pieces():
             left -= len(data)
-            if parts := self._regular(data, numbers):
-                self._add_run(range(line, line + len(parts[0])))
+            parts = regular_parts(data, len(lines), grid.delimiter, self.decimal or ".", sizes)
+            if (
+                parts
+                and all(map(is_blank, parts[self.width :]))
+                and not self._odd(wordy_cells(parts[0]))
+            ):
+                self._add_run(lines)
             else:
-                parts = self.columns(
-                    *split(data.decode(), grid.delimiter, grid.name, line), not left
-                )
+                rows = split(data.decode(), grid.delimiter, grid.name, lines[0])
+                parts = list(self.columns(*rows, last=not left))
+            for stack, part in zip(stacks, parts, strict=False):
+                stack.add(part)
         return [stack.whole() for stack in stacks]
 
     def _number_columns(self, first: list[Column]) -> set[int]:
@@ -138,66 +142,28 @@ class _Body:
         self.decimal = mark if found else None
         return found
 
-    def _regular(self, data: bytes, numbers: set[int]) -> list[Column]:
-        """The columns of a piece in which every line is a whole row of data, or else none."""
-        import pandas as pd
-
-        delimiter, width = str(self._grid.delimiter), self._full_width
-        height = data.count(b"\n") + (not data.endswith(b"\n"))
-        marks = data.count(delimiter.encode()) - height * (width - 1)
-        if marks < 0 or (marks and b'"' not in data):
-            return []
-        try:
-            frame = pd.read_csv(
-                io.BytesIO(data),
-                sep=delimiter,
-                header=None,
-                dtype={k: object for k in range(width) if k not in numbers},
-                decimal=self.decimal or ".",
-                keep_default_na=False,
-                na_values={k: [""] for k in numbers},
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                low_memory=False,
-            )
-        except ValueError:
-            return []
-        if frame.shape != (height, width):
-            return []
-        columns, empty = [], np.ones(height, bool)
-        for _, series in frame.items():
-            if series.dtype.kind in "fiu":
-                columns.append(Column.of(values := series.to_numpy(float)))
-                empty &= np.isnan(values)
-                continue
-            which, distinct = pd.factorize(series.to_numpy(object), use_na_sentinel=False)
-            cells = distinct.tolist()
-            if set(map(type, cells)) != {str}:
-                cells = ["" if cell != cell else str(cell) for cell in cells]
-            columns.append(Column(cells, which.astype(INDEX)))
-            empty &= which == (cells.index("") if "" in cells else -1)
-        beyond = any(column.sample for column in columns[self.width :])
-        odd = self._odd(columns[0].cells) - {""}
-        return [] if beyond or odd or empty.any() else columns[: self.width]
+    def _check_size(self, more: int) -> None:
+        if self.width * (self.starts[-1] + more) > MAX_TEXT_CELLS:
+            name = self._grid.name
+            raise InputError(f"{name} spans more than {MAX_TEXT_CELLS:,} cells. Split it by date.")
 
     def _add_run(self, lines: Sequence[int]) -> None:
+        self._check_size(len(lines))
         self.runs.append(lines)
         self.starts.append(self.starts[-1] + len(lines))
 
-    def _odd(self, firsts: Sequence[object]) -> set[str]:
+    def _odd(self, firsts: Iterable[object]) -> set[str]:
         """The first cells that call for a closer look at their rows."""
-        texts = [cell for cell in firsts if isinstance(cell, str) and not "0" <= cell < ":"]
-        repeated = {row[0] for row in self._repeats if row}
+        texts = {cell for cell in firsts if isinstance(cell, str)}
         return {
-            cell
-            for cell in texts
-            if cell in repeated or cell.strip()[:1] in ("", "#") or _summary(cell.strip())
+            *filter(_ODD.match, texts),
+            *texts.intersection(row[0] for row in self._repeats if row),
         }
 
     def _tidy(self, rows: list[Row], lines: Sequence[int], last: bool) -> Sequence[int]:
         """Drop from `rows` those that are not data and pad the short ones; give the lines left."""
         grid, width = self._grid, self.width
-        odd = self._odd(list(set(map(itemgetter(0), filter(None, rows)))))
+        odd = self._odd(map(itemgetter(0), filter(None, rows)))
         suspects = list(compress(count(), map(width.__ne__, map(len, rows))))
         if odd:
             suspects += [k for k, row in enumerate(rows) if row and row[0] in odd]
@@ -220,7 +186,7 @@ class _Body:
                 )
                 dropped.add(k)
             elif not all(map(blank, row[width:])):
-                self.problems.append(f"{place}: {TOO_MANY_CELLS.format(width)}")
+                self.problems.append(f"{place}: {_TOO_MANY_CELLS.format(width)}")
             elif len(row) < width:
                 rows[k] = (*row, *[""] * (width - len(row)))
                 self.short += [lines[k]] * self._wide

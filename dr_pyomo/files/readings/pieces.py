@@ -1,0 +1,153 @@
+"""A long text as columns, piece by piece, without a Python object for each of its cells."""
+
+import io
+from itertools import compress, repeat
+from typing import Any
+
+import numpy as np
+
+from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.files.grids import occurrences
+from dr_pyomo.files.numbers import plain_numbers
+from dr_pyomo.files.readings.cells import INDEX, Column
+
+Texts = np.ndarray[Any, np.dtype[np.bytes_]]  # UTF-8, padded to a multiple of 8 bytes
+Part = Column | Texts
+_WIDEST = 256  # bytes in a cell
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+def regular_parts(
+    data: bytes, height: int, delimiter: str, decimal: str, sizes: list[int]
+) -> list[Part]:
+    """The columns of a piece in which every line is a whole row that is not empty, or else none.
+
+    `sizes` has the bytes to allow each column of text, and 0 for one of numbers. It grows to fit.
+    """
+    import pandas as pd
+
+    surplus = occurrences(data, delimiter) - height * (len(sizes) - 1)
+    if surplus < 0 or (surplus and b'"' not in data) or max(sizes) > _WIDEST:
+        return []
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(data),
+            sep=delimiter,
+            header=None,
+            dtype={k: f"S{size}" for k, size in enumerate(sizes) if size},
+            decimal=decimal,
+            keep_default_na=False,
+            na_values={k: [""] for k, size in enumerate(sizes) if not size},
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+    except ValueError:
+        return []
+    if frame.shape != (height, len(sizes)):
+        return []
+    parts, empty = list[Part](), np.ones(height, bool)
+    for k, series in frame.items():
+        if sizes[k]:
+            texts = np.ascontiguousarray(series.to_numpy(), f"S{sizes[k]}")
+            if _letters(texts)[:, -1].any():  # a cell may have been cut short
+                sizes[k] *= 2
+                return regular_parts(data, height, delimiter, decimal, sizes)
+            parts.append(texts)
+            empty &= _letters(texts)[:, 0] == 0
+        else:
+            parts.append(_numbers(series, decimal))
+            empty &= series.isna().to_numpy()
+    return [] if empty.any() else parts
+
+
+def size_for(cells: list[str]) -> int:
+    return 8 * (max((len(cell.encode()) for cell in cells), default=0) // 8 + 1)
+
+
+def wordy_cells(part: Part) -> list[str]:
+    """The distinct cells that are not blank and do not begin with a digit."""
+    if isinstance(part, Column):
+        return part.cells
+    first = _letters(part)[:, 0]
+    return _distinct(part[(first > 0) & ((first < ord("0")) | (first > ord("9")))])[0]
+
+
+def is_blank(part: Part) -> bool:
+    return not (part.sample if isinstance(part, Column) else _letters(part)[:, 0].any())
+
+
+def _letters(texts: Texts) -> Any:
+    return texts.view(np.uint8).reshape(len(texts), texts.itemsize)
+
+
+def _numbers(series: Any, decimal: str) -> Column:
+    """pandas gives text for a whole column if one cell is no number."""
+    if series.dtype.kind in "fiu":
+        return Column.of(series.to_numpy(float))
+    cells = series.fillna("").astype(str).tolist()
+    numbers = plain_numbers(cells, decimal)
+    odd = np.flatnonzero(~np.isfinite(numbers))
+    words, which = Column.of([cells[k] for k in odd.tolist()]), np.full(len(cells), -1, INDEX)
+    which[odd], numbers[odd] = words.which, np.nan
+    return Column(words.cells, which, numbers)
+
+
+def _distinct(texts: Texts) -> tuple[list[str], Ints]:
+    """The distinct texts in order of appearance, and which of them each is."""
+    import pandas as pd
+
+    if not len(texts):
+        return [], np.zeros(0, INDEX)
+    words = texts.view(np.uint64).reshape(len(texts), -1)
+    keys = words[:, 0].copy()
+    for k in range(1, words.shape[1]):
+        keys *= _MIX
+        keys ^= keys >> np.uint64(29)
+        keys += words[:, k]
+    which = pd.factorize(keys)[0].astype(INDEX)
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(which), prepend=INDEX(-1)))
+    if any((column[first][which] != column).any() for column in words.T[1:]):  # one key, two texts
+        _, first, which = np.unique(texts, return_index=True, return_inverse=True)
+    return b"\0".join(texts[first].tolist()).decode().split("\0"), which
+
+
+class Stack:
+    """The parts of one column, set end to end as they come."""
+
+    def __init__(self) -> None:
+        self._index: dict[str, int] = {}
+        self._parts: list[tuple[Any, Floats | None]] = []  # texts, or codes and numbers
+
+    def add(self, part: Part) -> None:
+        if not isinstance(part, Column):
+            self._parts.append((part, None))
+            return
+        codes = [self._index.setdefault(cell, len(self._index)) for cell in part.cells]
+        which = np.array([*codes, -1], INDEX)[part.which] if codes else part.which
+        self._parts.append((which, part.numbers))
+
+    def whole(self) -> Column:
+        """The stack is empty afterwards, to spare memory."""
+        parts, self._parts, cells = self._parts, [], list(self._index)
+        ends = np.cumsum([len(part) for part, _ in parts]).tolist()
+        which, raw = np.empty(ends[-1], INDEX), np.zeros(ends[-1], bool)
+        numbers = np.full(ends[-1], np.nan) if any(n is not None for _, n in parts) else None
+        for (part, values), end in zip(parts, ends, strict=True):
+            rows = slice(end - len(part), end)
+            if part.dtype.kind == "S":
+                raw[rows] = True
+            else:
+                which[rows] = part
+            if numbers is not None and values is not None:
+                numbers[rows] = values
+        if texts := [part for part, _ in parts if part.dtype.kind == "S"]:
+            joined = np.concatenate(texts)
+            del parts, texts
+            others, codes = _distinct(joined)
+            known = np.fromiter(map(self._index.get, others, repeat(-1)), INDEX, len(others))
+            new = known < 0
+            known[new] = len(cells) + np.arange(new.sum())
+            which[raw] = known[codes]
+            cells += compress(others, new.tolist())
+        return Column(cells, which, numbers)
