@@ -200,7 +200,9 @@ def test_missing_value_codes(tmp_path):
     assert found["FI1"] + found["FI2"] == same([100, NAN, 9999, NAN, 60, -1])
     assert "--missing none" in found.warnings and 'missing-value code: "9999"' in found.warnings
     found = read(tmp_path, text, missing=[9999, -1])
-    assert found["FI1"] + found["FI2"] == same([100, -999.25, NAN, -9999, 60, NAN])
+    assert found["FI1"] + found["FI2"] == same([100, NAN, NAN, NAN, 60, NAN])
+    found = read(tmp_path, text, missing="none, -1")
+    assert found["FI1"] + found["FI2"] == same([100, -999.25, 9999, -9999, 60, NAN])
 
 
 def test_a_tank_may_really_fall_by_999(tmp_path):

@@ -86,9 +86,14 @@ def test_months_and_dates_without_marks(read, first, second, dates):
     assert times == (datetime(2025, 12, 1), datetime(2026, 1, 1))
 
 
-@pytest.mark.parametrize("first", [20260131, 1767225600, 46082, 100001])
+@pytest.mark.parametrize("first", [20260131, 1767225600, 100001])
 def test_numbers_stay_numbers_unless_all_are_dates(read, first):
     assert read(f"time,a\n{first},1\n{first + 1},2\n").times == (first, first + 1)
+
+
+def test_a_spreadsheets_day_numbers_stay_numbers_with_a_warning(read):
+    with pytest.warns(DataWarning, match="--dates excel"):
+        assert read("time,a\n46082,1\n46083,2\n").times == (46082, 46083)
 
 
 def test_one_round_of_readings_stamped_moments_apart_is_pointed_out(read):

@@ -385,6 +385,27 @@ def test_a_long_file_is_read_like_a_short_one(tmp_path, monkeypatch, delimiter, 
             read(tmp_path, text.replace(f"1850{mark}25", wrong))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",time,tag,value\n0,{A},FI1,1\n1,{A},FI2,2",
+        "time,FI1,Calibration date,FI2\n{A},1,2020-01-01,2",
+        "Date,FI1,Hour,FI2\n2026-03-14,1,06:00,2",
+        "time,FI1,FI2,Status\n{A},1,2,Running",
+        "time,FI1,FI2,sigma\n{A},1,2,3",
+        "time,tag,value,Line\n{A},FI1,1,feed\n{A},FI2,2,top\n{A},FI9,3,feed",
+        "time,name,FI1,FI2\n{A},feed,1,2",
+        "time,FI1,FI2,location,value\n{A},1,2,top,7",
+        "time,FI1,FI2\n,1st stage,2nd stage\n{A},1,2",
+        "time,tag,value,result,rate,test\n{A},FI1,1,ok,5,flow\n{A},FI2,2,ok,6,flow",
+    ],
+)
+def test_other_columns_change_nothing(tmp_path, text):
+    found = read(tmp_path, text.format(**TIMES))
+    assert found.times == [A] and found["FI1"] + found["FI2"] == [1, 2]
+    assert found.readings.sigmas is None
+
+
 def test_a_plant_with_the_names_of_roles(tmp_path):
     plant = SPLIT.replace("FI1", "result").replace("FI2", "sample")
     found = read(tmp_path, f"time,result,sample\n{A},1,2", plant)

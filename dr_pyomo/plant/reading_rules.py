@@ -35,7 +35,7 @@ class ReadingRules(NamedTuple):
     sheet: str | None = None
     columns: Mapping[str, str] = _NOTHING  # a heading, and the one to read it as
     good: tuple[str, ...] | None = None
-    missing: tuple[str, ...] | None = None
+    missing: tuple[str, ...] | None = None  # with "none", the usual codes are true readings
     blank: Mapping[str, str] = _NOTHING
     below_detection: str | None = None
     detection_limits: Mapping[str, float] = _NOTHING
@@ -91,10 +91,6 @@ def _columns(value: object) -> dict[str, str]:
     if bare := [name for name, role in pairs.items() if not role]:
         raise ValueError(f'gives "{bare[0]}" no role. Give one, as in "{bare[0]}=tag".')
     return pairs
-
-
-def _missing(value: object) -> tuple[str, ...]:
-    return tuple(code for code in _items(value) if code.lower() != "none")
 
 
 def _blank(value: object) -> dict[str, str]:
@@ -155,7 +151,7 @@ _CONVERTERS: dict[str, Callable[[Any], object]] = {
     "sheet": values.text,
     "columns": _columns,
     "good": _items,
-    "missing": _missing,
+    "missing": _items,
     "blank": _blank,
     "below_detection": _one_of("half", "zero", "limit", "missing"),
     "detection_limits": lambda given: {k: _positive(v or None) for k, v in _pairs(given).items()},

@@ -34,7 +34,7 @@ def find_times(table: Table, fields: list[Field], tag: Field | None, context: Co
         for each in free:
             word = keyword(each.name)
             in_parts = word in _CALENDAR and {"year", "month"} <= words
-            own = each in dates and (not each.name or _names_a_time(each.name))
+            own = each in dates and _is_a_tags_own(table, each, known)
             if in_parts or (own and tag is None) or (each in dates and each.index == 0):
                 each.role = Role.TIME
     clocks = [each for each in fields if each.role == Role.TIME]
@@ -53,8 +53,12 @@ def _wanted(each: Field, known: Known) -> bool:
     return tag_and_unit(each.name, known)[0] in known
 
 
-def _names_a_time(heading: str) -> bool:
-    return any(Role.TIME in (role(first), role(second)) for first, second in halves(heading))
+def _is_a_tags_own(table: Table, each: Field, known: Known) -> bool:
+    """Dates under `FI101 Time` or `Time.1`, or under no heading and just before some values."""
+    if not each.name:
+        return any(column.has_numbers for column in table.columns[each.index + 1 : each.index + 2])
+    pairs = (pair[::step] for pair in halves(each.name) for step in (1, -1))
+    return any(role(a) == Role.TIME and (b.isdigit() or known.needs(b)) for a, b in pairs)
 
 
 def _are_clocks(table: Table, fields: list[Field]) -> bool:
@@ -89,7 +93,11 @@ def assign_clocks(table: Table, layout: Layout) -> None:
     chosen = [f for f in layout.fields if f.role in (Role.TIME, Role.VALUE)]
     runs = [tuple(run) for _, run in groupby(chosen, key=lambda each: each.role)]
     clocks = [run for run in runs if run[0].role == Role.TIME]
-    if layout.tag is None and len(clocks) > 1 and len(runs) == 2 * len(clocks):
+    # A date here and an hour there are one clock, and not two.
+    kinds = {tuple(keyword(f.name) for f in run if role(f.name) == Role.TIME) for run in clocks}
+    samples = ([cell for f in run for cell in table.columns[f.index].sample[:1]] for run in clocks)
+    alike = len(kinds - {()}) < 2 and len({any(map(dated, some)) for some in samples if some}) < 2
+    if layout.tag is None and len(clocks) > 1 and len(runs) == 2 * len(clocks) and alike:
         step = 1 if runs[0] is clocks[0] else -1
         pairs = [runs[k : k + 2][::step] for k in range(0, len(runs), 2)]
         own = {values: clock for clock, run in pairs for values in run}

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dr_pyomo.errors import InputError
 from dr_pyomo.files.readings.headings import (
     halves,
+    keyword,
     leaf,
     meaning,
     spread_of,
@@ -13,7 +14,7 @@ from dr_pyomo.files.readings.headings import (
 )
 from dr_pyomo.files.readings.known import Context, fold
 from dr_pyomo.files.readings.layout import Field, Series
-from dr_pyomo.files.readings.qualities import are_qualities
+from dr_pyomo.files.readings.qualities import are_qualities, judge
 from dr_pyomo.files.readings.tables import Table
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant.reading_rules import declare
@@ -50,21 +51,33 @@ def gather(
     for each, owner, before in found:
         if owner:
             owners = [by_name[fold(owner)]] if fold(owner) in by_name else []
-        elif len(series) == 1 or (
-            unowned.count(each.role) == 1
-            and (each.role == Role.QUALITY or before in (0, len(series)))
-            and not (each.role != Role.QUALITY and not each.heading)
-        ):
-            owners = series
+        elif unowned.count(each.role) > 1 or not each.heading:
+            owners = series[before - 1 : before] if before else series[: 1 if own else 0]
+        elif own or each.role != Role.QUALITY or _speaks_of_quality(table, each, context):
+            owners = _sharing(each, series, before)
         else:
-            owners = series[before - 1 : before] if before else series * (each.role == Role.QUALITY)
-        if own and each.role != Role.QUALITY and not owner and len(owners) > 1:
-            owners = [one for one in owners if one.values is own or not one.values.unit]
+            owners = []
         if not owners:
             each.role = Role.UNKNOWN
         for one in owners:
             _attach(one, each, table)
     return series
+
+
+def _sharing(each: Field, series: list[Series], before: int) -> list[Series]:
+    """The series of a table's only sigma, unit or quality, which `before` of them precede."""
+    if len(series) == 1 or each.role == Role.QUALITY:
+        return series
+    if 0 < before < len(series):
+        return [series[before - 1]]
+    return [one for one in series if not one.values.unit] if each.role == Role.UNIT else []
+
+
+def _speaks_of_quality(table: Table, each: Field, context: Context) -> bool:
+    """A wide table's `Status` may as well say that the plant was running."""
+    words = {cell.lower() for cell in table.columns[each.index].coded().labels}
+    verdicts = judge(words, each.scale, context.rules.good)
+    return keyword(each.name) == "quality" or bool(verdicts.good or not verdicts.unknown)
 
 
 def _owner(table: Table, each: Field, bases: set[str], context: Context, keyed: bool) -> str | None:

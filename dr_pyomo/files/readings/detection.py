@@ -45,6 +45,7 @@ def detect(table: Table, context: Context) -> Layout:
         layout = _keyed(table, fields, said, tag, context)
     if not layout.series:
         raise InputError(f"{table.source} has no column of values. Add one for each tag.")
+    _report_unused(table, fields, context)
     assign_clocks(table, layout)
     return layout
 
@@ -76,41 +77,42 @@ def _tag_column(
     table: Table, fields: list[Field], said: list[Meaning], known: Known
 ) -> Field | None:
     """The column that names each row's tag, stream or tank. A wide table has none."""
-    named = [each for each in fields if said[each.index].role == Role.TAG]
-    if sum(keyword(each.name) == "tag" for each in named) > 1:
-        named = [each for each in named if each.declared]
-        if len(named) != 1:
-            raise InputError(f"{table.source} has two tag columns. Keep one.")
-    wide = [each for each in fields if tag_and_unit(each.name, known)[0] in known]
-    valued = [each for each in fields if said[each.index].role == Role.VALUE]
-    parts = [unit_apart(each.name)[0] for each in fields[:50]]
-    parts += [name for each in fields[:20] if said[each.index].role == Role.COMPONENT
-              for name in table.columns[each.index].labels[:20]]  # fmt: skip
+
+    def having(wanted: Role) -> list[Field]:
+        return [each for each in fields if said[each.index].role == wanted]
+
+    named, valued = having(Role.TAG), having(Role.VALUE)
+    declared = [each for each in named if each.declared]
+    if len(declared or [each for each in named if keyword(each.name) == "tag"]) > 1:
+        raise InputError(f"{table.source} has two tag columns. Keep one.")
+    if declared:
+        return declared[0]
+    plain = all(any(said[f.index].common for f in group) for group in (named, valued))
+    wide = not plain and any(tag_and_unit(f.name, known)[0] in known for f in having(Role.UNKNOWN))
+    parts = [word for f in fields[:50] for word in (unit_apart(f.name)[0], f.name.split(" ")[0])]
+    parts += [name for f in having(Role.COMPONENT) for name in table.columns[f.index].labels[:20]]
 
     def hits(each: Field) -> int:
+        """How many of its cells are tags, or else streams of which the table has assays."""
         names = table.columns[each.index].labels[:50]
-        if each not in named:
+        if each not in named or not valued:
             names = [name for name in names if not numeric(name)]
-        direct = sum(name in known or leaf(name) in known for name in names)
+        direct = 0 if wide else sum(name in known or leaf(name) in known for name in names)
         return direct or sum(any(known.joined(name, part) for part in parts) for name in names[:5])
 
-    def wordy(each: Field) -> bool:
-        sample = table.columns[each.index].sample
-        return bool(sample) and not any(dated(cell) or numeric(cell) for cell in sample)
-
-    def merit(each: Field) -> tuple[bool, int, int]:
-        return each.declared and each in named, hits(each) if known else 0, -said[each.index].rank
-
-    common = any(said[each.index].common for each in valued)
-    if wide and not (named and common):
-        named = [each for each in named if each.declared or (wordy(each) and not valued)]
-        return next((each for each in named if each.declared or hits(each) > 1), None)
-    named = [each for each in named if common or wordy(each) or each.declared or merit(each)[1]]
-    others = [f for f in fields[:20] if said[f.index].role == Role.UNKNOWN and known and hits(f)]
-    best = max(named + others, key=merit, default=None)
-    if best and not valued and not (merit(best)[1] or best.declared) and known:
+    found = {each: hits(each) for each in named + having(Role.UNKNOWN)[:20]} if known else {}
+    if any(found.values()):
+        hit = [each for each in found if found[each]]
+        return min(hit, key=lambda each: (said[each.index].rank, -found[each]))
+    if not plain and any(tag_and_unit(each.name, known)[0] in known for each in fields):
         return None
-    return best
+    wordy = [each for each in named if _is_wordy(table, each) and (valued or not known)]
+    return min(named if plain else wordy, key=lambda each: said[each.index].rank, default=None)
+
+
+def _is_wordy(table: Table, each: Field) -> bool:
+    sample = table.columns[each.index].sample
+    return bool(sample) and not any(dated(cell) or numeric(cell) for cell in sample)
 
 
 def _wide(table: Table, fields: list[Field], context: Context) -> list[Series]:
@@ -183,7 +185,6 @@ def _keyed(
             f"tag and value, or give {declare('columns', 'HEADING=value')}. If its columns are "
             "periods, transpose it."
         )
-    _report_unused(table, fields, context)
     return Layout(fields, series, tag, component)
 
 
@@ -208,9 +209,8 @@ def _own_values(table: Table, fields: list[Field], said: Sequence[Meaning]) -> F
     """The column with each tag's own reading."""
     found = [each for each in fields if each.role == Role.VALUE]
     found = [each for each in found if each.declared] or found
-    found = [each for each in found if _has_values(table, each)] or [
-        each for each in found if said[each.index].common or len(found) == 1
-    ]
+    filled = [f for f in found if keyword(f.name) == "value" or _has_values(table, f)]
+    found = filled or found[:1]
     common = [each for each in found if said[each.index].common]
     if len(rivals := common or found) > 1:
         raise InputError(

@@ -17,6 +17,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _GAP = re.compile(r"\s+in\s+|[\s._:|,/-]+")
+_NARROW = str.maketrans("（）［］", "()[]")
 _MARKS = str.maketrans("", "", "-_.:#")
 _LEVEL = re.compile(r"(?<![\d.])(68(?:\.\d+)?|[89]\d(?:\.\d+)?)(?!\d) ?%?")
 _FACTOR = re.compile(
@@ -50,7 +51,9 @@ class Spread(NamedTuple):
 
 
 def unit_apart(heading: str) -> tuple[str, str]:
-    match = _BRACKETS.fullmatch(heading) if heading[-1:] in ")]" and len(heading) < 300 else None
+    if heading[-1:] not in ")]）］" or len(heading) > 300:
+        return heading, ""
+    match = _BRACKETS.fullmatch(heading.translate(_NARROW))
     return (match[1], match[2].strip()) if match else (heading, "")
 
 

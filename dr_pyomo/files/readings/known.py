@@ -93,7 +93,7 @@ class Known:
 
     def joined(self, owner: str, part: str) -> str | None:
         """The tag for one quantity of a stream or tank, such as the Cu of the feed."""
-        for name in (f"{owner}{mark}{part}" for mark in ". _-"):
+        for name in (f"{owner}{mark}{part}" for mark in ". _-" if owner and part):
             if name in self:
                 return self.meter_of(name)
         return None

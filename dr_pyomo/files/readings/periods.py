@@ -62,12 +62,11 @@ def _aligned(records: Records, sums: dict[int, str], context: Context) -> Spread
     # Only the order of a tag's own samples shows the repeated hour, and tickets have no order.
     single = ~np.isin(tag, list(sums))
     series = np.arange(len(tag)) // records.height if records.wide else tag
-    series = np.where(single & (given | records.void), series, -1 - np.arange(len(tag)))
-    if records.wide and len(records.times) <= records.height:
-        series = np.where(single, np.arange(len(tag)) // records.height, series)
+    present = given | records.void
+    ordered = single & present if records.padded else single
+    series = np.where(ordered, series, -1 - np.arange(len(tag)))
     times, period = sort_periods(records.times, records.time, series, records.source)
     del series  # each of these arrays is as large as the table
-    present = given | records.void
     own = context.known.needed(records.tags)[tag]
     if not records.wide and own.any() and not own.all():
         kept = np.bincount(period[own], minlength=len(times)) > 0  # not those of foreign tags alone

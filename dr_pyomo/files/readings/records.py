@@ -44,6 +44,7 @@ class Records:
     height: int
     row_place: Callable[[int], str]
     wide: bool
+    padded: bool  # each series has its own times, and a blank is no sample at all
     durations: bool = False
 
     def place(self, record: int) -> str:
@@ -86,6 +87,7 @@ def read_records(table: Table, layout: Layout, context: Context) -> Records:
         height,
         table.place,
         layout.tag is None,
+        len(columns) > 1,
         durations,
     )
 

@@ -1,6 +1,7 @@
 """Reading one column of values together with its qualities, sigmas and units."""
 
 import math
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import InputError
 from dr_pyomo.files.numbers import label, written
 from dr_pyomo.files.readings.cells import Column, groups
-from dr_pyomo.files.readings.codes import SENTINEL, suspected_codes
+from dr_pyomo.files.readings.codes import SENTINEL, SMALLEST_CODE, suspected_codes
 from dr_pyomo.files.readings.headings import looks_like_unit
 from dr_pyomo.files.readings.known import Context
 from dr_pyomo.files.readings.layout import Field, Series
@@ -69,13 +70,13 @@ class SeriesReader:
         filled |= False if cells.which is None else cells.which > 0
         for each in self._series.qualities:
             self._judge(each, filled)
+        self._drop_codes()
         if self._series.sigma:
             self._read_sigmas(self._series.sigma, cells)
         if cells.which is not None:
             odd = np.flatnonzero((cells.which > 0) & ~self.void)
             for code, members in groups(cells.which[odd]):
                 self._follow(cells.remarks[code], odd[members])
-        self._drop_codes()
         self._convert(cells)
         return self._values
 
@@ -110,7 +111,7 @@ class SeriesReader:
     def _judge(self, each: Field, filled: Bools) -> None:
         column = self._column(each).coded()
         texts = list(map(label, column.cells))
-        words = [text.lower() for text in texts]
+        words = [unicodedata.normalize("NFKC", text).lower() for text in texts]
         good, unknown, ambiguous = judge(set(words), each.scale, self._context.rules.good)
         bad = np.array([word not in good for word in words])[column.which]
         if unclear := ambiguous or (set() if good else unknown):
@@ -205,11 +206,13 @@ class SeriesReader:
     def _drop_codes(self) -> None:
         values, declared = self._values, self._context.rules.missing
         codes = [code for text in declared or () if (code := written(text, ".")) is not None]
+        if not codes and not (np.abs(values) >= SMALLEST_CODE).any():
+            return
         rows = np.flatnonzero((np.abs(values) >= SENTINEL) | np.isin(values, codes))
         for code in np.unique(values[rows]).tolist():
             word = format_number(code, 3 if abs(code) >= SENTINEL else 15)
             self._drop(rows[values[rows] == code], word)
-        if declared is not None or self._context.as_given:
+        if "none" in map(str.lower, declared or ()) or self._context.as_given:
             return
         for rows, code, sure in suspected_codes(values, self._tag, self._tags, self._context.known):
             if sure:

@@ -203,7 +203,7 @@ def _from_numbers(times: list[Any], unit: str, source: str, context: Context) ->
     if (length := seconds_of(unit)) and matters and length != own:
         context.note(f"The times are durations in {unit}.")
         return Times([each * length for each in times], {}, True)
-    if days and matters and low > 36_000 and not length:
+    if days and low > 36_000 and not (length or own == 1 or context.as_given):
         advice = f"If they are a spreadsheet's day numbers, give {declare('dates', 'excel')}."
         context.warn(source, "the times were taken as plain numbers.", advice)
     return Times(times, {})

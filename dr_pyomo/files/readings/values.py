@@ -56,10 +56,12 @@ def read_values(column: Column, decimal: str, context: Context) -> Values:
     for k in np.flatnonzero(~np.isfinite(found[:-1])).tolist():
         found[k], remark = _reading(column.cells[k], decimal, context)
         codes[k] = remarks.setdefault(remark, len(remarks))
-    result = found[column.which]
     which = codes[column.which] if len(remarks) > 1 else None
-    if column.numbers is not None:
-        np.copyto(result, column.numbers, where=column.which < 0)
+    if column.numbers is None:
+        result = found[column.which]
+    else:
+        result, rows = column.numbers.copy(), np.flatnonzero(column.which >= 0)
+        result[rows] = found[column.which[rows]]
         if (endless := np.isinf(result)).any():
             which = np.zeros(len(result), INDEX) if which is None else which
             remark = Remark(fault=_unreadable("inf", decimal))
@@ -114,6 +116,8 @@ def _after(text: str, context: Context) -> Remark | None:
     bare = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
     flag = _FLAG.fullmatch(bare)
     lone = len(bare) == 1 and bare not in _UNIT_LETTERS and flag
+    if text[:1] in ("/", "-", ":", ".", ","):
+        return None
     if not text or (looks_like_unit(bare) and not lone and bare not in (good or ())):
         return Remark(bare)
     if flag:

@@ -65,7 +65,7 @@ VOCABULARIES = (
             Role.VALUE: "wert messwert valeur valor valore pv average avg mean flow flowrate rate "
             "amount quantity qty",
             Role.TIME: "localtime dateandtime fecha hora heure uhrzeit stunde hourending he",
-            Scale.CODES: "qual qualitycode qualität qualite flags qc qcflag statusflag statustext",
+            Scale.CODES: "qual qualitycode qualität qualite qc qcflag statusflag statustext",
             Scale.TRUE: "isvalid ok",
             Scale.FALSE: "invalid suspect",
             Role.UNIT: "eu engunit engineeringunit unitsofmeasure unitname einheit unité unidad",
