@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,9 @@ def _history(days: int, repeats: int) -> Table:
         f"{days} days of minutes for {TAGS} tags, read and averaged to hours, best of {repeats}, "
         "each in a process of its own. pandas is told the delimiter and the decimal mark, and "
         "leaves the times as text. Where there are status words, one value in "
-        f"{1 / BAD_SHARE:,.0f} is `Bad Input`. The means are checked against pandas' own."
+        f"{1 / BAD_SHARE:,.0f} is `Bad Input`. The means are checked against pandas' own. "
+        f"pandas is {pd.__version__}, {'with' if find_spec('pyarrow') else 'without'} pyarrow, "
+        "which makes it much faster on text."
     )
     return Table("Reading a history", method, rows)
 

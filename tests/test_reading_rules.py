@@ -107,6 +107,15 @@ def test_periods_that_the_samples_do_not_cover(tmp_path):
     assert read(tmp_path, minutes.to_csv(), average="1d").times == ["2026-03-14 00:00:00"]
 
 
+def test_a_period_that_is_only_partly_read_is_pointed_out(tmp_path):
+    text = day("06:00,1,", "06:20,1,", "06:40,1,7", "07:00,1,", "07:20,1,", head="time,FI1,FI2")
+    found = read(tmp_path, text, average="1h")
+    assert found["FI2"] == [7, 7] and "part of them: FI1 (1) and FI2 (2)" in found.warnings
+    assert "carried over: FI2 (1)" in found.warnings
+    found = read(tmp_path, text, AMOUNTS, average="1h", sums="FI1,FI2", blank="zero")
+    assert found["FI1"] + found["FI2"] == [3, 2, 7, 0] and "part of them: FI1 (1)" in found.warnings
+
+
 def test_a_stock_is_read_off_and_not_averaged(tmp_path):
     index = pd.date_range("2026-03-14", periods=19, freq="10min")
     fill = np.repeat([100.0, 160, 70, 70], 6)[:19]

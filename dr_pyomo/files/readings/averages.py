@@ -4,28 +4,24 @@ A sample holds until the tag's next one, and a mean is weighted by that time. A 
 at the period's end or beginning, a counter gives its rise, and tickets are added up.
 """
 
-import operator
-from collections import Counter
 from collections.abc import Collection, Mapping
-from datetime import UTC, datetime, timedelta
-from itertools import repeat
-from typing import Any
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats, Ints
+from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import InputError, listing
 from dr_pyomo.files.readings.cells import groups
-from dr_pyomo.files.readings.clock_changes import clocks_go_back, in_zone
+from dr_pyomo.files.readings.clock_changes import clocks_go_back
 from dr_pyomo.files.readings.counters import as_rates, rises
+from dr_pyomo.files.readings.intervals import in_seconds, period_starts
 from dr_pyomo.files.readings.known import Context
 from dr_pyomo.files.readings.records import Records
-from dr_pyomo.files.readings.spread import Spread, add_up, check_size, empty_spread
+from dr_pyomo.files.readings.spread import Spread, add_up, empty_spread
 from dr_pyomo.plant.reading_rules import Interval, declare
 from dr_pyomo.plant.units import per_time
 
 _ENOUGH = 0.5  # the share of a period that usable samples must cover
-_HOUR, _DAY, _WEEK = 3600, 86400, 604800
+_WHOLE = 0.9  # and the share below which that is pointed out
 
 
 def averaged(
@@ -36,35 +32,31 @@ def averaged(
     context: Context,
 ) -> Spread:
     """Each period has the time at which it begins."""
-    known, clock = context.known, _seconds(records.times, records)
-    sampled = records.void | ~np.isnan(records.parts[0])
-    by_tag = [(tag, rows[sampled[rows]]) for tag, rows in groups(records.tag)]
-    by_tag = [
-        (tag, _in_order(rows, clock[records.time[rows]])) for tag, rows in by_tag if len(rows)
-    ]
-    own = [rows for tag, rows in by_tag if known.needs(records.tags[tag])]
-    if not (own := own or [rows for _, rows in by_tag]):
+    known, clock = context.known, in_seconds(records.times, records)
+    by_tag = _samples(records, clock)
+    own = [each for each in by_tag if known.needs(records.tags[each[0]])] or by_tag
+    if not own:
         raise InputError(f"{records.source} has no readings to average. Add some.")
-    ends = np.concatenate([records.time[rows[[0, -1]]] for rows in own])
+    ends = np.concatenate([records.time[rows[[0, -1]]] for _, rows, _ in own])
     first, last = (records.times[ends[pick(clock[ends])]] for pick in (np.argmin, np.argmax))
-    starts = _starts(first, last, interval, records, context)
-    edges, spread = _seconds(starts, records), empty_spread(records, starts[:-1])
-    end = clock[ends].max() + _usual_step([clock[records.time[rows[:10_000]]] for rows in own])
-    lacks: dict[str, Counter[str]] = {"thin": Counter(), "held": Counter()}
-    inhabited = np.zeros(len(spread.times), bool)
-    for tag, rows in by_tag:
-        name, at, parts = records.tags[tag], clock[records.time[rows]], records.parts[:, rows]
-        inside = np.diff(np.searchsorted(at, edges)) > 0
+    starts = period_starts(first, last, interval, records, context)
+    edges, spread = in_seconds(starts, records), empty_spread(records, starts[:-1])
+    step = _usual_step([at[:10_000] for *_, at in own])
+    begin, end = clock[ends].min(), clock[ends].max() + step
+    sampled, partial = np.zeros((2, *spread.void.shape), bool)
+    for tag, rows, moments in by_tag:
+        name, parts = records.tags[tag], records.parts.take(rows, axis=1)
+        sampled[:, tag] = np.diff(np.searchsorted(moments, edges)) > 0
         if known.needs(name):
-            inhabited |= inside
-            _caution_repeats(records, rows, at, context)
+            _caution_repeats(records, rows, moments, context)
         if tag in sums:
-            period = np.searchsorted(edges, at, "right") - 1
+            period = np.searchsorted(edges, moments, "right") - 1
             within = (period >= 0) & (period < len(spread.times))
             add_up(spread, tag, period[within], parts[:, within])
             as_rates(spread, tag, np.diff(edges), context)
+            partial[:, tag] = _share(edges, begin - 0.99 * step, end) < 1
             continue
-        at, parts = _one_per_time(at, parts)
+        at, parts = _one_per_time(moments, parts)
         spread.parts[:, :, tag], covered = _means(at, parts, edges, end)
         if tag in rollovers:
             place = f"{records.source}: the counter {name}"
@@ -73,76 +65,35 @@ def averaged(
         elif side := known.end(name):
             levels = _at_edges(at, parts[0], edges)
             spread.parts[0, :, tag] = levels[1:] if side == "closing" else levels[:-1]
-        elif known.needs(name) and _blank_is_zero(name, context):
-            raise InputError(
-                f"{records.source}: a blank of {name} is declared to be zero, while an average "
-                f"holds each sample until the next. For an amount, give {declare('sums', 'TAG')}."
-            )
         else:
-            spread.parts[0, covered < _ENOUGH, tag] = np.nan
-            lacks["held"][name] = int((~inside & (covered >= _ENOUGH)).sum())
+            # A tag that was quiet at the start of the file, or a first assay, is not at fault.
+            spread.parts[0, covered + _share(edges, begin, at[0]) < _ENOUGH, tag] = np.nan
+            partial[:, tag] = covered < _WHOLE
         spread.void[:, tag] = np.isnan(spread.parts[0, :, tag])
-    means = [tag for tag, _ in by_tag if tag not in sums and tag not in rollovers]
-    return _concluded(spread, inhabited, lacks["held"], means, interval, context)
+    means = [records.tags[tag] for tag, *_ in own if tag not in sums and tag not in rollovers]
+    _check_amounts(means, records.source, context)
+    return _concluded(spread, sampled, partial, interval, context)
 
 
-def _blank_is_zero(name: str, context: Context) -> bool:
-    said = {context.known.spelling(tag): meaning for tag, meaning in context.rules.blank.items()}
-    usual = said.get("") if context.known.is_flow(name) else None
-    return said.get(context.known.spelling(name), usual) == "zero"
+def _samples(records: Records, clock: Floats) -> list[tuple[int, Ints, Floats]]:
+    """Each tag that has any, with its records that are not blank and their times."""
+    given = records.void | ~np.isnan(records.parts[0])
+    by_tag = ((tag, rows[given[rows]]) for tag, rows in groups(records.tag))
+    return [(tag, *_in_order(rows, clock, records)) for tag, rows in by_tag if len(rows)]
 
 
-def _in_order(rows: Ints, at: Floats) -> Ints:
-    return rows if (np.diff(at) >= 0).all() else rows[np.argsort(at, kind="stable")]
+def _share(edges: Floats, start: float, stop: float) -> Floats:
+    """How much of each period lies between two times."""
+    return np.diff(np.clip(edges, start, stop)) / np.diff(edges)
 
 
-def _seconds(times: list[Any], records: Records) -> Floats:
-    if records.durations:
-        return np.array(times, float)
-    if not isinstance(times[0], datetime):
-        raise InputError(
-            f"{records.source}: --average needs dates and times, and the file has none. Name "
-            "their column with --columns HEADING=time, or give --dates epoch or excel."
-        )
-    zero = datetime(1970, 1, 1, tzinfo=UTC if times[0].tzinfo else None)
-    spans = map(operator.sub, times, repeat(zero))
-    return np.fromiter(map(timedelta.total_seconds, spans), float, len(times))
-
-
-def _starts(first: Any, last: Any, interval: Interval, records: Records, context: Context) -> Any:
-    """When each period begins, and when the last one ends. Those longer than an hour keep to the
-    clock on the wall when it changes."""
-    seconds, span = interval.seconds, np.diff(_seconds([first, last], records))[0]
-    check_size(records.source, int(span / (seconds or _WEEK)), len(records.tags))
-    if records.durations:
-        if seconds is None:
-            raise InputError(f"{records.source}: its times are durations, which have no months.")
-        return (seconds * np.arange(first // seconds, last // seconds + 2)).tolist()
-    zone = context.rules.timezone or first.tzinfo
-    on_wall = seconds is None or seconds > _HOUR
-    if on_wall and not context.rules.timezone and first.utcoffset() != last.utcoffset():
-        advice = f"For periods that follow the local clock, give {declare('timezone', 'ZONE')}."
-        context.warn(records.source, f"the periods all keep to {first.tzname()}.", advice)
-    origin = datetime(first.year, first.month, first.day) + timedelta(seconds=interval.start)
-    if seconds and seconds % _WEEK == 0:
-        origin -= timedelta(days=origin.weekday())
-
-    def start(k: int) -> datetime:
-        if seconds is None:
-            year, month = divmod(12 * origin.year + origin.month - 1 + k, 12)
-            moment = origin.replace(year=year, month=month + 1, day=1)
-        else:
-            moment = origin if on_wall or not zone else in_zone(origin, zone)
-            moment += timedelta(seconds=k * seconds)
-        return in_zone(moment, zone) if zone else moment
-
-    k = int((first - start(0)).total_seconds() // seconds) + 1 if seconds else 0
-    while start(k) > first:
-        k -= 1
-    starts = [start(k)]
-    while starts[-1] <= last:
-        starts.append(start(k + len(starts)))
-    return starts
+def _in_order(rows: Ints, clock: Floats, records: Records) -> tuple[Ints, Floats]:
+    """Some records in order of time, and their times in seconds."""
+    at = clock.take(records.time.take(rows))
+    if (at[1:] >= at[:-1]).all():
+        return rows, at
+    order = np.argsort(at, kind="stable")
+    return rows[order], at[order]
 
 
 def _usual_step(samples: list[Floats]) -> float:
@@ -152,7 +103,7 @@ def _usual_step(samples: list[Floats]) -> float:
 
 
 def _caution_repeats(records: Records, rows: Ints, at: Floats, context: Context) -> None:
-    repeated = np.unique(records.time[rows[1:][np.diff(at) == 0]])
+    repeated = np.unique(records.time[rows[1:][at[1:] == at[:-1]]])
     if len(repeated) <= 7200 and (
         days := [k for k in repeated if clocks_go_back(records.times[k])]
     ):
@@ -164,9 +115,9 @@ def _caution_repeats(records: Records, rows: Ints, at: Floats, context: Context)
 
 def _one_per_time(at: Floats, parts: Floats) -> tuple[Floats, Floats]:
     """The mean of the usable samples that share a time."""
-    firsts = np.flatnonzero(np.diff(at, prepend=-np.inf))
-    if len(firsts) == len(at):
+    if (at[1:] > at[:-1]).all():
         return at, parts
+    firsts = np.flatnonzero(np.diff(at, prepend=-np.inf))
     usable = ~np.isnan(parts) & ~np.isnan(parts[0])
     totals = np.add.reduceat(np.where(usable, parts, 0.0), firsts, axis=1)
     with np.errstate(invalid="ignore"):
@@ -181,11 +132,13 @@ def _means(at: Floats, parts: Floats, edges: Floats, end: float) -> tuple[Floats
     before = np.searchsorted(at, edges, "right")
     held = np.where(before > 0, parts[:, before - 1], np.nan)
     values, moments = np.insert(parts, before, held, axis=1), np.insert(at, before, edges)
-    lengths = np.diff(np.minimum(moments, end), append=min(moments[-1], end))
-    weights = np.where(np.isnan(values) | np.isnan(values[0]), 0.0, lengths)
+    np.minimum(moments, end, out=moments)
+    weights, unusable = np.zeros(values.shape), np.isnan(values) | np.isnan(values[0])
+    np.subtract(moments[1:], moments[:-1], out=weights[:, :-1])
+    values[unusable] = weights[unusable] = 0.0
     firsts = before + np.arange(len(edges))
     time = np.add.reduceat(weights, firsts, axis=1)[:, :-1]
-    totals = np.add.reduceat(np.nan_to_num(values) * weights, firsts, axis=1)[:, :-1]
+    totals = np.add.reduceat(values * weights, firsts, axis=1)[:, :-1]
     with np.errstate(invalid="ignore"):
         return totals / time, time[0] / np.diff(edges)
 
@@ -212,44 +165,48 @@ def _rise(
     return np.where(lost > 0, np.nan, amounts)
 
 
-def _concluded(
-    spread: Spread,
-    inhabited: Any,
-    held: Counter[str],
-    means: list[int],
-    interval: Interval,
-    context: Context,
-) -> Spread:
-    known, source = context.known, spread.source
-    context.note(f"Samples were averaged over periods of {interval.text}, each named by its start.")
-    own = known.needed(spread.tags)
-    read = (~np.isnan(spread.parts[0][:, own if own.any() else ~own])).any(axis=1)
-    zeros = not means and "zero" in context.rules.blank.values()  # no ticket is news too
-    kept = (inhabited & read) | zeros if own.any() else read
-    if not kept.any():
+def _check_amounts(means: list[str], source: str, context: Context) -> None:
+    """The mean of amounts is not the period's amount."""
+    known, unit = context.known, context.known.plant.unit
+    if zeros := [name for name in means if context.blank_means(name) == "zero"]:
         raise InputError(
-            f"{source}: its samples cover no half of a period of {interval.text}. Give --average "
-            "a shorter one."
+            f"{source}: a blank of {listing(zeros)} is declared to be zero, while an average holds "
+            f"each sample until the next. For amounts, give {declare('sums', 'TAG')}."
         )
-    if count := int((~kept).sum()):
-        periods = f"{count:,} period{'s' * (count > 1)}, from {spread.times[int(np.argmin(kept))]}"
-        context.warn(source, f"left out, for want of samples: {periods}.")
-    spread = spread.only(kept)
-    thin = Counter(dict(zip(spread.tags, (spread.void.sum(axis=0) * own).tolist(), strict=True)))
-    held = Counter({name: n - int((~inhabited).sum()) for name, n in held.items() if name in known})
-    for counts, text in (
-        (+thin, "periods left unmeasured, as the usable samples do not cover them"),
-        (+held, "periods with no sample of their own, in which the one before was held"),
-    ):
-        if counts:
-            context.warn(source, f"{text}: {listing([f'{t} ({n:,})' for t, n in counts.items()])}.")
-    names = (spread.tags[tag] for tag in means)
-    amounts = [name for name in names if known.is_flow(name) or known.is_change(name)]
-    unit = known.plant.unit
+    amounts = [name for name in means if known.is_flow(name) or known.is_change(name)]
     if amounts and unit and not per_time(unit) and "/" not in unit:
         context.warn(
             source,
-            f"the plant's flows are amounts in {unit}, but {listing(amounts)} were averaged.",
+            f"the plant's flows are amounts in {unit}, but the samples of {listing(amounts)} were "
+            "averaged.",
             f"To add up a period's amounts instead, give {declare('sums', 'TAG')}.",
         )
-    return spread
+
+
+def _concluded(
+    spread: Spread, sampled: Bools, partial: Bools, interval: Interval, context: Context
+) -> Spread:
+    """Without the periods that have nothing, and with a word on those that have too little."""
+    context.note(f"Samples were averaged over periods of {interval.text}, each named by its start.")
+    own = context.known.needed(spread.tags)
+    own, read = own if own.any() else ~own, ~np.isnan(spread.parts[0])
+    zeros = np.array([context.blank_means(tag) == "zero" for tag in spread.tags])
+    kept = (sampled & own).any(axis=1) & (read & own).any(axis=1)
+    kept |= (zeros | ~own).all()  # where only tickets are read, having none is a reading too
+    if not kept.any():
+        raise InputError(
+            f"{spread.source}: its samples cover no half of a period of {interval.text}. Give "
+            "--average a shorter one."
+        )
+    if count := int((~kept).sum()):
+        periods = f"{count:,} period{'s' * (count > 1)}, from {spread.times[int(np.argmin(kept))]}"
+        context.warn(spread.source, f"left out, for want of samples: {periods}.")
+    for where, text in (
+        (spread.void, "periods left unmeasured, as the usable samples do not cover them"),
+        (read & partial, "periods whose value rests on only a part of them"),
+        (read & ~sampled, "periods with no sample of their own, whose value was carried over"),
+    ):
+        counts = (where & own)[kept].sum(axis=0).tolist()
+        if tags := [f"{tag} ({n:,})" for tag, n in zip(spread.tags, counts, strict=True) if n]:
+            context.warn(spread.source, f"{text}: {listing(tags)}.")
+    return spread.only(kept)

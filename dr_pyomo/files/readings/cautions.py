@@ -96,16 +96,13 @@ def _balancing(rising: dict[str, tuple[str, Floats]], context: Context) -> list[
 
 def often_blank(spread: Spread, context: Context) -> None:
     """A delivery is written down only when there is one."""
-    known, said = context.known, context.rules.blank
-    if len(spread.times) < 2 or "" in said or per_time(known.plant.unit) or known.plant.time_unit:
+    known = context.known
+    if len(spread.times) < 2 or per_time(known.plant.unit) or known.plant.time_unit:
         return
     blank = (np.isnan(spread.parts[0]) & ~spread.void).sum(axis=0)
     often = np.flatnonzero((3 * blank >= len(spread.times)) & (blank < len(spread.times)))
-    stated = set(map(known.spelling, said))
     names = (spread.tags[k] for k in often.tolist())
-    if flows := [
-        name for name in names if known.is_flow(name) and known.spelling(name) not in stated
-    ]:
+    if flows := [name for name in names if known.is_flow(name) and not context.blank_means(name)]:
         context.warn(
             spread.source,
             f"the many blanks of {listing(flows)} count as not read, so the balances fill them.",

@@ -14,8 +14,8 @@ from dr_pyomo.files.readings.vocabulary import (
 )
 
 SENTINEL = 1e30  # from here up, a number is a historian's mark for no reading, such as 3.4e38
-_CODES = np.array([*MISSING_CODES, *MISSING_CODES_WITH_DECIMALS, *DOUBTFUL_CODES])
-SMALLEST_CODE = np.abs(_CODES).min()
+_CODES = np.sort([*MISSING_CODES, *MISSING_CODES_WITH_DECIMALS, *DOUBTFUL_CODES])
+_SMALLEST = np.abs(_CODES).min()
 _APART = 5  # how many times larger than a tag's other readings a code must be to stand out
 
 
@@ -27,8 +27,8 @@ def suspected_codes(
     A negative one is, if what is measured cannot be negative or the tag's other readings are
     nowhere near it. A positive one never is, and is mentioned only if it stands out.
     """
-    large = np.flatnonzero(np.abs(values) >= SMALLEST_CODE)
-    rows = large[np.isin(values[large], _CODES)]
+    large = np.flatnonzero(np.abs(values) >= _SMALLEST)
+    rows = large[_CODES[_CODES[:-1].searchsorted(values[large])] == values[large]]
     if not len(rows):
         return
     others = np.abs(values)

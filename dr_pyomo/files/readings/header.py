@@ -17,6 +17,7 @@ from dr_pyomo.files.readings.headings import (
     looks_like_unit,
     role,
     spread_of,
+    tag_and_unit,
     unit_apart,
 )
 from dr_pyomo.files.readings.known import Context, fold
@@ -41,28 +42,30 @@ class Header:
 
 def find_headings(grid: Grid, context: Context) -> int | None:
     """The first row with the headings of a long table, or else the likeliest of a wide one."""
-    known, declared = context.known, {fold(k): v for k, v in context.rules.columns.items()}
+    known, declared = (
+        context.known,
+        {fold(k): v for k, v in context.rules.columns.items() if not k.isdecimal()},
+    )
     best, found = (0, False, 0), None
     filled = (k for k, row in enumerate(grid.rows) if not all(map(blank, row)))
     data = 0
     for k in islice(filled, 200):
         cells = [name for name in map(label, grid.rows[k]) if name]
-        names = [name if numeric(name) else declared.get(fold(name), name) for name in cells]
-        if is_long(names) and not any(numeric(name) or dated(name) for name in names):
-            return k
-        matches = sum(
-            name in known or unit_apart(name)[0] in known or leaf(name) in known for name in names
-        )
+        names = [declared.get(fold(name), name) for name in cells] if declared else cells
         timed = any(role(name) == Role.TIME for name in names[:3])
         if any(
-            dated(name) or (not timed and _is_data(name) and name not in known) for name in names
+            (not timed and name not in known and _is_data(name)) or dated(name) for name in names
         ):
             data += 1
             if data > 20:
                 break
-        elif len(names) > 1 or matches:
-            score = (matches, timed, len(names))
-            if score > best and not (data and found is not None and score[:2] == best[:2]):
+        elif is_long(names):
+            return k
+        else:
+            bare = (tag_and_unit(name, known)[0] for name in names)
+            score = (sum(name in known or leaf(name) in known for name in bare), timed, len(names))
+            tied = data and found is not None and score[:2] == best[:2]
+            if (len(names) > 1 or score[0]) and score > best and not tied:
                 best, found = score, k
     return found
 
@@ -95,9 +98,11 @@ def read_header(grid: Grid, context: Context) -> tuple[Grid, Header]:
 def _stacked(headings: list[str], below: Row) -> list[str] | None:
     """Each tag over several columns, and `Value`, `Quality` and the like under it."""
     parts = [label(cell) for cell in below]
+    if Role.VALUE not in map(role, parts[:20]):
+        return None
     roles = [Role.SIGMA if spread_of(part) else role(part) for part in parts]
     named = [each for each, part in zip(roles, parts, strict=True) if part]
-    if Role.VALUE not in named or not set(named) <= set(_PARTS) or is_long(headings):
+    if not set(named) <= set(_PARTS) or is_long(headings):
         return None
     stacked, tag = [], ""
     for k, part in enumerate(parts):

@@ -9,7 +9,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools
 from dr_pyomo.errors import warn
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.reading_rules import ReadingRules
+from dr_pyomo.plant.reading_rules import EVERY_FLOW, ReadingRules
 from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.variables import FRACTION, TEMPERATURE, stocks
 from dr_pyomo.problem.units import variable_units
@@ -127,6 +127,13 @@ class Context:
     rules: ReadingRules = ReadingRules()
     remarks: list[str] = field(default_factory=list)
     as_given: bool = False  # the numbers come from a program, and none is a code
+
+    def blank_means(self, tag: str) -> str | None:
+        """`zero` or `missing`, if that has been declared."""
+        known = self.known
+        said = {known.spelling(name): meaning for name, meaning in self.rules.blank.items()}
+        usual = said.get(EVERY_FLOW) if said and (known.is_flow(tag) or not known) else None
+        return said.get(known.spelling(tag), usual)
 
     def note(self, remark: str) -> None:
         if remark not in self.remarks:

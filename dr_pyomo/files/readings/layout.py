@@ -58,25 +58,31 @@ class Layout:
         for one in self.series:
             for part in filter(None, (*one.clock, one.sigma, one.unit, *one.qualities)):
                 owners.setdefault(part, []).append(one.values.name)
-        rows = []
-        for each in self.fields:
-            words = "not used" if each.role in (Role.IGNORE, Role.UNKNOWN) else str(each.role)
-            if each.role == Role.SIGMA and each.coverage != 1:
-                words = f"{each.coverage:g} sigmas"
-            names = [each.name] if each.role == Role.VALUE else owners.get(each, [])
-            if len(names) == 1 and names[0] and (each.role == Role.VALUE or len(self.series) > 1):
-                words += f" of {names[0]}"
-            unit = "" if words == "not used" else each.unit
-            if each.role == Role.VALUE and self.tag is None:
-                taken = known.unit(each.name)
-                unit = units.get(each.name) or (f"{taken}, as in the plant" if taken else "")
-                words = (
-                    words
-                    if known.needs(leaf(each.name)) or each.name in known
-                    else "not in the plant"
-                )
-            elif each.role == Role.UNIT or (each.role == Role.VALUE and not (unit or each.name)):
-                stated = listing(list(dict.fromkeys(units.values()))) if self.tag else ""
-                unit = stated or "as in the plant" * (each.role == Role.VALUE)
-            rows.append((each.heading or f"column {each.index + 1}", words, unit))
-        return tuple(rows)
+        return tuple(
+            (
+                each.heading or each.title,
+                self._role(each, owners.get(each, []), known),
+                self._unit(each, known, units),
+            )
+            for each in self.fields
+        )
+
+    def _role(self, each: Field, owners: list[str], known: Known) -> str:
+        if each.role in (Role.IGNORE, Role.UNKNOWN):
+            return "not used"
+        if each.role == Role.VALUE:
+            if not (self.tag or known.needs(each.name) or known.needs(leaf(each.name))):
+                return "not in the plant"
+            return f"value of {each.name}" if each.name else "value"
+        words = f"{each.coverage:g} sigmas" if each.coverage != 1 else str(each.role)
+        alone = len(owners) == 1 < len(self.series) and owners[0]
+        return f"{words} of {owners[0]}" if alone else words
+
+    def _unit(self, each: Field, known: Known, units: Mapping[str, str]) -> str:
+        if each.role != Role.VALUE:
+            return each.unit if each.role in (Role.TIME, Role.SIGMA) else ""
+        if self.tag is None:
+            taken = known.unit(each.name)
+            return units.get(each.name) or (f"{taken}, as in the plant" if taken else "")
+        stated = listing(list(dict.fromkeys(units.values()))) if len(self.series) == 1 else ""
+        return stated or each.unit or "as in the plant" * (not units)

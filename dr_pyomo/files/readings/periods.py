@@ -143,11 +143,7 @@ def _with_zeros(spread: Spread, context: Context) -> Spread:
     absent = [tag for tag, meaning in said.items() if meaning == "zero" and tag not in names]
     parts: Floats = np.pad(spread.parts, ((0, 0), (0, 0), (0, len(absent))), constant_values=np.nan)
     void = np.pad(spread.void, ((0, 0), (0, len(absent))))
-    usual = rule.get(EVERY_FLOW)
-    zero = [
-        said.get(tag, usual if known.is_flow(tag) or not known else None) == "zero"
-        for tag in names + absent
-    ]
+    zero = [context.blank_means(tag) == "zero" for tag in names + absent]
     filled = np.isnan(parts[0]) & ~void & zero
     parts[0][filled] = 0.0
     tags = spread.tags + absent

@@ -1,29 +1,52 @@
 """A long text as columns, piece by piece, without a Python object for each of its cells."""
 
 import io
-from itertools import compress, repeat
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import compress, islice, repeat
 from typing import Any
 
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
-from dr_pyomo.files.grids import occurrences
+from dr_pyomo.files.grids import Rest, occurrences
 from dr_pyomo.files.numbers import plain_numbers
 from dr_pyomo.files.readings.cells import INDEX, Column
 
 Texts = np.ndarray[Any, np.dtype[np.bytes_]]  # UTF-8, padded to a multiple of 8 bytes
 Part = Column | Texts
 _WIDEST = 256  # bytes in a cell
+_MOST_THREADS = 4
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-def regular_parts(
+def split_pieces(
+    rest: Rest, delimiter: str, decimal: str, sizes: list[int]
+) -> Iterator[tuple[bytes, range, list[Part]]]:
+    """Each piece, its lines and, if every line is a whole row that is not empty, its columns.
+
+    `sizes` has the bytes to allow each column of text at first, and 0 for one of numbers.
+    """
+    pieces, threads = rest.pieces(), min(os.cpu_count() or 1, _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:  # pandas lets other threads run while it splits
+        ahead: deque[tuple[bytes, range, Future[list[Part]]]] = deque()
+        while True:
+            for data, lines in islice(pieces, threads + 1 - len(ahead)):
+                future = pool.submit(_regular, data, len(lines), delimiter, decimal, sizes)
+                ahead.append((data, lines, future))
+            if not ahead:
+                return
+            data, lines, future = ahead.popleft()
+            if parts := future.result():
+                sizes = [0 if isinstance(part, Column) else part.itemsize for part in parts]
+            yield data, lines, parts
+
+
+def _regular(
     data: bytes, height: int, delimiter: str, decimal: str, sizes: list[int]
 ) -> list[Part]:
-    """The columns of a piece in which every line is a whole row that is not empty, or else none.
-
-    `sizes` has the bytes to allow each column of text, and 0 for one of numbers. It grows to fit.
-    """
     import pandas as pd
 
     surplus = occurrences(data, delimiter) - height * (len(sizes) - 1)
@@ -51,8 +74,8 @@ def regular_parts(
         if sizes[k]:
             texts = np.ascontiguousarray(series.to_numpy(), f"S{sizes[k]}")
             if _letters(texts)[:, -1].any():  # a cell may have been cut short
-                sizes[k] *= 2
-                return regular_parts(data, height, delimiter, decimal, sizes)
+                wider = [*sizes[:k], 2 * sizes[k], *sizes[k + 1 :]]
+                return _regular(data, height, delimiter, decimal, wider)
             parts.append(texts)
             empty &= _letters(texts)[:, 0] == 0
         else:

@@ -11,7 +11,7 @@ from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import InputError
 from dr_pyomo.files.numbers import label, written
 from dr_pyomo.files.readings.cells import Column, groups
-from dr_pyomo.files.readings.codes import SENTINEL, SMALLEST_CODE, suspected_codes
+from dr_pyomo.files.readings.codes import SENTINEL, suspected_codes
 from dr_pyomo.files.readings.headings import looks_like_unit
 from dr_pyomo.files.readings.known import Context
 from dr_pyomo.files.readings.layout import Field, Series
@@ -206,10 +206,9 @@ class SeriesReader:
     def _drop_codes(self) -> None:
         values, declared = self._values, self._context.rules.missing
         codes = [code for text in declared or () if (code := written(text, ".")) is not None]
-        if not codes and not (np.abs(values) >= SMALLEST_CODE).any():
-            return
-        rows = np.flatnonzero((np.abs(values) >= SENTINEL) | np.isin(values, codes))
-        for code in np.unique(values[rows]).tolist():
+        marked = np.abs(values) >= SENTINEL
+        rows = np.flatnonzero(marked | np.isin(values, codes) if codes else marked)
+        for code in sorted(set(values[rows].tolist())):
             word = format_number(code, 3 if abs(code) >= SENTINEL else 15)
             self._drop(rows[values[rows] == code], word)
         if "none" in map(str.lower, declared or ()) or self._context.as_given:

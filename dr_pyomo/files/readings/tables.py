@@ -17,7 +17,7 @@ from dr_pyomo.files.readings.dates import dated
 from dr_pyomo.files.readings.header import Header, read_header
 from dr_pyomo.files.readings.headings import role
 from dr_pyomo.files.readings.known import Context
-from dr_pyomo.files.readings.pieces import Stack, is_blank, regular_parts, size_for, wordy_cells
+from dr_pyomo.files.readings.pieces import Stack, is_blank, size_for, split_pieces, wordy_cells
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.files.text import SPACES, Row, split
 
@@ -107,9 +107,10 @@ class _Body:
         sizes += [size_for([])] * (self._full_width - self.width)
         for stack, column in zip(stacks, first, strict=True):
             stack.add(column)
-        for data, lines in grid.rest.pieces():
-            left -= len(data)
-            parts = regular_parts(data, len(lines), grid.delimiter, self.decimal or ".", sizes)
+        for data, lines, regular in split_pieces(
+            grid.rest, grid.delimiter, self.decimal or ".", sizes
+        ):
+            parts, left = regular, left - len(data)
             if (
                 parts
                 and all(map(is_blank, parts[self.width :]))
