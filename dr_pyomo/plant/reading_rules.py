@@ -134,7 +134,7 @@ def _timezone(value: object) -> tzinfo:
 
 def _interval(value: object) -> Interval:
     text = f"{value.total_seconds():.0f} s" if isinstance(value, timedelta) else str(value).strip()
-    if match := _INTERVAL.fullmatch(text.lower()):
+    if match := _INTERVAL.fullmatch(" ".join(text.lower().split())):
         count, start = float(match[1] or 1), 3600 * int(match[3] or 0) + 60 * int(match[4] or 0)
         if match[2] == "month" and count == 1 and start < 86400:
             return Interval(None, start, text)

@@ -117,7 +117,7 @@ def unit_in_title(titles: Sequence[str], readings: Readings, context: Context) -
     bare = [tag for tag in readings.tags if tag not in readings.units] if titles else []
     taken = {known.unit(tag) for tag in bare if known.needs(tag)} - {None}
     for title in titles if taken else ():
-        units = [a or b for a, b in _NAMED_UNIT.findall(title[:300])]
+        units = [a or b for a, b in _NAMED_UNIT.findall(title[:3000])]
         odd = [
             unit
             for unit in (each.rstrip(".") for each in units)
@@ -128,7 +128,7 @@ def unit_in_title(titles: Sequence[str], readings: Readings, context: Context) -
         if odd := odd + [match[0] for match in _MULTIPLE.finditer(title[:300])]:
             context.warn(
                 readings.source,
-                f'a title mentions "{odd[0]}", which was not applied to any column.',
+                f'a title or description mentions "{odd[0]}", which was not applied to any column.',
                 "If the readings are in that unit, give it to each meter, or in a row under the "
                 "headings.",
             )

@@ -17,6 +17,7 @@ from dr_pyomo.plant.reading_rules import declare
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _HOURS = ("hour", "hourending", "he", "hr", "hora", "heure", "stunde")
+_MILITARY = re.compile(r"^([01]\d|2[0-4])([0-5]\d)$")
 _SAMPLED = re.compile(r"sampl|collect|taken", re.IGNORECASE)
 
 
@@ -67,7 +68,9 @@ def _are_clocks(table: Table, fields: list[Field]) -> bool:
 
 
 def _is_clock(column: Column) -> bool:
-    return any(":" in str(cell) and not dated(cell) for cell in column.sample[:1])
+    military = all(isinstance(cell, str) and _MILITARY.fullmatch(cell) for cell in column.sample)
+    military &= any(str(cell)[0] == "0" for cell in column.sample)  # or they may be years
+    return any((military or ":" in str(cell)) and not dated(cell) for cell in column.sample[:1])
 
 
 def _counts_periods(table: Table, first: Field, tag: Field | None, known: Known) -> bool:
@@ -163,5 +166,6 @@ def joined(table: Table, clock: tuple[Field, ...]) -> Column:
 
 
 def _on_day(day: Any, clock: Any) -> str:
-    hour = f"{label(clock)}:00" if numeric(clock) else label(clock)
+    hour = _MILITARY.sub(r"\1:\2", label(clock))
+    hour += ":00" * numeric(hour)
     return "" if blank(day) else f"{label(day).removesuffix(' 00:00:00')} {hour}".rstrip()

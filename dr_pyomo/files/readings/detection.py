@@ -10,6 +10,8 @@ from dr_pyomo.files.readings.clocks import assign_clocks, find_times
 from dr_pyomo.files.readings.dates import dated
 from dr_pyomo.files.readings.headings import (
     Meaning,
+    halves,
+    is_long,
     keyword,
     leaf,
     meanings,
@@ -23,6 +25,7 @@ from dr_pyomo.files.readings.layout import Field, Layout, Series
 from dr_pyomo.files.readings.tables import Table
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant.reading_rules import declare
+from dr_pyomo.plant.units import is_unit
 
 _ROLES = "time, tag, value, sigma, U95, unit, quality, ignore or a meter's tag"
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+<]?\s*[.,]?\d")
@@ -34,10 +37,10 @@ def detect(table: Table, context: Context) -> Layout:
     fields = _fields(table, context)
     said = meanings([each.name for each in fields])
     tag = _tag_column(table, fields, said, context.known)
-    for each, meaning in zip(fields, said, strict=True):
+    for each, sense in zip(fields, said, strict=True):
         wanted = tag is None and tag_and_unit(each.name, context.known)[0] in context.known
         if each is not tag and not wanted:
-            each.role, each.scale = meaning.role, meaning.scale
+            each.role, each.scale = sense.role, sense.scale
     if tag is None:
         layout = Layout(fields, _wide(table, fields, context))
     else:
@@ -54,6 +57,7 @@ def _fields(table: Table, context: Context) -> list[Field]:
     """A declared role takes the place of the heading, which may still give the unit."""
     units = table.units or [""] * len(table.headings)
     fields = [Field(k, text, text, unit=units[k]) for k, text in enumerate(table.headings)]
+    _plain_names(fields, context.known)
     for name, given in context.rules.columns.items():
         found = [
             f for f in fields if fold(name) in (fold(f.heading), fold(unit_apart(f.heading)[0]))
@@ -71,6 +75,20 @@ def _fields(table: Table, context: Context) -> list[Field]:
             unit = "" if unit_apart(given)[1] else unit_apart(each.heading)[1]
             each.name, each.declared = f"{given} ({unit})" if unit else given, True
     return fields
+
+
+def _plain_names(fields: list[Field], known: Known) -> None:
+    """`Items.Value` beside `Items.Name` is `Value`, and `Value in t/d` is `Value (t/d)`."""
+    prefix = fields[0].name.rpartition(".")[0] + "."
+    bare = [each.name.removeprefix(prefix) for each in fields if each.name.startswith(prefix)]
+    if len(bare) == len(fields) and is_long(bare):
+        for each, name in zip(fields, bare, strict=True):
+            each.name = name
+    for each in fields[:20]:
+        if each.name not in known and not unit_apart(each.name)[1]:
+            for word, unit in halves(each.name):
+                if keyword(word) in ("value", "result") and is_unit(unit):
+                    each.name = f"{word} ({unit})"
 
 
 def _tag_column(

@@ -1,7 +1,7 @@
 """Finding the top of the table in a grid: its headings, its units and its first row of data."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -83,16 +83,32 @@ def read_header(grid: Grid, context: Context) -> tuple[Grid, Header]:
     below = _attributes(grid, start, headings, context)
     above = [k for k in range(row) if not all(map(blank, grid.rows[k]))]
     beside = [k for k in above[-5:] if _is_across(grid.rows[k], headings)]
-    units, source = _units(grid, [*range(start, below), *beside], headings)
+    foot = [] if {Role.UNIT, Role.VALUE} & set(map(role, headings)) else _foot(grid, below)
+    units, source = _units(grid, [*range(start, below), *beside, *foot], headings)
     if source is not None:
         context.note(f"{grid.place(grid.lines[source])} gives the units.")
-    titles = [" ".join(filter(None, map(label, grid.rows[k]))) for k in above if k != source]
-    if titles:
-        context.note(f"Left out: {len(titles)} row{'s' * (len(titles) > 1)} above the headings.")
-    for k in range(start, below):
-        if k != source and not all(map(blank, grid.rows[k])):
-            _leave_out(grid, k, context)
+    if count := sum(k != source for k in above):
+        context.note(f"Left out: {count} row{'s' * (count > 1)} above the headings.")
+    under = [k for k in range(start, below) if k != source and not all(map(blank, grid.rows[k]))]
+    for k in under:
+        _leave_out(grid, k, context)
+    titles = [" ".join(map(label, grid.rows[k])) for k in above + under if k != source]
+    if source is not None and source >= below:
+        grid = replace(grid, rows=grid.rows[:source], lines=grid.lines[:source])
     return grid, Header(row, below, headings, units, titles)
+
+
+def _foot(grid: Grid, start: int) -> list[int]:
+    """A wide table's last row, if it has units and no reading."""
+    filled = (
+        k for k in range(start + 1, len(grid.rows))[::-1] if not all(map(blank, grid.rows[k]))
+    )
+    for k in islice(filled, grid.rest is None):
+        cells = [cell for cell in _bare(grid.rows[k], len(grid.rows[k])) if cell.strip("-")]
+        units = cells[1:] if cells and role(cells[0]) == Role.UNIT else cells
+        if units and all(map(is_unit, units)) and max(map(len, units)) > 1:
+            return [k]
+    return []
 
 
 def _stacked(headings: list[str], below: Row) -> list[str] | None:
@@ -174,7 +190,14 @@ def _leave_out(grid: Grid, k: int, context: Context) -> None:
     """A row of numbers, such as factors or sigmas, could have changed the readings."""
     row, place = grid.rows[k], grid.place(grid.lines[k])
     name = next(filter(None, map(label, row)))[:60]
-    if keyword(name) in HARMLESS_ROWS or not any(re.match(r"[-+±]?\d", label(c)) for c in row[1:]):
+    words = [word for word in map(label, row) if word]
+    repeated = len(words) > 1 == len(set(words)) and " " not in name and role(name) == Role.UNKNOWN
+    if repeated and keyword(name).rstrip("0123456789") not in ("", *HARMLESS_ROWS):
+        advice = "If that is their unit, spell it like t/d, or give each meter its unit."
+        context.warn(place, f'the "{name}" under the headings was left out.', advice)
+    elif keyword(name) in HARMLESS_ROWS or not any(
+        re.match(r"[-+±]?\d", label(c)) for c in row[1:]
+    ):
         context.note(f'{place}: the row "{name}" was left out.')
     else:
         advice = "If it holds sigmas or factors, give each meter its sigma or unit in the plant."

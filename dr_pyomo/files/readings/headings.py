@@ -17,6 +17,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _GAP = re.compile(r"\s+in\s+|[\s._:|,/-]+")
+_LABEL = re.compile(r'\{\w+ ?[:=] ?"?([^",{}]+)"?\}$')
 _NARROW = str.maketrans("（）［］", "()[]")
 _MARKS = str.maketrans("", "", "-_.:#")
 _LEVEL = re.compile(r"(?<![\d.])(68(?:\.\d+)?|[89]\d(?:\.\d+)?)(?!\d) ?%?")
@@ -149,5 +150,8 @@ def halves(heading: str) -> Iterator[tuple[str, str]]:
 
 
 def leaf(path: str) -> str:
-    r"""The last part of a name like `\\server\FI101` or `[plant]Area/FI101`."""
+    r"""The last part of a name like `\\server\FI101` or `[plant]Area/FI101`, or the label
+    in `flow.mean {tag: FI101}`."""
+    if labelled := _LABEL.search(path):
+        return labelled[1]
     return re.split(r"[\\/|\]]|;s=", path)[-1]

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 from dr_pyomo.files.readings.vocabulary import BAD_WORDS, GOOD_WORDS, Scale
 
-_GOOD = re.compile(rf"(statuscode\W?)?good(?!.*(bad|no ?data)).*|{'|'.join(GOOD_WORDS)}|")
-_BAD = re.compile(rf"(statuscode\W?)?(bad|uncertain|error).*|good.*|{'|'.join(BAD_WORDS)}")
+_GOOD = re.compile(rf"(statuscode\W?|\d+\W+)?good(?!.*(bad|no ?data)).*|{'|'.join(GOOD_WORDS)}|=|")
+_BAD = re.compile(
+    rf"[<>]=?|(statuscode\W?|\d+\W+)?(bad|uncertain|error).*|good.*|{'|'.join(BAD_WORDS)}"
+)
+BELOW = ("<", "<=")  # the value beside it is a detection limit
 _AT_LEAST = re.compile(r">=? ?(\d+\.?\d*)%?")
 _UA_SEVERITY = 0xC0000000  # either bit marks an OPC UA status as uncertain or bad
 
@@ -22,10 +25,10 @@ class Verdicts(NamedTuple):
 
 
 def are_qualities(cells: Sequence[str]) -> bool:
-    """Whether a column speaks of good and bad, and of nothing else."""
+    """Whether a column speaks of good and bad or of limits, and of nothing else."""
     words = [cell.lower() for cell in cells]
     plain = all(word.startswith(("good", "bad", "uncertain", "questionable")) for word in words)
-    return plain and bool(words)
+    return bool(words) and (plain or set(words) <= {*BELOW, "=", ">"})
 
 
 def _code(word: str) -> float | None:

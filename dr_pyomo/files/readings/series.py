@@ -15,7 +15,7 @@ from dr_pyomo.files.readings.codes import SENTINEL, suspected_codes
 from dr_pyomo.files.readings.headings import looks_like_unit
 from dr_pyomo.files.readings.known import Context
 from dr_pyomo.files.readings.layout import Field, Series
-from dr_pyomo.files.readings.qualities import judge
+from dr_pyomo.files.readings.qualities import BELOW, judge
 from dr_pyomo.files.readings.stated_units import in_one_unit
 from dr_pyomo.files.readings.tables import Table
 from dr_pyomo.files.readings.values import Remark, Values, read_sigmas, read_values, sigma_parts
@@ -61,6 +61,7 @@ class SeriesReader:
         self._table, self._series, self._tag, self._tags = table, series, tag, tags
         self._decimal, self._context, self._findings = decimal, context, findings
         self.void: Bools = np.zeros(len(table), bool)
+        self._limits = self.void.copy()  # which a column beside the values marks with <
         self.sigmas: Floats | None = None
 
     def read(self) -> Floats:
@@ -77,6 +78,11 @@ class SeriesReader:
             odd = np.flatnonzero((cells.which > 0) & ~self.void)
             for code, members in groups(cells.which[odd]):
                 self._follow(cells.remarks[code], odd[members])
+        if self._limits.any():
+            plain = self._limits & ~np.isnan(self._values)
+            if cells.which is not None:
+                plain &= ~np.array([remark.below for remark in cells.remarks])[cells.which]
+            self._below_limit(Remark(below=True), np.flatnonzero(plain))
         self._convert(cells)
         return self._values
 
@@ -113,7 +119,10 @@ class SeriesReader:
         texts = list(map(label, column.cells))
         words = [unicodedata.normalize("NFKC", text).lower() for text in texts]
         good, unknown, ambiguous = judge(set(words), each.scale, self._context.rules.good)
+        good |= set(BELOW).intersection(words)
         bad = np.array([word not in good for word in words])[column.which]
+        if not good.isdisjoint(BELOW):
+            self._limits |= np.array([word in BELOW for word in words])[column.which]
         if unclear := ambiguous or (set() if good else unknown):
             among = np.array([word in unclear for word in words])[column.which]
             rows = self._wanted(np.flatnonzero(among & filled))

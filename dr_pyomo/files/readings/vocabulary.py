@@ -163,7 +163,7 @@ NOT_DETECTED = _words("nd bdl bld bql lod dl loq mdl lor rl notdetected")
 # Rows between the headings and the data that change no reading.
 HARMLESS_ROWS = _words(
     "zero span min max minimum maximum low high range type pointtype datatype id pointid tagid "
-    "step server source address description"
+    "step server source address description float double real int analog snapshot"
 )
 
 # Numbers that stand for no reading, and some that may.
