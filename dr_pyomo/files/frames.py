@@ -17,7 +17,7 @@ from dr_pyomo.files.readings.codes import SENTINEL
 from dr_pyomo.files.readings.headings import is_long
 from dr_pyomo.files.readings.known import Context, Known, fold
 from dr_pyomo.files.readings.objects import as_cell, frame_table
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.reading_rules import ReadingRules
 from dr_pyomo.plant.readings import Readings
@@ -65,11 +65,9 @@ def _context(plant: Contents | None, known: Collection[str], attrs: Mapping[Any,
     """A table that `load` gave has been read by the plant's rules already."""
     context = context_for(plant, known, {})
     if _is_loaded(attrs):
-        return Context(context.known, as_given=True)
-    context.rules = context.rules._replace(
-        **{k: ReadingRules._field_defaults[k] for k in _FILES_ONLY}
-    )
-    return context
+        return Context(context.known, in_memory=True, as_given=True)
+    unset = {key: ReadingRules._field_defaults[key] for key in _FILES_ONLY}
+    return Context(context.known, context.rules._replace(**unset), in_memory=True)
 
 
 def _is_loaded(attrs: Mapping[Any, Any]) -> bool:
@@ -129,7 +127,7 @@ def _pairs(tags: list[Any], items: list[Any], context: Context) -> Readings:
         return Readings((), (None,), np.empty((1, 0)))
     pairs = [item if isinstance(item, tuple) and len(item) == 2 else (item, None) for item in items]
     columns = [Column.of(tags), *(Column.of([as_cell(pair[k]) for pair in pairs]) for k in (0, 1))]
-    table = Table("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
+    table = CellTable("readings", ["tag", "value", "sigma"], columns, lambda k: f"entry {k + 1}")
     context.known.exact = set(map(label, tags))  # `t` and `T` are two keys of a mapping
     rules = context.rules._replace(columns={})
     return table_readings(table, replace(context, rules=rules, as_given=True))

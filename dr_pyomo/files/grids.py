@@ -4,10 +4,9 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,7 +19,6 @@ MAX_TEXT_BYTES = 1_000_000_000
 MAX_TEXT_CELLS = 60_000_000
 LONG_TEXT = 4_000_000  # bytes, beyond which only the first rows are split at once
 _FIRST_LINES = 1000
-_PACKERS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
 
 
 @dataclass(frozen=True)
@@ -96,16 +94,32 @@ def file_bytes(path: str | PathLike[str]) -> bytes:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot read {file}: {reason}. Check the path.") from None
-    packer = next((name for mark, name in _PACKERS.items() if data.startswith(mark)), None)
-    if packer is None:
-        return data
     try:
-        with import_module(packer).open(io.BytesIO(data)) as stream:
+        if (packed := _unpacker(data)) is None:
+            return data
+        with packed as stream:
             return _at_most(stream, file.name, 0)
     except InputError:
         raise
     except Exception:  # each packer has errors of its own
         raise InputError(f"{file.name} is damaged or cut short. Export it again.") from None
+
+
+def _unpacker(data: bytes) -> Any:
+    """Each module is imported only if needed, as some builds of Python lack one."""
+    if data.startswith(b"\x1f\x8b"):
+        import gzip
+
+        return gzip.open(io.BytesIO(data))
+    if re.match(rb"BZh\d1AY&SY", data):
+        import bz2
+
+        return bz2.open(io.BytesIO(data))
+    if data.startswith(b"\xfd7zXZ"):
+        import lzma
+
+        return lzma.open(io.BytesIO(data))
+    return None
 
 
 def _at_most(stream: BinaryIO, name: str, size: int) -> bytes:

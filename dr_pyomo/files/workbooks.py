@@ -22,7 +22,7 @@ _MERGE = re.compile(rb"""mergeCell\s+ref\s*=\s*["']([A-Z]+)(\d+):([A-Z]+)(\d+)["
 _ROOMY = 2_000_000  # cells, beyond which a sheet that is all but empty is not filled in
 
 
-class Sheet(NamedTuple):
+class SheetCells(NamedTuple):
     """Rows from A1, the rows and columns of each merged cell, and why there are no rows."""
 
     rows: list[Any]
@@ -30,7 +30,7 @@ class Sheet(NamedTuple):
     refusal: str | None = None
 
 
-def read_sheets(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[str, Sheet]:
+def read_sheets(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[str, SheetCells]:
     from python_calamine import CalamineWorkbook
 
     try:
@@ -47,10 +47,12 @@ def read_sheets(data: bytes, name: str, max_bytes: int, max_cells: int) -> dict[
         for title, xml in sheets.items():
             if stray := extents[title][1]:
                 place = f'{name}, sheet "{title}"'
-                found[title] = Sheet([], [], f"{place}: {stray} is far from the table. Delete it.")
+                found[title] = SheetCells(
+                    [], [], f"{place}: {stray} is far from the table. Delete it."
+                )
                 continue
             rows = with_marks(book.get_sheet_by_name(title).to_python(False), xml, style)
-            found[title] = Sheet(rows, _merged(xml, len(rows), len(rows[0]) if rows else 0))
+            found[title] = SheetCells(rows, _merged(xml, len(rows), len(rows[0]) if rows else 0))
         return found
     except (InputError, KeyboardInterrupt, SystemExit):
         raise

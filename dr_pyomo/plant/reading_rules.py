@@ -20,7 +20,7 @@ _INTERVAL = re.compile(r"(\d+\.?\d*)? ?([a-z]+)(?:,? from (\d\d?):([0-5]\d))?")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 
 
-class Interval(NamedTuple):
+class PeriodLength(NamedTuple):
     """The length of a period, None for a calendar month, and when the day's first one begins."""
 
     seconds: float | None
@@ -43,7 +43,7 @@ class ReadingRules(NamedTuple):
     counters: Mapping[str, float | None] = _NOTHING  # a tag, and where it rolls over
     sums: tuple[str, ...] = ()
     timezone: tzinfo | None = None
-    average: Interval | None = None
+    average: PeriodLength | None = None
 
 
 def flag(key: str) -> str:
@@ -132,14 +132,14 @@ def _timezone(value: object) -> tzinfo:
         raise ValueError(f"is {values.quoted(name)}, which is not a time zone. {fix}") from None
 
 
-def _interval(value: object) -> Interval:
+def _interval(value: object) -> PeriodLength:
     text = f"{value.total_seconds():.0f} s" if isinstance(value, timedelta) else str(value).strip()
     if match := _INTERVAL.fullmatch(" ".join(text.lower().split())):
         count, start = float(match[1] or 1), 3600 * int(match[3] or 0) + 60 * int(match[4] or 0)
         if match[2] == "month" and count == 1 and start < 86400:
-            return Interval(None, start, text)
+            return PeriodLength(None, start, text)
         if 1 <= (seconds := count * (seconds_of(match[2]) or 0)) <= 1e8 and start < 86400:
-            return Interval(seconds, start, text)
+            return PeriodLength(seconds, start, text)
     fix = 'Write it like 15min, 1h, 1d, month or "8h from 06:00".'
     raise ValueError(f"is {values.quoted(value)}, which is not a length of time. {fix}")
 

@@ -1,8 +1,8 @@
 """Readings from a file, in four stages.
 
     grid        rows of cells                 `files/grids`
-    Layout      what each column holds        `header`, `tables`, `detection`
-    Records     a tag, a time and a value     `records`, `series`
+    layout      what each column holds        `header`, `tables`, `detection`
+    records     a tag, a time and a value     `records`, `series`
     periods     a table of periods by tags    `periods`, `averages`, `counters`
 
 One rule holds throughout: whatever could change a number is understood, or is named in a message
@@ -26,7 +26,7 @@ from dr_pyomo.files.readings.known import Context, Known, fold
 from dr_pyomo.files.readings.objects import frame_table, parquet_frame
 from dr_pyomo.files.readings.periods import to_periods
 from dr_pyomo.files.readings.records import read_records
-from dr_pyomo.files.readings.tables import Table, table_in
+from dr_pyomo.files.readings.tables import CellTable, table_in
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.reading_rules import rules_from
 from dr_pyomo.plant.readings import Account, Readings
@@ -55,7 +55,7 @@ def context_for(plant: Contents | None, known: Collection[str], options: Any) ->
     return Context(names, rules_from(names.plant.readings, options))
 
 
-def read_table(path: str | PathLike[str], context: Context) -> Table:
+def read_table(path: str | PathLike[str], context: Context) -> CellTable:
     data, name = file_bytes(path), Path(path).name
     if data.startswith(b"PAR1") and b"\0" in data:
         return frame_table(parquet_frame(data, name), name, context.known)
@@ -69,7 +69,7 @@ def read_table(path: str | PathLike[str], context: Context) -> Table:
     return table_in(grid, context)
 
 
-def table_readings(table: Table, context: Context) -> Readings:
+def table_readings(table: CellTable, context: Context) -> Readings:
     layout, titles = detect(table, context), table.titles
     records = read_records(table, layout, context)
     del table  # each stage is about as large as the file

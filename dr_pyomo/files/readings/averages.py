@@ -15,9 +15,9 @@ from dr_pyomo.files.readings.clock_changes import clocks_go_back
 from dr_pyomo.files.readings.counters import as_rates, rises
 from dr_pyomo.files.readings.intervals import in_seconds, period_starts
 from dr_pyomo.files.readings.known import Context
+from dr_pyomo.files.readings.period_table import PeriodTable, add_up, empty_table
 from dr_pyomo.files.readings.records import Records
-from dr_pyomo.files.readings.spread import Spread, add_up, empty_spread
-from dr_pyomo.plant.reading_rules import Interval, declare
+from dr_pyomo.plant.reading_rules import PeriodLength, declare
 from dr_pyomo.plant.units import per_time
 
 _ENOUGH = 0.5  # the share of a period that usable samples must cover
@@ -26,11 +26,11 @@ _WHOLE = 0.9  # and the share below which that is pointed out
 
 def averaged(
     records: Records,
-    interval: Interval,
+    interval: PeriodLength,
     sums: Collection[int],
     rollovers: Mapping[int, float | None],
     context: Context,
-) -> Spread:
+) -> PeriodTable:
     """Each period has the time at which it begins."""
     known, clock = context.known, in_seconds(records.times, records)
     by_tag = _samples(records, clock)
@@ -40,7 +40,7 @@ def averaged(
     ends = np.concatenate([records.time[rows[[0, -1]]] for _, rows, _ in own])
     first, last = (records.times[ends[pick(clock[ends])]] for pick in (np.argmin, np.argmax))
     starts = period_starts(first, last, interval, records, context)
-    edges, spread = in_seconds(starts, records), empty_spread(records, starts[:-1])
+    edges, spread = in_seconds(starts, records), empty_table(records, starts[:-1])
     step = _usual_step([at[:10_000] for *_, at in own])
     begin, end = clock[ends].min(), clock[ends].max() + step
     sampled, partial = np.zeros((2, *spread.void.shape), bool)
@@ -184,8 +184,8 @@ def _check_amounts(means: list[str], source: str, context: Context) -> None:
 
 
 def _concluded(
-    spread: Spread, sampled: Bools, partial: Bools, interval: Interval, context: Context
-) -> Spread:
+    spread: PeriodTable, sampled: Bools, partial: Bools, interval: PeriodLength, context: Context
+) -> PeriodTable:
     """Without the periods that have nothing, and with a word on those that have too little."""
     context.note(f"Samples were averaged over periods of {interval.text}, each named by its start.")
     own = context.known.needed(spread.tags)

@@ -11,7 +11,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import listing
 from dr_pyomo.files.readings.known import Context
-from dr_pyomo.files.readings.spread import Spread
+from dr_pyomo.files.readings.period_table import PeriodTable
 from dr_pyomo.plant.reading_rules import declare
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.units import convertible, is_unit, per_time, spelt_alike
@@ -22,7 +22,7 @@ _NAMED_UNIT = re.compile(r"(?i)(?:\bunits?\W+|\bin +|[(\[])([^\s,;)\]]+)|([^\s,;
 _MULTIPLE = re.compile(r"(?i)\bin (thousands|millions)\b|[x×] ?1[,. ]?000\b|'000\b")
 
 
-def staggered(spread: Spread, context: Context) -> None:
+def staggered(spread: PeriodTable, context: Context) -> None:
     """Tags that were not sampled together fall into periods that are not balanced together."""
     times: list[Any] = spread.times
     if len(times) < 2 or not isinstance(times[0], datetime):
@@ -46,7 +46,7 @@ def staggered(spread: Spread, context: Context) -> None:
         context.warn(spread.source, text, f"To balance them together, {average}.")
 
 
-def like_counters(spread: Spread, declared: Collection[int], context: Context) -> None:
+def like_counters(spread: PeriodTable, declared: Collection[int], context: Context) -> None:
     """Flows that only rise: for long, or across a rollover, or with rises that balance."""
     if len(spread.times) < 3:
         return
@@ -94,7 +94,7 @@ def _balancing(rising: dict[str, tuple[str, Floats]], context: Context) -> list[
     return found
 
 
-def often_blank(spread: Spread, context: Context) -> None:
+def often_blank(spread: PeriodTable, context: Context) -> None:
     """A delivery is written down only when there is one."""
     known = context.known
     if len(spread.times) < 2 or per_time(known.plant.unit) or known.plant.time_unit:

@@ -10,8 +10,8 @@ from dr_pyomo.files.readings.cells import Column, paired
 from dr_pyomo.files.readings.dates import dated
 from dr_pyomo.files.readings.headings import halves, keyword, role, tag_and_unit, unit_apart
 from dr_pyomo.files.readings.known import Context, Known
-from dr_pyomo.files.readings.layout import Field, Layout
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.layout import Field, TableLayout
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant.reading_rules import declare
 
@@ -21,7 +21,7 @@ _MILITARY = re.compile(r"^([01]\d|2[0-4])([0-5]\d)$")
 _SAMPLED = re.compile(r"sampl|collect|taken", re.IGNORECASE)
 
 
-def find_times(table: Table, fields: list[Field], tag: Field | None, context: Context) -> None:
+def find_times(table: CellTable, fields: list[Field], tag: Field | None, context: Context) -> None:
     """Settle which of the fields have the role of a time."""
     known = context.known
     declared = [each for each in fields if each.declared and each.role == Role.TIME]
@@ -54,7 +54,7 @@ def _wanted(each: Field, known: Known) -> bool:
     return tag_and_unit(each.name, known)[0] in known
 
 
-def _is_a_tags_own(table: Table, each: Field, known: Known) -> bool:
+def _is_a_tags_own(table: CellTable, each: Field, known: Known) -> bool:
     """Dates under `FI101 Time` or `Time.1`, or under no heading and just before some values."""
     if not each.name:
         return any(column.has_numbers for column in table.columns[each.index + 1 : each.index + 2])
@@ -62,7 +62,7 @@ def _is_a_tags_own(table: Table, each: Field, known: Known) -> bool:
     return any(role(a) == Role.TIME and (b.isdigit() or known.needs(b)) for a, b in pairs)
 
 
-def _are_clocks(table: Table, fields: list[Field]) -> bool:
+def _are_clocks(table: CellTable, fields: list[Field]) -> bool:
     """Whether the columns hold only times of day, which need a date."""
     return all(keyword(f.name) in _HOURS or _is_clock(table.columns[f.index]) for f in fields)
 
@@ -73,7 +73,7 @@ def _is_clock(column: Column) -> bool:
     return any((military or ":" in str(cell)) and not dated(cell) for cell in column.sample[:1])
 
 
-def _counts_periods(table: Table, first: Field, tag: Field | None, known: Known) -> bool:
+def _counts_periods(table: CellTable, first: Field, tag: Field | None, known: Known) -> bool:
     """Whether a first column that holds no dates stands for the periods all the same."""
     column = table.columns[first.index]
     if first.index:
@@ -91,7 +91,7 @@ def _counts_periods(table: Table, first: Field, tag: Field | None, known: Known)
     return not first.name or (steady and (bool(known) or set(steps) == {1.0}))
 
 
-def assign_clocks(table: Table, layout: Layout) -> None:
+def assign_clocks(table: CellTable, layout: TableLayout) -> None:
     """Where times and values take turns, each series has its own. Otherwise all share."""
     chosen = [f for f in layout.fields if f.role in (Role.TIME, Role.VALUE)]
     runs = [tuple(run) for _, run in groupby(chosen, key=lambda each: each.role)]
@@ -112,7 +112,7 @@ def assign_clocks(table: Table, layout: Layout) -> None:
         series.clock = shared
 
 
-def _needed(table: Table, fields: tuple[Field, ...]) -> tuple[Field, ...]:
+def _needed(table: CellTable, fields: tuple[Field, ...]) -> tuple[Field, ...]:
     """One column of times, a date and a time of day, or a year, a month and so on."""
     columns = {
         each: table.columns[each.index] for each in fields if table.columns[each.index].sample
@@ -151,7 +151,7 @@ def _same(first: Column, second: Column) -> bool:
     return all(a == b for a, b in paired(first, second).cells)
 
 
-def joined(table: Table, clock: tuple[Field, ...]) -> Column:
+def joined(table: CellTable, clock: tuple[Field, ...]) -> Column:
     """The time of each row, in one cell. Hour 24 of a day is the midnight that ends it."""
     column = table.columns[clock[0].index].coded()
     in_parts = keyword(clock[0].name) == "year"

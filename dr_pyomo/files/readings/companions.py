@@ -8,14 +8,14 @@ from dr_pyomo.files.readings.headings import (
     keyword,
     leaf,
     meaning,
-    spread_of,
+    sigma_heading,
     tag_and_unit,
     unit_apart,
 )
 from dr_pyomo.files.readings.known import Context, fold
-from dr_pyomo.files.readings.layout import Field, Series
+from dr_pyomo.files.readings.layout import Field, ValueColumn
 from dr_pyomo.files.readings.qualities import are_qualities, judge
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant.reading_rules import declare
 from dr_pyomo.plant.units import is_unit
@@ -24,17 +24,17 @@ _COMPANIONS = (Role.SIGMA, Role.UNIT, Role.QUALITY)
 
 
 def gather(
-    table: Table,
+    table: CellTable,
     fields: list[Field],
     context: Context,
     take: Callable[[Field], bool],
     own: Field | None = None,
-) -> list[Series]:
+) -> list[ValueColumn]:
     """`take` says whether a column holds values, and names them. `own` is a long table's."""
     known = context.known
     bases = {fold(tag_and_unit(each.name, known)[0]) for each in fields}
     bases |= {fold(unit_apart(each.name)[0]) for each in fields}
-    series: list[Series] = []
+    series: list[ValueColumn] = []
     found: list[tuple[Field, str, int]] = []  # with its owner's name, and how many series precede
     for each in fields:
         owner, wanted = None, not own and tag_and_unit(each.name, known)[0] in known
@@ -44,7 +44,7 @@ def gather(
             found.append((each, owner, len(series)))
         elif each.role == Role.UNKNOWN and take(each):
             each.role = Role.VALUE
-            series.append(Series(each))
+            series.append(ValueColumn(each))
     by_name = {fold(each.values.name): each for each in series}
     by_name |= {fold(unit_apart(each.values.heading)[0]): each for each in series}
     unowned = [each.role for each, owner, _ in found if not owner]
@@ -64,7 +64,7 @@ def gather(
     return series
 
 
-def _sharing(each: Field, series: list[Series], before: int) -> list[Series]:
+def _sharing(each: Field, series: list[ValueColumn], before: int) -> list[ValueColumn]:
     """The series of a table's only sigma, unit or quality, which `before` of them precede."""
     if len(series) == 1 or each.role == Role.QUALITY:
         return series
@@ -73,20 +73,22 @@ def _sharing(each: Field, series: list[Series], before: int) -> list[Series]:
     return [one for one in series if not one.values.unit] if each.role == Role.UNIT else []
 
 
-def _speaks_of_quality(table: Table, each: Field, context: Context) -> bool:
+def _speaks_of_quality(table: CellTable, each: Field, context: Context) -> bool:
     """A wide table's `Status` may as well say that the plant was running."""
     words = {cell.lower() for cell in table.columns[each.index].coded().labels}
     verdicts = judge(words, each.scale, context.rules.good)
     return keyword(each.name) == "quality" or bool(verdicts.good or not verdicts.unknown)
 
 
-def _owner(table: Table, each: Field, bases: set[str], context: Context, keyed: bool) -> str | None:
+def _owner(
+    table: CellTable, each: Field, bases: set[str], context: Context, keyed: bool
+) -> str | None:
     """For a companion, whose role is set here, the tag that its heading names, or else ""."""
     known = context.known
     for owner, part in _readings(each.name):
         if owner and not (fold(owner) in bases or owner in known or leaf(owner) in known):
             continue
-        said, spread = meaning(part), spread_of(part)
+        said, spread = meaning(part), sigma_heading(part)
         if said.role == Role.VALUE and owner in known and not keyed and fold(owner) not in bases:
             unit = unit_apart(part)[1]
             each.name = f"{owner} ({unit})" if unit else owner
@@ -126,7 +128,7 @@ def _readings(heading: str) -> Iterator[tuple[str, str]]:
             yield second, first
 
 
-def _unusable(table: Table, each: Field, context: Context) -> None:
+def _unusable(table: CellTable, each: Field, context: Context) -> None:
     """An uncertainty of unknown coverage is left out, unless it is called a sigma."""
     advice = f"Give {declare('coverage', 'FACTOR')}: 1 for a standard deviation, or 95%."
     text = f"the heading {each.title} does not say how many sigmas its numbers are"
@@ -141,7 +143,7 @@ def _unusable(table: Table, each: Field, context: Context) -> None:
     each.role = Role.IGNORE
 
 
-def _by_cells(table: Table, each: Field, bases: set[str], keyed: bool) -> str | None:
+def _by_cells(table: CellTable, each: Field, bases: set[str], keyed: bool) -> str | None:
     """A column under any other heading, or none, that holds nothing but units or qualities."""
     column = table.columns[each.index]
     owner = next((first for first, _ in halves(each.name) if fold(first) in bases), "")
@@ -157,7 +159,7 @@ def _by_cells(table: Table, each: Field, bases: set[str], keyed: bool) -> str | 
     return owner
 
 
-def _attach(series: Series, each: Field, table: Table) -> None:
+def _attach(series: ValueColumn, each: Field, table: CellTable) -> None:
     if each.role == Role.QUALITY:
         series.qualities.append(each)
         return

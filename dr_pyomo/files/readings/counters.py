@@ -9,7 +9,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError
 from dr_pyomo.files.readings.known import Context
-from dr_pyomo.files.readings.spread import Spread
+from dr_pyomo.files.readings.period_table import PeriodTable
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.units import per_time
 from dr_pyomo.problem.stocks import consecutive, elapsed
@@ -54,7 +54,7 @@ def _next_limit(count: float) -> float:
     return min((limit for limit in limits if limit > count), default=math.inf)
 
 
-def as_rates(spread: Spread, tag: int, lengths: Floats | None, context: Context) -> None:
+def as_rates(spread: PeriodTable, tag: int, lengths: Floats | None, context: Context) -> None:
     """Divide a tag's amounts by the periods' seconds, if its variable is a rate."""
     name = spread.tags[tag]
     rate = per_time(context.known.unit(name))
@@ -71,7 +71,9 @@ def as_rates(spread: Spread, tag: int, lengths: Floats | None, context: Context)
         spread.units[name] = f"{unit}/{time}"
 
 
-def differenced(spread: Spread, rollovers: Mapping[int, float | None], context: Context) -> Spread:
+def differenced(
+    spread: PeriodTable, rollovers: Mapping[int, float | None], context: Context
+) -> PeriodTable:
     """A period gets the rise up to its time, as it gets the stocks at its time."""
     timed = spread.durations or isinstance(spread.times[0], datetime)
     lengths = np.diff(elapsed(spread.times), prepend=np.nan)

@@ -1,4 +1,4 @@
-"""Working out a table's Layout from its headings, its cells and what the user declared."""
+"""Working out a table's layout from its headings, its cells and what the user declared."""
 
 import re
 from collections.abc import Sequence
@@ -16,13 +16,13 @@ from dr_pyomo.files.readings.headings import (
     leaf,
     meanings,
     role,
-    spread_of,
+    sigma_heading,
     tag_and_unit,
     unit_apart,
 )
 from dr_pyomo.files.readings.known import Context, Known, fold
-from dr_pyomo.files.readings.layout import Field, Layout, Series
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.layout import Field, TableLayout, ValueColumn
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant.reading_rules import declare
 from dr_pyomo.plant.units import is_unit
@@ -31,7 +31,7 @@ _ROLES = "time, tag, value, sigma, U95, unit, quality, ignore or a meter's tag"
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+<]?\s*[.,]?\d")
 
 
-def detect(table: Table, context: Context) -> Layout:
+def detect(table: CellTable, context: Context) -> TableLayout:
     if not len(table):
         raise InputError(f"{table.source} has no readings. Add rows under the headings.")
     fields = _fields(table, context)
@@ -42,7 +42,7 @@ def detect(table: Table, context: Context) -> Layout:
         if each is not tag and not wanted:
             each.role, each.scale = sense.role, sense.scale
     if tag is None:
-        layout = Layout(fields, _wide(table, fields, context))
+        layout = TableLayout(fields, _wide(table, fields, context))
     else:
         tag.role = Role.TAG
         layout = _keyed(table, fields, said, tag, context)
@@ -53,7 +53,7 @@ def detect(table: Table, context: Context) -> Layout:
     return layout
 
 
-def _fields(table: Table, context: Context) -> list[Field]:
+def _fields(table: CellTable, context: Context) -> list[Field]:
     """A declared role takes the place of the heading, which may still give the unit."""
     units = table.units or [""] * len(table.headings)
     fields = [Field(k, text, text, unit=units[k]) for k, text in enumerate(table.headings)]
@@ -92,7 +92,7 @@ def _plain_names(fields: list[Field], known: Known) -> None:
 
 
 def _tag_column(
-    table: Table, fields: list[Field], said: list[Meaning], known: Known
+    table: CellTable, fields: list[Field], said: list[Meaning], known: Known
 ) -> Field | None:
     """The column that names each row's tag, stream or tank. A wide table has none."""
 
@@ -128,12 +128,12 @@ def _tag_column(
     return min(named if plain else wordy, key=lambda each: said[each.index].rank, default=None)
 
 
-def _is_wordy(table: Table, each: Field) -> bool:
+def _is_wordy(table: CellTable, each: Field) -> bool:
     sample = table.columns[each.index].sample
     return bool(sample) and not any(dated(cell) or numeric(cell) for cell in sample)
 
 
-def _wide(table: Table, fields: list[Field], context: Context) -> list[Series]:
+def _wide(table: CellTable, fields: list[Field], context: Context) -> list[ValueColumn]:
     for each in fields:
         if each.role in (Role.TAG, Role.COMPONENT, Role.VALUE):
             each.role = Role.UNKNOWN  # here, only the name of a tag that the plant lacks
@@ -150,7 +150,7 @@ def _wide(table: Table, fields: list[Field], context: Context) -> list[Series]:
     return series
 
 
-def _move_tags_off_times(table: Table, fields: list[Field], known: Known) -> None:
+def _move_tags_off_times(table: CellTable, fields: list[Field], known: Known) -> None:
     """A tag may stand over its times, with its values in a bare column beside them."""
     for each, after in zip(fields, fields[1:], strict=False):
         sample = [] if after.name else table.columns[each.index].sample
@@ -160,7 +160,7 @@ def _move_tags_off_times(table: Table, fields: list[Field], known: Known) -> Non
             each.name, each.role, each.unit = "time", Role.TIME, ""
 
 
-def _take_tag(table: Table, each: Field, context: Context) -> bool:
+def _take_tag(table: CellTable, each: Field, context: Context) -> bool:
     if not each.name:
         if each.index and table.columns[each.index].has_numbers:
             raise InputError(
@@ -173,8 +173,8 @@ def _take_tag(table: Table, each: Field, context: Context) -> bool:
 
 
 def _keyed(
-    table: Table, fields: list[Field], said: Sequence[Meaning], tag: Field, context: Context
-) -> Layout:
+    table: CellTable, fields: list[Field], said: Sequence[Meaning], tag: Field, context: Context
+) -> TableLayout:
     known, owners = context.known, table.columns[tag.index].labels
     component = _component(table, fields, owners, known)
     own = _own_values(table, fields, said)
@@ -203,16 +203,18 @@ def _keyed(
             f"tag and value, or give {declare('columns', 'HEADING=value')}. If its columns are "
             "periods, transpose it."
         )
-    return Layout(fields, series, tag, component)
+    return TableLayout(fields, series, tag, component)
 
 
-def _has_values(table: Table, each: Field) -> bool:
+def _has_values(table: CellTable, each: Field) -> bool:
     column = table.columns[each.index]
     loose = (_STARTS_AS_NUMBER.match(label(cell)) and not dated(cell) for cell in column.sample)
     return column.has_numbers or any(loose)
 
 
-def _component(table: Table, fields: list[Field], owners: list[str], known: Known) -> Field | None:
+def _component(
+    table: CellTable, fields: list[Field], owners: list[str], known: Known
+) -> Field | None:
     """The column that says which assay each row holds, if that gives names the plant has."""
     for each in fields:
         if each.role == Role.COMPONENT:
@@ -223,7 +225,7 @@ def _component(table: Table, fields: list[Field], owners: list[str], known: Know
     return None
 
 
-def _own_values(table: Table, fields: list[Field], said: Sequence[Meaning]) -> Field | None:
+def _own_values(table: CellTable, fields: list[Field], said: Sequence[Meaning]) -> Field | None:
     """The column with each tag's own reading."""
     found = [each for each in fields if each.role == Role.VALUE]
     found = [each for each in found if each.declared] or found
@@ -238,11 +240,11 @@ def _own_values(table: Table, fields: list[Field], said: Sequence[Meaning]) -> F
     return rivals[0] if rivals else None
 
 
-def _report_unused(table: Table, fields: list[Field], context: Context) -> None:
+def _report_unused(table: CellTable, fields: list[Field], context: Context) -> None:
     unused = []
     for each in fields:
         if each.role == Role.UNKNOWN and table.columns[each.index].sample:
-            if each.declared and role(each.name) == Role.UNKNOWN and not spread_of(each.name):
+            if each.declared and role(each.name) == Role.UNKNOWN and not sigma_heading(each.name):
                 raise InputError(
                     f'{table.source}: the column {each.title} is to be read as "{each.name}", '
                     f"which is no role. Give {_ROLES}."

@@ -16,7 +16,7 @@ from dr_pyomo.files.readings.headings import (
     leaf,
     looks_like_unit,
     role,
-    spread_of,
+    sigma_heading,
     tag_and_unit,
     unit_apart,
 )
@@ -116,7 +116,7 @@ def _stacked(headings: list[str], below: Row) -> list[str] | None:
     parts = [label(cell) for cell in below]
     if Role.VALUE not in map(role, parts[:20]):
         return None
-    roles = [Role.SIGMA if spread_of(part) else role(part) for part in parts]
+    roles = [Role.SIGMA if sigma_heading(part) else role(part) for part in parts]
     named = [each for each, part in zip(roles, parts, strict=True) if part]
     if not set(named) <= set(_PARTS) or is_long(headings):
         return None

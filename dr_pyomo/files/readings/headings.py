@@ -43,7 +43,7 @@ class Meaning(NamedTuple):
     common: bool = False
 
 
-class Spread(NamedTuple):
+class SigmaHeading(NamedTuple):
     """A column of uncertainties: how many sigmas it holds, if it says, and its unit."""
 
     coverage: float | None
@@ -100,7 +100,7 @@ def is_long(headings: Iterable[str]) -> bool:
     return {Role.TAG, Role.VALUE} <= {each.role for each in meanings(headings)}
 
 
-def spread_of(heading: str) -> Spread | None:
+def sigma_heading(heading: str) -> SigmaHeading | None:
     """For `sigma (t/h)`, `U95`, `2σ %`, `uncertainty (k=2)` and the like."""
     text, unit, remark = heading[:100].lower(), "", ""
     name, bracket = unit_apart(heading[:100])
@@ -121,11 +121,11 @@ def spread_of(heading: str) -> Spread | None:
     word = word.removeprefix("±").removeprefix("+/") or word
     understood = not unscaled and re.fullmatch(f"|{_STANDARD}|{_VAGUE}|conf(idence)?", remark)
     if re.fullmatch(_STANDARD, word):
-        return Spread((coverage or 1.0) if understood else None, unit)
+        return SigmaHeading((coverage or 1.0) if understood else None, unit)
     if not re.fullmatch(_VAGUE, word) or (word == "s" and not coverage):
         return None
     usual = next((k for start, k in USUAL_COVERAGE.items() if word.startswith(start)), None)
-    return Spread((coverage or usual) if understood else None, unit, not coverage)
+    return SigmaHeading((coverage or usual) if understood else None, unit, not coverage)
 
 
 def tag_and_unit(heading: str, known: Known) -> tuple[str, str]:

@@ -11,9 +11,9 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError
 from dr_pyomo.files.readings.clock_changes import in_zone
 from dr_pyomo.files.readings.known import Context
+from dr_pyomo.files.readings.period_table import check_size
 from dr_pyomo.files.readings.records import Records
-from dr_pyomo.files.readings.spread import check_size
-from dr_pyomo.plant.reading_rules import Interval, declare
+from dr_pyomo.plant.reading_rules import PeriodLength, declare
 
 _HOUR, _WEEK = 3600, 604800
 
@@ -32,7 +32,7 @@ def in_seconds(times: list[Any], records: Records) -> Floats:
 
 
 def period_starts(
-    first: Any, last: Any, interval: Interval, records: Records, context: Context
+    first: Any, last: Any, interval: PeriodLength, records: Records, context: Context
 ) -> Any:
     """When each period begins, and when the last one ends. Those longer than an hour keep to the
     clock on the wall when it changes."""

@@ -126,6 +126,7 @@ class Context:
     known: Known = field(default_factory=Known)
     rules: ReadingRules = ReadingRules()
     remarks: list[str] = field(default_factory=list)
+    in_memory: bool = False  # the readings are a Python object, and no file
     as_given: bool = False  # the numbers come from a program, and none is a code
 
     def blank_means(self, tag: str) -> str | None:

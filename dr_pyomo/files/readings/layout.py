@@ -28,7 +28,7 @@ class Field:
 
 
 @dataclass(eq=False)
-class Series:
+class ValueColumn:
     """A column of values, with the columns that belong to it.
 
     Without a tag column, the values' `name` is their tag. With one, it says which quantity of
@@ -43,12 +43,12 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A wide table has no `tag` column. A long one has, and a table of assays, gauges or tickets
     has several series beside it."""
 
     fields: list[Field]
-    series: list[Series]
+    series: list[ValueColumn]
     tag: Field | None = None
     component: Field | None = None
 

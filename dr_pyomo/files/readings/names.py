@@ -11,15 +11,15 @@ from dr_pyomo.files.numbers import label
 from dr_pyomo.files.readings.cells import INDEX, paired
 from dr_pyomo.files.readings.headings import leaf, role
 from dr_pyomo.files.readings.known import Context, fold
-from dr_pyomo.files.readings.layout import Layout, Series
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.layout import TableLayout, ValueColumn
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.vocabulary import Role
 
 
 class Names:
     """`tags` grows as series are named."""
 
-    def __init__(self, table: Table, layout: Layout, context: Context) -> None:
+    def __init__(self, table: CellTable, layout: TableLayout, context: Context) -> None:
         self.tags: list[str] = []
         self._table, self._layout, self._known = table, layout, context.known
         self._index: dict[str, int] = {}
@@ -31,7 +31,7 @@ class Names:
         self._leaves = _leaves(names, table.source, context)
         self._owners = [self._leaves.get(name, name) for name in names] if self._leaves else names
 
-    def of(self, series: Series, problems: list[tuple[int, str]]) -> Ints | int:
+    def of(self, series: ValueColumn, problems: list[tuple[int, str]]) -> Ints | int:
         """The position in `tags` of each row's tag, or of the one that all rows have."""
         part, layout = series.values.name, self._layout
         if layout.tag is None:

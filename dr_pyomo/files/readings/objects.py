@@ -12,7 +12,7 @@ from dr_pyomo.files.readings.cells import INDEX, Column
 from dr_pyomo.files.readings.dates import dated
 from dr_pyomo.files.readings.headings import is_long, role
 from dr_pyomo.files.readings.known import Known
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.vocabulary import Role
 from dr_pyomo.plant.values import Amount
 
@@ -64,7 +64,7 @@ def _column(series: "pd.Series") -> Column:
     return Column.of(list(map(as_cell, series.tolist())))
 
 
-def frame_table(frame: "pd.DataFrame", source: str, known: Known, timed: bool = False) -> Table:
+def frame_table(frame: "pd.DataFrame", source: str, known: Known, timed: bool = False) -> CellTable:
     """`timed` says that the index holds the times, whatever it looks like."""
     if frame.columns.nlevels > 1:
         raise InputError("The DataFrame has several levels of columns. Keep one.")
@@ -77,7 +77,7 @@ def frame_table(frame: "pd.DataFrame", source: str, known: Known, timed: bool = 
         if heading:
             headings.insert(0, heading)
             columns.insert(0, column if heading != "time" else _index_times(column))
-    return Table(source, headings, columns, lambda k: f"{source}, row {index[k]}")
+    return CellTable(source, headings, columns, lambda k: f"{source}, row {index[k]}")
 
 
 def _index_role(

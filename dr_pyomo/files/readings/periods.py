@@ -13,8 +13,8 @@ from dr_pyomo.files.readings.averages import averaged
 from dr_pyomo.files.readings.clock_changes import localised, sort_periods
 from dr_pyomo.files.readings.counters import differenced
 from dr_pyomo.files.readings.known import Context
+from dr_pyomo.files.readings.period_table import PeriodTable, add_up, declared_tags, empty_table
 from dr_pyomo.files.readings.records import Records
-from dr_pyomo.files.readings.spread import Spread, add_up, declared_tags, empty_spread
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.reading_rules import EVERY_FLOW, declare
 from dr_pyomo.plant.readings import Readings
@@ -39,6 +39,7 @@ def to_periods(records: Records, context: Context) -> Readings:
             spread = differenced(spread, rollovers, context)
     if not context.as_given:
         cautions.like_counters(spread, {*sums, *rollovers}, context)
+    if not context.in_memory:
         cautions.often_blank(spread, context)
     spread = _with_zeros(spread, context)
     values, *others = spread.parts
@@ -55,7 +56,7 @@ def to_periods(records: Records, context: Context) -> Readings:
     )
 
 
-def _aligned(records: Records, sums: dict[int, str], context: Context) -> Spread:
+def _aligned(records: Records, sums: dict[int, str], context: Context) -> PeriodTable:
     """A period for each time. A reading may be repeated, but not contradicted."""
     tag, values = records.tag, records.parts[0]
     given = ~np.isnan(values)
@@ -72,7 +73,7 @@ def _aligned(records: Records, sums: dict[int, str], context: Context) -> Spread
         kept = np.bincount(period[own], minlength=len(times)) > 0  # not those of foreign tags alone
         present &= kept[period]
         times, period = list(compress(times, kept)), np.maximum(np.cumsum(kept) - 1, 0)[period]
-    spread = empty_spread(records, times)
+    spread = empty_table(records, times)
     slots, parts = period * len(records.tags) + tag, spread.parts.reshape(len(spread.parts), -1)
     spread.void.ravel()[slots[present & records.void]] = True
     rows = np.flatnonzero(present & given & single)
@@ -129,7 +130,7 @@ def _clash(records: Records, later: int, earlier: int) -> str:
     )
 
 
-def _with_zeros(spread: Spread, context: Context) -> Spread:
+def _with_zeros(spread: PeriodTable, context: Context) -> PeriodTable:
     """Where a blank means that nothing moved. A reading of no use stays unmeasured."""
     known, rule = context.known, context.rules.blank
     if not rule:

@@ -12,10 +12,10 @@ from dr_pyomo.files.numbers import blank, label
 from dr_pyomo.files.readings.cells import INDEX, Column
 from dr_pyomo.files.readings.clocks import joined
 from dr_pyomo.files.readings.known import Context
-from dr_pyomo.files.readings.layout import Field, Layout
+from dr_pyomo.files.readings.layout import Field, TableLayout
 from dr_pyomo.files.readings.names import Names
-from dr_pyomo.files.readings.series import Findings, SeriesReader
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.series import ReadingLog, SeriesReader
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.times import read_times
 from dr_pyomo.files.readings.values import decimal_mark
 from dr_pyomo.files.readings.vocabulary import Role
@@ -51,9 +51,9 @@ class Records:
         return self.row_place(record % self.height)
 
 
-def read_records(table: Table, layout: Layout, context: Context) -> Records:
+def read_records(table: CellTable, layout: TableLayout, context: Context) -> Records:
     """InputError lists every cell that cannot be read."""
-    names, findings = Names(table, layout, context), Findings()
+    names, log = Names(table, layout, context), ReadingLog()
     clocks = {each.clock: None for each in layout.series}
     columns = {clock: joined(table, clock) for clock in clocks if clock}
     decimal = _decimal(table, layout, list(columns.values()), context)
@@ -61,18 +61,18 @@ def read_records(table: Table, layout: Layout, context: Context) -> Records:
     tag, void = np.empty((count, height), INDEX), np.zeros((count, height), bool)
     parts = np.empty((1, count, height))
     for k, series in enumerate(layout.series):
-        tag[k] = names.of(series, findings.problems)
+        tag[k] = names.of(series, log.problems)
     for k, series in enumerate(layout.series):
-        reader = SeriesReader(table, series, tag[k], names.tags, decimal, context, findings)
+        reader = SeriesReader(table, series, tag[k], names.tags, decimal, context, log)
         parts[0, k], void[k] = reader.read(), reader.void
         if reader.sigmas is not None:
             if len(parts) == 1:
                 parts = np.concatenate([parts, np.full((2, count, height), np.nan)])
             parts[1:, k] = reader.sigmas
     given = void | ~np.isnan(parts[0])
-    times, time, durations = _times(table, layout, columns, given, decimal, context, findings)
-    refuse([f"{table.place(row)}: {text}" for row, text in sorted(set(findings.problems))])
-    _report(findings, table.source, context)
+    times, time, durations = _times(table, layout, columns, given, decimal, context, log)
+    refuse([f"{table.place(row)}: {text}" for row, text in sorted(set(log.problems))])
+    _report(log, table.source, context)
     unused = (each for each in layout.fields if each.role in (Role.UNKNOWN, Role.IGNORE))
     return Records(
         table.source,
@@ -82,7 +82,7 @@ def read_records(table: Table, layout: Layout, context: Context) -> Records:
         time.ravel(),
         parts.reshape(len(parts), -1),
         void.ravel(),
-        findings.units,
+        log.units,
         {each.heading: table.columns[each.index] for each in unused if each.heading},
         height,
         table.place,
@@ -92,7 +92,7 @@ def read_records(table: Table, layout: Layout, context: Context) -> Records:
     )
 
 
-def _decimal(table: Table, layout: Layout, clocks: list[Column], context: Context) -> str:
+def _decimal(table: CellTable, layout: TableLayout, clocks: list[Column], context: Context) -> str:
     wanted = [each for each in layout.series if layout.tag or context.known.needs(each.values.name)]
     amounts = [table.columns[each.values.index] for each in wanted]
     others = [table.columns[each.sigma.index] for each in wanted if each.sigma]
@@ -104,13 +104,13 @@ def _decimal(table: Table, layout: Layout, clocks: list[Column], context: Contex
 
 
 def _times(
-    table: Table,
-    layout: Layout,
+    table: CellTable,
+    layout: TableLayout,
     columns: dict[tuple[Field, ...], Column],
     given: Bools,
     decimal: str,
     context: Context,
-    findings: Findings,
+    log: ReadingLog,
 ) -> tuple[list[Time], Ints, bool]:
     """The distinct times, which of them each record has, and whether they are durations."""
     time = np.zeros(given.shape, INDEX)
@@ -141,23 +141,23 @@ def _times(
         time = (np.cumsum(used) - 1).astype(INDEX)[time]
     for k in np.flatnonzero(timeless & given.any(axis=1)).tolist():
         text = f"{layout.series[k].values.title} has values but no times. Give each its time."
-        findings.problems.append((int(np.argmax(given[k])), text))
+        log.problems.append((int(np.argmax(given[k])), text))
     if table.delimiter is None:
         cells = [int(c) if isinstance(c, float) and c.is_integer() else c for c in cells]
     read = read_times(cells, next(iter(columns))[0].unit, decimal, table.source, context)
     if read.faults:
         rows = Column(cells, time.ravel()).first_rows() % len(table)
-        findings.problems += [(int(rows[k]), f"the time {text}") for k, text in read.faults.items()]
+        log.problems += [(int(rows[k]), f"the time {text}") for k, text in read.faults.items()]
     return read.times, time, read.durations
 
 
-def _report(findings: Findings, source: str, context: Context) -> None:
+def _report(log: ReadingLog, source: str, context: Context) -> None:
     def opening(counts: Counter[str], tags: Mapping[str, None]) -> tuple[str, str]:
         words = listing([f'"{label(word)}" ({n:,})' for word, n in counts.most_common()])
         total = counts.total()
         return f"{total:,} reading{'s' * (total > 1)} of {listing(list(tags))}", words
 
-    for (outcome, advice), (counts, tags) in findings.tallies.items():
+    for (outcome, advice), (counts, tags) in log.tallies.items():
         readings, words = opening(counts, tags)
-        hints = " ".join(findings.hints.get(outcome, ()))
+        hints = " ".join(log.hints.get(outcome, ()))
         context.warn(source, f"{readings} {outcome}: {words}.", f"{advice} {hints}".strip())

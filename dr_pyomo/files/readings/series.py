@@ -14,11 +14,17 @@ from dr_pyomo.files.readings.cells import Column, groups
 from dr_pyomo.files.readings.codes import SENTINEL, suspected_codes
 from dr_pyomo.files.readings.headings import looks_like_unit
 from dr_pyomo.files.readings.known import Context
-from dr_pyomo.files.readings.layout import Field, Series
+from dr_pyomo.files.readings.layout import Field, ValueColumn
 from dr_pyomo.files.readings.qualities import BELOW, judge
 from dr_pyomo.files.readings.stated_units import in_one_unit
-from dr_pyomo.files.readings.tables import Table
-from dr_pyomo.files.readings.values import Remark, Values, read_sigmas, read_values, sigma_parts
+from dr_pyomo.files.readings.tables import CellTable
+from dr_pyomo.files.readings.values import (
+    CellRemark,
+    CellValues,
+    read_sigmas,
+    read_values,
+    sigma_parts,
+)
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.reading_rules import declare
 from dr_pyomo.plant.units import spelt_alike
@@ -32,7 +38,7 @@ _BELOW = {"half": (0.5, 12**-0.5), "zero": (0.0, 3**-0.5), "limit": (1.0, 3**-0.
 
 
 @dataclass
-class Findings:
+class ReadingLog:
     """What the series of a table have in common: faults by row, counts of the readings that were
     not taken as they stood, and the unit of each tag."""
 
@@ -50,16 +56,16 @@ class SeriesReader:
 
     def __init__(
         self,
-        table: Table,
-        series: Series,
+        table: CellTable,
+        series: ValueColumn,
         tag: Ints,
         tags: list[str],
         decimal: str,
         context: Context,
-        findings: Findings,
+        log: ReadingLog,
     ) -> None:
         self._table, self._series, self._tag, self._tags = table, series, tag, tags
-        self._decimal, self._context, self._findings = decimal, context, findings
+        self._decimal, self._context, self._log = decimal, context, log
         self.void: Bools = np.zeros(len(table), bool)
         self._limits = self.void.copy()  # which a column beside the values marks with <
         self.sigmas: Floats | None = None
@@ -82,7 +88,7 @@ class SeriesReader:
             plain = self._limits & ~np.isnan(self._values)
             if cells.which is not None:
                 plain &= ~np.array([remark.below for remark in cells.remarks])[cells.which]
-            self._below_limit(Remark(below=True), np.flatnonzero(plain))
+            self._below_limit(CellRemark(below=True), np.flatnonzero(plain))
         self._convert(cells)
         return self._values
 
@@ -100,11 +106,11 @@ class SeriesReader:
     def _fault(self, rows: Ints, what: str, text: str) -> None:
         for row in self._wanted(rows)[:_MOST_FAULTS].tolist():
             name = self._tags[self._tag[row]][:60]
-            self._findings.problems.append((row, f'the {what} of "{name}" {text}'))
+            self._log.problems.append((row, f'the {what} of "{name}" {text}'))
 
     def _count(self, rows: Ints, word: str, outcome: str, advice: str = "") -> bool:
         if len(rows := self._wanted(rows)):
-            counts, tags = self._findings.tallies.setdefault((outcome, advice), (Counter(), {}))
+            counts, tags = self._log.tallies.setdefault((outcome, advice), (Counter(), {}))
             counts[word] += len(rows)
             tags |= dict.fromkeys(self._tags[k] for k in np.unique(self._tag[rows]).tolist())
         return bool(len(rows))
@@ -112,7 +118,7 @@ class SeriesReader:
     def _drop(self, rows: Ints, word: str, hint: str = "") -> None:
         self._values[rows], self.void[rows] = math.nan, True
         if self._count(rows, word, _UNMEASURED) and hint:
-            self._findings.hints.setdefault(_UNMEASURED, {})[hint] = None
+            self._log.hints.setdefault(_UNMEASURED, {})[hint] = None
 
     def _judge(self, each: Field, filled: Bools) -> None:
         column = self._column(each).coded()
@@ -135,13 +141,13 @@ class SeriesReader:
                 )
                 text = f'the quality is "{label(column[rows[0]])[:40]}", {why} list the good '
                 text += f"codes with {declare('good', 'CODE')}."
-                self._findings.problems.append((int(rows[0]), text))
+                self._log.problems.append((int(rows[0]), text))
         dropped = np.flatnonzero(bad & ~self.void)
         for code, members in groups(column.which[dropped]):
             hint = _IF_GOOD if words[code] in unknown else ""
             self._drop(dropped[members], f"quality {texts[code][:40]}", hint)
 
-    def _read_sigmas(self, each: Field, cells: Values) -> None:
+    def _read_sigmas(self, each: Field, cells: CellValues) -> None:
         """A column of sigmas is in the values' unit, or in percent of the values."""
         own, series = self._series.values.unit, self._series
         percent = each.unit == "%" != own
@@ -165,7 +171,7 @@ class SeriesReader:
             self.sigmas = np.full((2, len(self._values)), math.nan)
         return self.sigmas
 
-    def _follow(self, remark: Remark, rows: Ints) -> None:
+    def _follow(self, remark: CellRemark, rows: Ints) -> None:
         if remark.fault:
             self._fault(rows, "value", remark.fault)
         elif remark.below:
@@ -182,7 +188,7 @@ class SeriesReader:
             else:
                 self._own_sigmas()[:, rows] = parts[:, None] / (self._context.rules.coverage or 1)
 
-    def _below_limit(self, remark: Remark, rows: Ints) -> None:
+    def _below_limit(self, remark: CellRemark, rows: Ints) -> None:
         rules, known = self._context.rules, self._context.known
         if remark.word:
             limits = {known.spelling(tag): limit for tag, limit in rules.detection_limits.items()}
@@ -231,8 +237,8 @@ class SeriesReader:
                 )
                 self._count(rows, f"{code:.15g}", "used, though like a missing-value code", advice)
 
-    def _convert(self, cells: Values) -> None:
-        series, units = self._series, self._findings.units
+    def _convert(self, cells: CellValues) -> None:
+        series, units = self._series, self._log.units
         column = self._column(series.unit) if series.unit else None
         for rows, outcome in in_one_unit(
             cells, column, series.values.unit, self._tag, self._tags, units, self._context.known

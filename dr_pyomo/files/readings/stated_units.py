@@ -10,11 +10,11 @@ from dr_pyomo.arrays import Ints
 from dr_pyomo.files.numbers import label
 from dr_pyomo.files.readings.cells import Column
 from dr_pyomo.files.readings.known import Known
-from dr_pyomo.files.readings.values import FRACTION, Values
+from dr_pyomo.files.readings.values import FRACTION, CellValues
 from dr_pyomo.plant.units import SAME, conversion, spelt_alike
 
 
-class Change(NamedTuple):
+class UnitChange(NamedTuple):
     factor: float
     offset: float
     scales_sigmas: bool
@@ -33,14 +33,14 @@ class _Stated(NamedTuple):
 
 
 def in_one_unit(
-    cells: Values,
+    cells: CellValues,
     column: Column | None,
     heading: str,
     tag: Ints,
     tags: list[str],
     units: dict[str, str],
     known: Known,
-) -> Iterator[tuple[Ints, Change | str]]:
+) -> Iterator[tuple[Ints, UnitChange | str]]:
     """Enter each tag's unit in `units`. Give the rows that are in another, with how they change
     or why they cannot."""
     inside = list(dict.fromkeys(remark.unit for remark in cells.remarks))
@@ -72,7 +72,7 @@ def in_one_unit(
             outcome = _change(each, units.get(name), named, stated, name, known)
             if outcome is not None:
                 rows = np.flatnonzero(keys == key)
-                if isinstance(outcome, Change) or each.unit or cells.numbers[rows].any():
+                if isinstance(outcome, UnitChange) or each.unit or cells.numbers[rows].any():
                     yield rows, outcome
 
 
@@ -87,7 +87,7 @@ def _change(
     stated: dict[int, _Stated],
     name: str,
     known: Known,
-) -> Change | str | None:
+) -> UnitChange | str | None:
     if each.inside == FRACTION:
         given, target = FRACTION, target or known.unit(name)
     elif each.unit or not named:
@@ -107,4 +107,4 @@ def _change(
         if given == FRACTION:
             return f'is "{target}", but its cell is formatted as a percentage. Correct one.'
         return f"changes, and {error} Use one unit for a tag."
-    return None if change == SAME else Change(*change, given != FRACTION)
+    return None if change == SAME else UnitChange(*change, given != FRACTION)

@@ -30,7 +30,7 @@ _TOO_MANY_CELLS = (
 
 
 @dataclass
-class Table:
+class CellTable:
     """Columns under their headings. `place` words the position of a row for a message."""
 
     source: str
@@ -46,7 +46,7 @@ class Table:
         return len(self.columns[0]) if self.columns else 0
 
 
-def table_in(grid: Grid, context: Context) -> Table:
+def table_in(grid: Grid, context: Context) -> CellTable:
     grid, header = read_header(grid, context)
     body = _Body(grid, header, context)
     rows, lines = list(grid.rows[header.start :]), grid.lines[header.start :]
@@ -65,7 +65,9 @@ def table_in(grid: Grid, context: Context) -> Table:
         return placed(runs[run][row - starts[run]])
 
     units = [*header.units, ""][: body.width]
-    return Table(name, body.headings, columns, place, units, header.titles, delimiter, body.decimal)
+    return CellTable(
+        name, body.headings, columns, place, units, header.titles, delimiter, body.decimal
+    )
 
 
 class _Body:

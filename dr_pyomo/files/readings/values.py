@@ -15,7 +15,7 @@ from dr_pyomo.files.numbers import Marked, Percent, blank, numeric, tidy, writte
 from dr_pyomo.files.readings.cells import INDEX, Column
 from dr_pyomo.files.readings.headings import looks_like_unit
 from dr_pyomo.files.readings.known import Context
-from dr_pyomo.files.readings.tables import Table
+from dr_pyomo.files.readings.tables import CellTable
 from dr_pyomo.files.readings.vocabulary import NOT_DETECTED, USABLE_FLAGS
 from dr_pyomo.plant import values
 from dr_pyomo.plant.reading_rules import declare
@@ -31,7 +31,7 @@ _CODED = re.compile(
 _MISTYPED = re.compile(r"[-+]?([OoIl][OoIl.,]*|\.?inf(inity)?|∞)", re.I)
 
 
-class Remark(NamedTuple):
+class CellRemark(NamedTuple):
     """What a cell says besides its number."""
 
     unit: str = ""
@@ -42,17 +42,17 @@ class Remark(NamedTuple):
     fault: str = ""
 
 
-class Values(NamedTuple):
+class CellValues(NamedTuple):
     """By row, the number or NaN, and which of the remarks it has. Remark 0 says nothing."""
 
     numbers: Floats
-    remarks: list[Remark]
+    remarks: list[CellRemark]
     which: Ints | None
 
 
-def read_values(column: Column, decimal: str, context: Context) -> Values:
+def read_values(column: Column, decimal: str, context: Context) -> CellValues:
     found = np.append(numbers.plain_numbers(column.cells, decimal), math.nan)
-    remarks, codes = {Remark(): 0}, np.zeros(len(found), INDEX)
+    remarks, codes = {CellRemark(): 0}, np.zeros(len(found), INDEX)
     for k in np.flatnonzero(~np.isfinite(found[:-1])).tolist():
         found[k], remark = _reading(column.cells[k], decimal, context)
         codes[k] = remarks.setdefault(remark, len(remarks))
@@ -64,53 +64,55 @@ def read_values(column: Column, decimal: str, context: Context) -> Values:
         result[rows] = found[column.which[rows]]
         if (endless := np.isinf(result)).any():
             which = np.zeros(len(result), INDEX) if which is None else which
-            remark = Remark(fault=_unreadable("inf", decimal))
+            remark = CellRemark(fault=_unreadable("inf", decimal))
             result[endless], which[endless] = math.nan, remarks.setdefault(remark, len(remarks))
-    return Values(result, list(remarks), which)
+    return CellValues(result, list(remarks), which)
 
 
-def _reading(cell: Any, decimal: str, context: Context) -> tuple[float, Remark]:
+def _reading(cell: Any, decimal: str, context: Context) -> tuple[float, CellRemark]:
     if blank(cell):
-        return math.nan, Remark()
+        return math.nan, CellRemark()
     if isinstance(cell, Percent | Marked):
-        return float(cell), Remark(getattr(cell, "unit", FRACTION))
+        return float(cell), CellRemark(getattr(cell, "unit", FRACTION))
     number = written(cell, decimal) if isinstance(cell, str) else None
     if isinstance(cell, str) and number is None:
         return _text(cell.strip(), decimal, context)
     try:
         other = float(cell) if isinstance(cell, Decimal) else cell
-        return values.number(other if number is None else number), Remark()
+        return values.number(other if number is None else number), CellRemark()
     except ValueError as error:
-        return math.nan, Remark(fault=str(error))
+        return math.nan, CellRemark(fault=str(error))
 
 
-def _text(text: str, decimal: str, context: Context) -> tuple[float, Remark]:
+def _text(text: str, decimal: str, context: Context) -> tuple[float, CellRemark]:
     if text == numbers.UNCALCULATED:
-        return math.nan, Remark(fault=numbers.RECALCULATE)
+        return math.nan, CellRemark(fault=numbers.RECALCULATE)
     if re.sub(r"[\W_]", "", text).lower() in NOT_DETECTED:
-        return math.nan, Remark(word=text, below=True)
+        return math.nan, CellRemark(word=text, below=True)
     worded = not (any(map(str.isdigit, text)) or _MISTYPED.fullmatch(text) or "\n" in text)
     if worded or _CODED.match(text) or text in (context.rules.missing or ()):
-        return math.nan, Remark(word=text[:60])
-    unreadable = math.nan, Remark(fault=_unreadable(text, decimal))
+        return math.nan, CellRemark(word=text[:60])
+    unreadable = math.nan, CellRemark(fault=_unreadable(text, decimal))
     if not (match := _DRESSED.fullmatch(tidy(text[:100]))):
         return unreadable
     sign, digits, spread, gap, after = match.groups()
     if (number := written(digits, decimal)) is None or not math.isfinite(number):
-        return math.nan, Remark(fault=_unreadable(digits if numeric(digits) else text, decimal))
+        return math.nan, CellRemark(fault=_unreadable(digits if numeric(digits) else text, decimal))
     if not gap and after in ("O", "o", "I", "l"):
         return unreadable
     if (remark := _after(after.strip(), context)) is None:
         return unreadable
     if spread and not context.rules.coverage:
         fix = f"Give {declare('coverage', 'FACTOR')}: 1 for a standard deviation, or 95%."
-        return math.nan, Remark(fault=f"is {values.quoted(text)}, with no coverage factor. {fix}")
+        return math.nan, CellRemark(
+            fault=f"is {values.quoted(text)}, with no coverage factor. {fix}"
+        )
     if sign and sign[0] in ">≥":
-        return math.nan, Remark(word=text[:60])
+        return math.nan, CellRemark(word=text[:60])
     return number, remark._replace(below=bool(sign), sigma=spread or "")
 
 
-def _after(text: str, context: Context) -> Remark | None:
+def _after(text: str, context: Context) -> CellRemark | None:
     """A unit, a flag, or a unit and then a flag."""
     good = context.rules.good
     bare = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
@@ -119,10 +121,10 @@ def _after(text: str, context: Context) -> Remark | None:
     if text[:1] in ("/", "-", ":", ".", ","):
         return None
     if not text or (looks_like_unit(bare) and not lone and bare not in (good or ())):
-        return Remark(bare)
+        return CellRemark(bare)
     if flag:
         usable = set(bare) <= USABLE_FLAGS or bare in (good or ())
-        return Remark(flag=bare) if usable else Remark(word=f"flag {bare}")
+        return CellRemark(flag=bare) if usable else CellRemark(word=f"flag {bare}")
     unit, _, last = text.rpartition(" ")
     rest = _after(last, context) if looks_like_unit(unit) else None
     return rest._replace(unit=unit) if rest and not rest.unit else None
@@ -191,7 +193,7 @@ def _amount(cell: object, decimal: str) -> values.Amount:
 
 
 def decimal_mark(
-    table: Table, amounts: list[Column], others: list[Column], context: Context
+    table: CellTable, amounts: list[Column], others: list[Column], context: Context
 ) -> str:
     """From the cells of the values, and of sigmas and times, or else from the delimiter."""
     if mark := context.rules.decimal or table.decimal:

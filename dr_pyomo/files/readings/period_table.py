@@ -16,7 +16,7 @@ from dr_pyomo.plant.readings import Time
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class PeriodTable:
     """`parts` is that of Records, with each part as periods by tags. Where `void`, a missing
     value is not a mere blank."""
 
@@ -28,7 +28,7 @@ class Spread:
     units: dict[str, str]
     durations: bool
 
-    def only(self, periods: Bools) -> "Spread":
+    def only(self, periods: Bools) -> "PeriodTable":
         times = list(compress(self.times, periods))
         return replace(self, times=times, parts=self.parts[:, periods], void=self.void[periods])
 
@@ -41,12 +41,12 @@ def check_size(source: str, periods: int, tags: int) -> None:
         )
 
 
-def empty_spread(records: Records, times: list[Time]) -> Spread:
+def empty_table(records: Records, times: list[Time]) -> PeriodTable:
     shape = len(times), len(records.tags)
     check_size(records.source, *shape)
     parts, void = np.full((len(records.parts), *shape), np.nan), np.zeros(shape, bool)
     units = dict(records.units)
-    return Spread(records.source, records.tags, times, parts, void, units, records.durations)
+    return PeriodTable(records.source, records.tags, times, parts, void, units, records.durations)
 
 
 def declared_tags(
@@ -67,7 +67,7 @@ def declared_tags(
     return found
 
 
-def add_up(spread: Spread, tag: int, period: Ints, parts: Floats) -> None:
+def add_up(spread: PeriodTable, tag: int, period: Ints, parts: Floats) -> None:
     """A tag's total in each period that has a record. One of no use leaves the total unknown.
 
     The errors of the records are independent, so their own sigmas add in squares.
