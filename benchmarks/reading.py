@@ -24,7 +24,10 @@ FILES = {
 
 def run(quick: bool) -> list[Table]:
     repeats = 1 if quick else 3
-    return [_history(30 if quick else 365, repeats), _plant(10_000 if quick else 100_000, repeats)]
+    return [
+        _history(30 if quick else 365, repeats),
+        _plant(10_000 if quick else 100_000, 2 * repeats),
+    ]
 
 
 def _history(days: int, repeats: int) -> Table:
@@ -97,7 +100,7 @@ def _plant(streams: int, repeats: int) -> Table:
     ]
     method = (
         f"`wls` with its tables on a synthetic plant (seed {SEED}) with every stream measured, "
-        f"from `plant.yaml` as `save` writes it and a long `readings.csv`; best of {repeats}."
+        f"from `plant.yaml` as `save` writes it and `readings.csv`, in turn, best of {repeats}."
     )
     return Table(f"Reading a plant of {streams:,} streams", method, rows)
 
@@ -108,9 +111,14 @@ def _time_plant(folder: str, streams: int, repeats: int) -> tuple[float, float]:
     synthetic.plant.save(Path(folder, "plant.yaml"))
     lines = "".join(f"{tag},{value!r}\n" for tag, value in readings.items())
     Path(folder, "readings.csv").write_text(f"tag,value\n{lines}", encoding="utf-8")
-    solve = best_of(repeats, lambda plant: _reconcile(plant, readings), synthetic.plant.copy)
-    del synthetic, lines
-    return solve, best_of(repeats, lambda: _reconcile(*dr.load(folder)))
+    rounds = [
+        (
+            best_of(1, lambda plant: _reconcile(plant, readings), synthetic.plant.copy),
+            best_of(1, lambda: _reconcile(*dr.load(folder))),
+        )
+        for _ in range(repeats)
+    ]
+    return min(solve for solve, _ in rounds), min(files for _, files in rounds)
 
 
 def _reconcile(plant: dr.Flowsheet, readings: object) -> object:

@@ -51,8 +51,8 @@ def _entries(rows: list[str], first: int) -> tuple[dict[str, Any], dict[str, int
             return None
         entries[name], lines[name] = rest, line
         if rest[0] == "{":
-            words = rest[1:-1].replace(", ", ": ").split(": ")
-            entries[name] = fields = dict(zip(words[::2], words[1::2], strict=False))
-            if len(fields) != len(words) // 2:
+            words = iter(rest[1:-1].replace(", ", ": ").split(": "))
+            entries[name] = fields = dict(zip(words, words))  # noqa: B905
+            if len(fields) != rest.count(":"):
                 return None
     return (entries, lines) if entries else None

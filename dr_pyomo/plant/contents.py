@@ -10,11 +10,22 @@ from dr_pyomo.errors import suggest
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import reading_rules, values
 from dr_pyomo.plant.expressions import parse_expression, parse_relations
-from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, read_record
+from dr_pyomo.plant.records import (
+    NODE_TYPES,
+    Equation,
+    Flaw,
+    Meter,
+    Node,
+    Stream,
+    Variable,
+    read_record,
+)
 
 Fields = Mapping[str, object]
 
 _MOST_SUGGESTIONS = 50
+_PLAIN_NODES = {kind: Node(kind) for kind in NODE_TYPES}
+_PLAIN_KEYS = frozenset(("from", "to", "sigma"))
 
 
 class Suggester:
@@ -122,25 +133,49 @@ class Contents:
 
     def add_node(self, name: object, fields: Fields) -> list[Flaw]:
         name, flaws = self._new_name("nodes", name)
+        if len(fields) == 1 and type(kind := fields.get("type")) is str and kind in _PLAIN_NODES:
+            return self._keep(self.nodes, name, _PLAIN_NODES[kind], flaws)
         node, bad = read_record(Node, fields, ("nodes", name), f"node {name}")
         return self._keep(self.nodes, name, node, flaws + bad)
 
     def add_stream(self, name: object, fields: Fields) -> list[Flaw]:
+        if self._add_plain_stream(name, fields):
+            return []
         name, flaws = self._new_name("streams", name)
         path, label, own = ("streams", name), f"stream {name}", dict(fields)
         sigma = own.pop("sigma", None)
         stream, bad = read_record(Stream, own, path, label)
         flaws += bad + self._check_ends(name, stream, misread=bool(bad))
         if sigma is not None:
-            try:
-                meter = Meter(name, values.amount(sigma))
-            except ValueError as error:
-                meter = Meter(name)
-                flaws.append(Flaw((*path, "sigma"), f"{label}: sigma {error}"))
+            meter, bad = read_record(Meter, {"measures": name, "sigma": sigma}, path, label)
+            flaws += bad
             if name in self.meters and name not in self.streams:
                 flaws.append(Flaw(path, f"{label} has a sigma and a meter {name}. Keep one."))
             self._keep(self.meters, name, meter, flaws)
         return self._keep(self.streams, name, stream, flaws)
+
+    def _add_plain_stream(self, name: object, fields: Fields) -> bool:
+        """The short way for most of a large plant: sound ends, a sigma, and nothing else."""
+        if type(name) is not str or not _PLAIN_KEYS.issuperset(fields):
+            return False
+        source: Any = fields.get("from")
+        target: Any = fields.get("to")
+        sigma = fields.get("sigma")
+        for end in (source, target):
+            if end is not None and (type(end) is not str or end not in self.nodes):
+                return False
+        for taken in (self.streams, self.meters, self.variables, self.constants, self.definitions):
+            if name in taken:
+                return False
+        if source == target or not name or name != name.strip():
+            return False
+        if sigma is not None:
+            try:
+                self.meters[name] = Meter(name, values.amount(sigma))
+            except ValueError:
+                return False
+        self.streams[name] = Stream(source, target)
+        return True
 
     def add_meter(self, tag: object, fields: Fields) -> list[Flaw]:
         tag, flaws = self._new_name("meters", tag)

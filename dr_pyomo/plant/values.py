@@ -66,6 +66,8 @@ def amount(value: object) -> Amount:
     """`4`, `0.5%`, or both as `0.5% + 4`."""
     if isinstance(value, Amount):
         return value
+    if type(value) is str and len(value) < 300 and value.replace(".", "", 1).isdecimal():
+        return Amount(float(value))  # the commonest form, which needs no further check
     try:
         if isinstance(value, str) and "%" in value:
             share, _, rest = (part.strip() for part in value.partition("%"))
