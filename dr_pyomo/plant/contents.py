@@ -8,13 +8,24 @@ from typing import Any
 
 from dr_pyomo.errors import suggest
 from dr_pyomo.number_format import format_number
-from dr_pyomo.plant import values
+from dr_pyomo.plant import reading_rules, values
 from dr_pyomo.plant.expressions import parse_expression, parse_relations
-from dr_pyomo.plant.records import Equation, Flaw, Meter, Node, Stream, Variable, read_record
+from dr_pyomo.plant.records import (
+    NODE_TYPES,
+    Equation,
+    Flaw,
+    Meter,
+    Node,
+    Stream,
+    Variable,
+    read_record,
+)
 
 Fields = Mapping[str, object]
 
 _MOST_SUGGESTIONS = 50
+_PLAIN_NODES = {kind: Node(kind) for kind in NODE_TYPES}
+_PLAIN_KEYS = frozenset(("from", "to", "sigma"))
 
 
 class Suggester:
@@ -73,6 +84,7 @@ SETTINGS: dict[str, Callable[[object], object]] = {
     "components_complete": values.flag,
     "molar_masses": _molar_masses,
     "reference_temperature": values.number,
+    "readings": reading_rules.section,
 }
 
 
@@ -94,6 +106,7 @@ class Contents:
     components_complete: bool = False
     molar_masses: dict[str, float] = field(default_factory=dict)
     reference_temperature: float = 0.0
+    readings: dict[str, Any] = field(default_factory=dict)  # how its files are to be read
     nodes: dict[str, Node] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
     meters: dict[str, Meter] = field(default_factory=dict)
@@ -115,15 +128,19 @@ class Contents:
             if value is not None:
                 setattr(self, key, SETTINGS[key](value))
         except ValueError as error:
-            return [Flaw((key,), f"The plant's {key} {error}")]
+            return [Flaw((key, *error.args[1:]), f"The plant's {key} {error.args[0]}")]
         return []
 
     def add_node(self, name: object, fields: Fields) -> list[Flaw]:
         name, flaws = self._new_name("nodes", name)
+        if len(fields) == 1 and type(kind := fields.get("type")) is str and kind in _PLAIN_NODES:
+            return self._keep(self.nodes, name, _PLAIN_NODES[kind], flaws)
         node, bad = read_record(Node, fields, ("nodes", name), f"node {name}")
         return self._keep(self.nodes, name, node, flaws + bad)
 
     def add_stream(self, name: object, fields: Fields) -> list[Flaw]:
+        if self._add_plain_stream(name, fields):
+            return []
         name, flaws = self._new_name("streams", name)
         path, label, own = ("streams", name), f"stream {name}", dict(fields)
         sigma = own.pop("sigma", None)
@@ -136,6 +153,29 @@ class Contents:
                 flaws.append(Flaw(path, f"{label} has a sigma and a meter {name}. Keep one."))
             self._keep(self.meters, name, meter, flaws)
         return self._keep(self.streams, name, stream, flaws)
+
+    def _add_plain_stream(self, name: object, fields: Fields) -> bool:
+        """The short way for most of a large plant: sound ends, a sigma, and nothing else."""
+        if type(name) is not str or not _PLAIN_KEYS.issuperset(fields):
+            return False
+        source: Any = fields.get("from")
+        target: Any = fields.get("to")
+        sigma = fields.get("sigma")
+        for end in (source, target):
+            if end is not None and (type(end) is not str or end not in self.nodes):
+                return False
+        for taken in (self.streams, self.meters, self.variables, self.constants, self.definitions):
+            if name in taken:
+                return False
+        if source == target or not name or name != name.strip():
+            return False
+        if sigma is not None:
+            try:
+                self.meters[name] = Meter(name, values.amount(sigma))
+            except ValueError:
+                return False
+        self.streams[name] = Stream(source, target)
+        return True
 
     def add_meter(self, tag: object, fields: Fields) -> list[Flaw]:
         tag, flaws = self._new_name("meters", tag)

@@ -66,6 +66,8 @@ def amount(value: object) -> Amount:
     """`4`, `0.5%`, or both as `0.5% + 4`."""
     if isinstance(value, Amount):
         return value
+    if type(value) is str and len(value) < 300 and value.replace(".", "", 1).isdecimal():
+        return Amount(float(value))  # the commonest form, which needs no further check
     try:
         if isinstance(value, str) and "%" in value:
             share, _, rest = (part.strip() for part in value.partition("%"))
@@ -83,11 +85,11 @@ def amount(value: object) -> Amount:
 
 def text(value: object) -> str:
     """A name or a label. Whole numbers are taken as their digits."""
+    if isinstance(value, str) and (stripped := value.strip()):
+        return stripped
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return str(value)
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError(f"is {quoted(value)}. Give it as text.")
-    return value.strip()
+    raise ValueError(f"is {quoted(value)}. Give it as text.")
 
 
 def flag(value: object) -> bool:
