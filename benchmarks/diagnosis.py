@@ -51,7 +51,7 @@ def _faulty(seeds: int, slow_seeds: int) -> Table:
         "8 detection sds at each end, except in the last rows, where only the two together do. A "
         "fault is named if it is a finding or an alternative. A finding is false if none of its "
         "explanations was planted; both are in percent of the faults planted. Coverage is the "
-        "share of 95% intervals that hold the true value, and in brackets that among values not "
+        "share of values within 1.96 sds of the truth, and in brackets that among those not "
         "marked ambiguous."
     )
     header = ("Movements", "Method", "Named", "False", "Explanations", "Coverage", "Target")
@@ -87,8 +87,8 @@ def _healthy(fewer: int) -> Table:
     method = (
         f"The share of trials with any finding, on {PLANTS} synthetic plants of each size with "
         f"noise alone, at the default false-alarm rate of {RATE:.0%}. The target is that "
-        "`likelihood` does not exceed that rate by a one-sided 5% binomial test, and that its 95% "
-        "intervals cover the truth 94 to 96% of the time."
+        "`likelihood` does not exceed that rate by a one-sided 5% binomial test, and that its "
+        "values are within 1.96 sds of the truth 94 to 96% of the time."
     )
     header = ("Streams", "Trials", "`likelihood`", "`serial-elimination`", "Coverage", "Outcome")
     return Table("Healthy sites", method, rows, header)

@@ -13,7 +13,7 @@ from benchmarks.harness import Table, figure
 
 PAPERS = {"cA1": 5.0, "cB2": 5.0}
 OUTLIERS = (5, -7)
-FIGURES = ("Windows", "Right set", "Or listed", "Error", "Stated sd", "Target")
+FIGURES = ("Windows", "Right set", "Or listed", "Error", "Stated sd", "Covered", "Target")
 
 
 class Trial(NamedTuple):
@@ -21,6 +21,7 @@ class Trial(NamedTuple):
     listed: bool
     errors: np.ndarray  # at the window's end, in sigmas
     sds: np.ndarray
+    covered: np.ndarray  # whether each 95% interval holds the truth
 
 
 def windows(
@@ -48,25 +49,38 @@ def trials(
     found = []
     for result in windows(truth, method, biases, *setting, **options):
         if not result.solved:
-            found.append(Trial(False, False, np.zeros(0), np.zeros(0)))
+            found.append(Trial(False, False, np.zeros(0), np.zeros(0), np.zeros(len(meters), bool)))
             continue
         sets = [{b["meter"] for b in other["biases"]} for other in result.details["other_sets"]]
         right = accused(result) == set(biases)
         sds = result.variables.sd[list(meters)].to_numpy() / list(meters.values())
-        found.append(Trial(right, right or set(biases) in sets, truth.errors(result), sds))
+        table, true = (
+            result.variables.loc[list(meters)],
+            truth.values.loc[result.time, list(meters)],
+        )
+        covered = true.between(table.low_95, table.high_95).to_numpy()
+        found.append(Trial(right, right or set(biases) in sets, truth.errors(result), sds, covered))
     return found
 
 
 def row(
     labels: tuple[object, ...], found: list[Trial], least: float = 0, most: float = np.inf
 ) -> tuple[object, ...]:
-    rights, listed, *parts = zip(*found, strict=True)
+    rights, listed, *parts, inside = zip(*found, strict=True)
     right = 100 * np.mean(rights)
     error, sd = (np.sqrt(np.mean(np.concatenate(part) ** 2)) for part in parts)
     wanted = [f"{least:g}%"] * bool(least) + [f"{most:g} σ"] * (most < np.inf)
     outcome = "met" if right >= least and error <= most else "MISSED"
+    covered = np.mean(inside)
+    cover = f"{covered:.1%}: {'met' if covered >= 0.9 else 'MISSED'}"
     figures = f"{right:.1f}%", f"{np.mean(listed):.1%}", f"{error:.2f} σ", f"{sd:.2f} σ"
-    return *labels, len(found), *figures, f"{' and '.join(wanted)}: {outcome}" if wanted else ""
+    return (
+        *labels,
+        len(found),
+        *figures,
+        cover,
+        f"{' and '.join(wanted)}: {outcome}" if wanted else "",
+    )
 
 
 def papers_case(seeds: int) -> Table:
@@ -85,6 +99,7 @@ def papers_case(seeds: int) -> Table:
         "ten. Each seed gives one or two windows, at places spread over the history. *Or listed* "
         "counts the windows in which the right set is at least among the alternatives. The error "
         "is the root mean square over the meters at the window's end, wrong sets included. "
+        "*Covered* is the share of their 95% intervals that hold the truth, with a target of 90%. "
         "`invariant` is told that there are at most 2 biases, and the others nothing."
     )
     return Table(

@@ -1,11 +1,14 @@
 """Synthetic sites with the troubles of real ones: wrong sigmas, heavy tails and small biases."""
 
+import random
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+import dr_pyomo as dr
 from benchmarks.sites import SIZES, Detector, Site, supply_route
-from dr_pyomo.study.synthetic import Synthetic, synthetic_plant
+from dr_pyomo.study.synthetic import Synthetic, SyntheticFlowsheet, synthetic_plant
 
 _UNCHECKED = 100  # a meter or node whose detection sd is so many sigmas gets no fault
 
@@ -36,11 +39,39 @@ ROWS = {
 }
 
 
+def layered_plant(streams: int, *, seed: int, unmeasured: float = 0.0) -> Synthetic:
+    """Another kind of network, of about so many streams, whose flows differ far less. Each node
+    splits what it gets among one to three of the next dozen nodes and the outside."""
+    rng, count = random.Random(seed), int(streams / 2.2)
+    plant, inflows, pipes = SyntheticFlowsheet("Layered plant"), [0.0] * count, []
+    for node in range(count):
+        plant.add_unit(f"N{node}")
+        if not inflows[node] or rng.random() < 0.15:
+            pipes.append((None, f"N{node}", feed := rng.uniform(200, 1200)))
+            inflows[node] += feed
+        shares = [rng.uniform(0.3, 1) for _ in range(rng.choice([1, 2, 2, 3]))]
+        for share, target in zip(shares, rng.sample(range(node + 1, node + 13), 3), strict=False):
+            flow, inside = (
+                inflows[node] * share / sum(shares),
+                target < count and rng.random() > 0.15,
+            )
+            pipes.append((f"N{node}", f"N{target}" if inside else None, flow))
+            if inside:
+                inflows[target] += flow
+    for k, (source, target, flow) in enumerate(pipes):
+        sigma = None if rng.random() < unmeasured else flow * rng.uniform(0.005, 0.02)
+        plant.add_stream(f"F{k}", source, target, sigma=sigma)
+    return Synthetic(plant, {f"F{k}": pipe[2] for k, pipe in enumerate(pipes)})
+
+
+NETWORKS = {"Wide": synthetic_plant, "Layered": layered_plant}
+
+
 def troubled_site(
-    troubles: Troubles, streams: int, seed: int, made: Synthetic | None = None
+    troubles: Troubles, streams: int, seed: int, network: str = "Wide"
 ) -> tuple[Site, dict[str, float]]:
     """The site, and each meter's true sigma. Detection sds are those under the true sigmas."""
-    made = made or synthetic_plant(streams, seed=seed, unmeasured=troubles.unmeasured)
+    made = NETWORKS[network](streams, seed=seed, unmeasured=troubles.unmeasured)
     plant, truth, rng = made.plant, dict(made.truth), np.random.default_rng(seed)
     sigmas = {
         tag: sigma * troubles.scale * troubles.scatter ** rng.normal()
@@ -67,3 +98,33 @@ def troubled_site(
         readings[tag] += rng.choice([-1, 1]) * rng.uniform(*size) * detector.of_bias(tag)
         faults.add(("bias", (tag,)))
     return Site(plant, truth, readings, faults), sigmas
+
+
+def disguised(site: Site, seed: int) -> tuple[dr.Flowsheet, dict[str, float], Callable[[str], str]]:
+    """The plant and its readings in another order and unit, and under other names."""
+    plant, other, rng = site.plant, dr.Flowsheet(), random.Random(seed)
+
+    def rename(name: str) -> str:
+        stem, dot, rest = name.partition(".")
+        return f"x{stem[::-1]}{dot}{rest}"
+
+    def shuffled(items: dict) -> list:
+        return rng.sample(list(items.items()), len(items))
+
+    for name, node in shuffled(plant.nodes):
+        (other.add_tank if node.type == "tank" else other.add_unit)(rename(name))
+    for name, stream in shuffled(plant.streams):
+        other.add_stream(rename(name), *(end and rename(end) for end in stream[:2]))
+    for tag, meter in shuffled(plant.meters):
+        other.add_meter(rename(tag), sigma=1000 * meter.sigma.absolute)
+    return other, {rename(tag): 1000 * value for tag, value in shuffled(site.readings)}, rename
+
+
+def probabilities(result: dr.Result, rename: Callable[[str], str] = str) -> dict[tuple, float]:
+    """Of each finding and alternative, at its highest."""
+    found: dict[tuple, float] = {}
+    for finding in result.to_dict()["findings"]:
+        for each in (finding, *finding["alternatives"]):
+            key = (each["kind"], *map(rename, each["where"]))
+            found[key] = max(found.get(key, 0), each["probability"])
+    return found

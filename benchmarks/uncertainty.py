@@ -1,13 +1,14 @@
 """Whether the intervals cover, and the probabilities come true, on sites with real troubles."""
 
 from collections import Counter
+from itertools import product
 
 import numpy as np
 
 import dr_pyomo as dr
 from benchmarks.harness import Table
 from benchmarks.sites import Site, score
-from benchmarks.troubles import ROWS, troubled_site
+from benchmarks.troubles import NETWORKS, ROWS, disguised, probabilities, troubled_site
 from dr_pyomo.parallel import map_in_order
 
 STREAMS = 150
@@ -24,14 +25,15 @@ TARGETS = {
 def run(quick: bool) -> list[Table]:
     plants = 4 if quick else 100
     outcomes = {
-        title: list(map_in_order(_trial, title, range(plants), total=plants)) for title in ROWS
+        row: list(map_in_order(_trial, row, range(plants), total=plants))
+        for row in product(NETWORKS, ROWS)
     }
     every = [each for row in outcomes.values() for each in row]
-    return [_coverage(outcomes, plants), _calibration(every)]
+    return [_coverage(outcomes, plants), _calibration(every), _invariance(plants // 4)]
 
 
-def _trial(title: str, seed: int) -> tuple[Counter, list[float]]:
-    site, sigmas = troubled_site(ROWS[title], STREAMS, seed)
+def _trial(row: tuple[str, str], seed: int) -> tuple[Counter, list[float]]:
+    site, sigmas = troubled_site(ROWS[row[1]], STREAMS, seed, row[0])
     return tally(site, sigmas, dr.reconcile(site.plant, site.readings))
 
 
@@ -86,9 +88,11 @@ def row_of(title: str, outcomes: list[tuple[Counter, list[float]]]) -> list[str]
     ]
 
 
-def _coverage(outcomes: dict[str, list], plants: int) -> Table:
+def _coverage(outcomes: dict[tuple[str, str], list], plants: int) -> Table:
     method = (
-        f"`likelihood` on {plants} synthetic plants of {STREAMS} streams a row. In each, 2% of the "
+        f"`likelihood` on {plants} synthetic plants of {STREAMS} streams a row. *Wide* networks "
+        "have tanks, and flows over four decades; *layered* ones have flows more alike. In each, "
+        "2% of the "
         "meters are biased by 8 to 20 detection sds, except that *moderate* has 10% biased by 3 to "
         "6. *Student* errors have 3 degrees of freedom. *Movements* adds three between any nodes, "
         "often with one end lost in the noise. *Some of each* has sigmas 1.3 times too small and "
@@ -102,8 +106,8 @@ def _coverage(outcomes: dict[str, list], plants: int) -> Table:
         "in the first two rows a width of 1.1, 90% named, 40% sure and 0.5 false; and 30% and 55% "
         "named for moderate biases and movements."
     )
-    header = ("Troubles", "Covered", "Error", "Width", "Named", "Sure", "False a plant")
-    rows = [row_of(*each) for each in outcomes.items()]
+    header = ("Network", "Troubles", "Covered", "Error", "Width", "Named", "Sure", "False a plant")
+    rows = [[network, *row_of(title, row)] for (network, title), row in outcomes.items()]
     return Table("Intervals on troubled sites", method, rows, (*header, "Explanations", "Outcome"))
 
 
@@ -128,3 +132,28 @@ def _calibration(outcomes: list[tuple[Counter, list[float]]]) -> Table:
     )
     header = ("Probability", "Findings", "Stated, mean", "Right", "Target")
     return Table("Stated and observed probabilities", method, rows, header)
+
+
+def _invariance(plants: int) -> Table:
+    rows = []
+    for title in ROWS:
+        moves = np.array(list(map_in_order(_moved, title, range(plants), total=plants)))
+        beyond = int((moves > 0.05).sum())
+        rows.append([title, f"{np.median(moves):.3f}", f"{moves.max():.3f}", beyond])
+        rows[-1].append("MISSED" if beyond else "met")
+    method = (
+        f"{plants} of those plants a row, from both networks, are reconciled again with nodes, "
+        "streams and readings shuffled and renamed, and in a unit 1,000 times smaller. The figure "
+        "is the most that the probability of any finding or alternative moves in a plant; one that "
+        "is listed only once counts as 0 in the other. The target is 0.05."
+    )
+    header = ("Troubles", "Median", "Largest", "Plants beyond 0.05", "Outcome")
+    return Table("Order, names and units", method, rows, header)
+
+
+def _moved(title: str, seed: int) -> float:
+    site, _ = troubled_site(ROWS[title], STREAMS, seed, list(NETWORKS)[seed % 2])
+    plant, readings, rename = disguised(site, seed)
+    own = probabilities(dr.reconcile(site.plant, site.readings), rename)
+    theirs = probabilities(dr.reconcile(plant, readings))
+    return max((abs(own.get(key, 0) - theirs.get(key, 0)) for key in own | theirs), default=0.0)

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.stats import multivariate_normal, norm
-from support import case, incidence, named, rescaled, series
+from support import case, incidence, named, series
 
 import dr_pyomo as dr
-from benchmarks.troubles import ROWS, troubled_site
+from benchmarks.troubles import ROWS, disguised, probabilities, troubled_site
 from dr_pyomo.posterior.mixture import mixture_interval
 
 NAMING = ["likelihood", "serial-elimination", "extended-sv", "welsch", "fair"]
@@ -35,16 +35,6 @@ def crossed():
     return plant, dict(
         zip(plant.streams, [200.2, 199.9, 120, 100, 100, 120.5, 200, 200], strict=True)
     )
-
-
-def chances(result):
-    """The probability of each finding and alternative, at its highest."""
-    found = {}
-    for finding in result.to_dict()["findings"]:
-        for each in (finding, *finding["alternatives"]):
-            key = (each["kind"], *each["where"])
-            found[key] = max(found.get(key, 0), each["probability"])
-    return found
 
 
 def enumerated(plant, readings, most=3):
@@ -128,7 +118,7 @@ def test_every_method_that_names_faults_gives_the_same_posterior(method):
 
 def test_two_pairs_of_biases_that_fit_alike_are_both_listed():
     result = dr.reconcile(*crossed())
-    assert all(0.35 < chances(result)["bias", tag] < 0.55 for tag in ("S2", "S3", "S4", "S5"))
+    assert all(0.35 < probabilities(result)["bias", tag] < 0.55 for tag in ("S2", "S3", "S4", "S5"))
     rival = result.findings.alternatives[0][0]
     assert {"beside", "replaces"} <= rival.keys()
     s3 = result.variables.loc["S3"]
@@ -179,19 +169,9 @@ def test_intervals_cover_the_truth_on_troubled_sites(title):
 @pytest.mark.parametrize("seed", range(3))
 def test_order_names_and_units_move_no_probability(title, seed):
     site, _ = troubled_site(ROWS[title], 120, seed)
-    order = np.random.default_rng(seed).permutation(list(site.plant.streams)).tolist()
-
-    def rename(name):
-        stem, dot, rest = name.partition(".")
-        return f"x{stem[::-1]}{dot}{rest}"
-
-    other = rescaled(site.plant, 1000, order, rename)
-    readings = {rename(tag): 1000 * site.readings[tag] for tag in reversed(site.readings)}
-    own, theirs = (
-        chances(dr.reconcile(site.plant, site.readings)),
-        chances(dr.reconcile(other, readings)),
-    )
-    own = {(kind, *map(rename, where)): chance for (kind, *where), chance in own.items()}
+    plant, readings, rename = disguised(site, seed)
+    own = probabilities(dr.reconcile(site.plant, site.readings), rename)
+    theirs = probabilities(dr.reconcile(plant, readings))
     assert own and all(abs(own.get(key, 0) - theirs.get(key, 0)) < 0.05 for key in own | theirs)
 
 

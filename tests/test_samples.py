@@ -61,7 +61,9 @@ def test_a_sample_whose_assays_are_all_wrong_is_one_finding(factors):
 
 def test_one_bad_assay_does_not_condemn_its_sample():
     plant, readings = flotation()
-    assert list(found(dr.reconcile(plant, readings | {"rconc.Ag": 21}))) == [("bias", "rconc.Ag")]
+    result = dr.reconcile(plant, readings | {"rconc.Ag": 21})
+    assert found(result) == {("bias", "rconc.Ag"): pytest.approx(7e-6, rel=1e-3)}
+    assert describe(result._values.findings[0]).startswith("rconc.Ag reads 7 g/t high")
 
 
 @pytest.mark.parametrize("option", [{"faults": "bias"}, {"trusted": "rconc.Au"}])

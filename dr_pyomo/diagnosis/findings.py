@@ -1,5 +1,6 @@
 """A fault with its estimated size, and the other faults that could take its place."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from dr_pyomo.faults import Fault
@@ -38,6 +39,17 @@ class Finding(NamedTuple):
     def one_for_one(self) -> bool:
         """Whether, as an alternative, it is one fault in the place of one finding."""
         return not (self.beside or self.replaces)
+
+    def told_in(self, units: Mapping[str, tuple[float, str]]) -> "Finding":
+        """With `reads_in` for each meter that it or its alternatives name, and that has a unit."""
+        if not units:
+            return self
+        parts = {
+            key: tuple(other.told_in(units) for other in getattr(self, key))
+            for key in ("alternatives", "beside", "resizes")
+        }
+        tag = self.fault.meters[0] if self.fault.meters else ""
+        return self._replace(reads_in=units.get(tag), **parts)  # type: ignore[arg-type]
 
     def to_dict(self) -> dict[str, Any]:
         others = [other._as_alternative() for other in self.alternatives]

@@ -77,7 +77,7 @@ def conclude(
             variables,
             _meters(estimate, tests),
             _nodes(estimate),
-            findings,
+            tuple(finding.told_in(window.read_in) for finding in findings),
             earlier=earlier if first else None,
             sigma_factor=posterior.factor,
         ),

@@ -92,7 +92,7 @@ def conclude(
             variables,
             _meters(problem, period, x, raw, balanced),
             _nodes(problem, x, raw, balanced),
-            findings,
+            tuple(finding.told_in(period.read_in) for finding in findings),
             x[: problem.shown] if problem.nonlinear else _ANYWHERE,
             sigma_factor=factor,
         ),

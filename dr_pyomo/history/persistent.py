@@ -196,10 +196,9 @@ def _summed(group: dict[int, tuple[Finding, Finding]]) -> Recurring:
 def _typical(findings: list[Finding]) -> Finding:
     size, same = np.median([f.size for f in findings]), all(f.equivalent for f in findings)
     likelihood = float(np.median([f.likelihood for f in findings]))
-    unit = findings[0].unit
-    return Finding(
-        findings[0].fault, float(size), None, unit, equivalent=same, likelihood=likelihood
-    )
+    first = findings[0]
+    typical = Finding(first.fault, float(size), None, first.unit, reads_in=first.reads_in)
+    return typical._replace(equivalent=same, likelihood=likelihood)
 
 
 def named(finding: Finding) -> set[Fault]:

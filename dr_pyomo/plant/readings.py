@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dr_pyomo.arrays import Floats
 
 Time = datetime | float | int | None
+OwnUnits = Mapping[str, tuple[float, str]]  # by tag: a unit's size in its variable's, and its name
 
 
 class Account(NamedTuple):
@@ -24,8 +25,8 @@ class Readings:
     A reading may bring its own uncertainty: an absolute part in `sigmas`, a part in percent of
     the reading in `percents`, or both. Either is None when no reading has one. `units` holds the
     unit of each tag for which the source states one. Once `converted`, values and sigmas are in
-    the units of the variables measured, whatever the meters' own. With `durations`, the times
-    were given as lengths of time, and are in seconds.
+    the units of the variables measured, whatever the meters' own, which `read_in` then holds. With
+    `durations`, the times were given as lengths of time, and are in seconds.
     """
 
     tags: tuple[str, ...]
@@ -38,6 +39,7 @@ class Readings:
     converted: bool = False
     durations: bool = False
     account: Account | None = None
+    read_in: OwnUnits = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.times)

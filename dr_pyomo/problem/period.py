@@ -9,7 +9,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.plant.checks import correlated_groups
-from dr_pyomo.plant.readings import Readings, Time
+from dr_pyomo.plant.readings import OwnUnits, Readings, Time
 from dr_pyomo.plant.records import Meter
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.sigmas import sigmas_of
@@ -20,7 +20,8 @@ class Period:
     """The meters that were read. A sigma of 0 marks an exact value.
 
     `limits` holds the largest adjustment of some meters, by tag. It is empty until a method has
-    been seen to break one. `proportional` holds the tags whose sigma is only a percentage.
+    been seen to break one. `proportional` holds the tags whose sigma is only a percentage, and
+    `read_in` the units of those whose readings were converted.
     """
 
     time: Time
@@ -31,6 +32,7 @@ class Period:
     correlated: tuple[tuple[str, str, float], ...] = ()
     limits: Mapping[str, float] = field(default_factory=dict)
     proportional: tuple[str, ...] = ()
+    read_in: OwnUnits = field(default_factory=dict)
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -154,7 +156,9 @@ def periods_of(problem: Problem, readings: Readings) -> Iterator[Period]:
     def period(k: int, time: Time) -> Period:
         tags, values = readings.tags, readings.values[k]
         proportional = tuple(compress(tags, bare[k].tolist())) if some[k] else ()
-        full = Period(time, tags, variables, values, sigmas[k], correlated, {}, proportional)
+        full = Period(
+            time, tags, variables, values, sigmas[k], correlated, {}, proportional, readings.read_in
+        )
         return full if whole[k] else full.only(np.flatnonzero(present[k]))
 
     return (period(k, time) for k, time in enumerate(readings.times))

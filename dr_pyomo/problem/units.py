@@ -76,6 +76,9 @@ def converted(plant: Contents, readings: Readings) -> Readings:
         sigmas=None if readings.sigmas is None else readings.sigmas * factors,
         units={},
         converted=True,
+        read_in={
+            tag: (c.factor, own.get(tag) or readings.units[tag]) for tag, c in changes.items()
+        },
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import InputError, listing, warn
-from dr_pyomo.plant.readings import Readings, Time
+from dr_pyomo.plant.readings import OwnUnits, Readings, Time
 from dr_pyomo.problem.dynamics import Dynamics
 from dr_pyomo.problem.period import Period
 
@@ -33,6 +33,7 @@ class Window:
     readings: Floats
     sigmas: Floats
     held: Bools  # where an input was not read
+    read_in: OwnUnits
 
     def __len__(self) -> int:
         return len(self.times)
@@ -64,6 +65,7 @@ class Recorder:
     def __init__(self, dynamics: Dynamics, length: int) -> None:
         self.dynamics = dynamics
         self._samples: deque[tuple[Time, Floats, Floats, Bools]] = deque(maxlen=length)
+        self._read_in: dict[str, tuple[float, str]] = {}
         self._columns = {tag: k for k, tag in enumerate(dynamics.tags)}
 
     def __len__(self) -> int:
@@ -85,13 +87,15 @@ class Recorder:
         readings[gaps], sigmas[gaps] = held[gaps], 0.0
         if unknown := [dynamics.tags[k] for k in np.flatnonzero(gaps & np.isnan(readings))]:
             raise InputError(f"The first sample has no reading of {listing(unknown)}. Give one.")
+        self._read_in |= period.read_in
         self._samples.append((period.time, readings, sigmas, gaps))
 
     def window(self) -> Window:
         times, *tables = zip(*self._samples, strict=True)
         unit = self.dynamics.problem.plant.time_unit
         clock = np.array([elapsed(times[0], time, unit) for time in times])
-        return Window(self.dynamics, times, clock, *map(np.array, tables))
+        readings, sigmas, held = map(np.array, tables)
+        return Window(self.dynamics, times, clock, readings, sigmas, held, self._read_in)
 
 
 def require_one_role(tags: tuple[str, ...], sigmas: Floats) -> None:

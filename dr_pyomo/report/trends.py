@@ -116,7 +116,8 @@ def _lasting(history: Run, each: "Persistent") -> str:
         when = "Throughout" if each.ongoing else f"From the start to {last}"
     else:
         when = f"Since {first}" if each.ongoing else f"From {first} to {last}"
-    text = f"{when}, {describe(_rounded(each.finding))}"
+    units = history.across.lasting.batch.readings.read_in
+    text = f"{when}, {describe(_rounded(each.finding).told_in(units))}"
     if each.finding.fault.shape is Shape.VARYING:
         text += " That is the mean: the size changes."
     if each.percent is not None:
