@@ -82,9 +82,11 @@ def troubled_site(
     nodes = [node for node in plant.nodes if detector.of_leak(node) < limit]
     for kind, count in (("movement", troubles.movements), ("leak", troubles.leaks)):
         for _ in range(count):
-            source, target = rng.choice(nodes, 2, replace=False).tolist()
-            where = (source, target) if kind == "movement" else (source,)
-            sd = detector.of_movement(*where, True) if where[1:] else detector.of_leak(source)
+            sd = np.inf
+            while sd >= limit:  # two nodes that an unmeasured stream joins would show nothing
+                source, target = rng.choice(nodes, 2, replace=False).tolist()
+                where = (source, target) if kind == "movement" else (source,)
+                sd = detector.of_movement(*where, True) if where[1:] else detector.of_leak(source)
             amount = rng.uniform(*SIZES) * sd
             for name in supply_route(plant, source, target if where[1:] else None):
                 truth[name] += amount

@@ -107,7 +107,7 @@ def _variables(
     classes[variables[last & (leverage < 1 - SEEN)]] = "redundant"
     classes[dynamics.inputs] = "exact"
     hidden = np.isnan(at_end)
-    found = posterior.intervals(values[1, shown], at_end)
+    found = posterior.intervals(values[1, shown], at_end, classes[shown] == "nonredundant")
     free = np.full(len(dynamics.names) - len(dynamics.problem.names), np.inf)
     bounds = (
         np.append(dynamics.problem.lower, -free)[shown],

@@ -5,17 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.dynamic.estimate import Estimate
 from dr_pyomo.dynamic.shooting import Shooting, WindowFit
 from dr_pyomo.dynamic.window_fit import MIXTURE, sds
 from dr_pyomo.posterior.explanations import Explanation, explained
 from dr_pyomo.posterior.intervals import AMBIGUOUS, Intervals
-from dr_pyomo.posterior.mixture import mixture_interval
+from dr_pyomo.posterior.mixture import Z95, mixture_interval
 
 _MEDIAN = 0.6745  # of the size of a normal error
 _TOLERATED = 1.2  # the most by which the usual outliers raise that median
+_OUTLIER = 6.0  # the sd of one, in sigmas
 _NEGLIGIBLE = 1e-3  # a set's probability
 
 
@@ -23,7 +24,7 @@ class WindowPosterior:
     """With `trust_sigmas`, the sigmas are as stated whatever the residuals say."""
 
     def __init__(self, estimate: Estimate, trust_sigmas: bool) -> None:
-        self._estimate = estimate
+        self._estimate, self._trust_sigmas = estimate, trust_sigmas
         fits, extras = zip(*estimate.weighed, strict=True)
         self.factor = 1.0 if trust_sigmas else _sigma_factor(fits[int(np.argmin(extras))])
         weights = np.exp((min(extras) - np.array(extras)) / (2 * self.factor**2))
@@ -39,15 +40,20 @@ class WindowPosterior:
         ]
         return tuple(explained(findings, explanations, 0.0))
 
-    def intervals(self, values: Floats, stated: Floats) -> Intervals:
+    def intervals(self, values: Floats, stated: Floats, unchecked: Bools) -> Intervals:
         """At the window's end, for the variables that are shown. `values` and `stated` are the
-        method's own values and sds. A set that does not determine a value has no say in it."""
+        method's own values and sds. A set that does not determine a value has no say in it. An
+        `unchecked` value rests on one reading, which may be an outlier like any other."""
         rows = np.flatnonzero(self.weights > _NEGLIGIBLE)
         ends = [self._at_end(self._estimate.weighed[row].fit) for row in rows.tolist()]
         means, widths = (np.column_stack(part) for part in zip(*ends, strict=True))
         missing = np.isnan(means + widths)
         means = np.where(missing, values[:, None], means)
-        widths = np.where(missing, stated[:, None], widths) * self.factor
+        widths = np.where(missing, stated[:, None] * self.factor, widths)
+        share, spreads = self._estimate.outliers.mean(), np.array([[1.0, _OUTLIER]])
+        widths[unchecked] *= (
+            mixture_interval(np.array([1 - share, share]), 0 * spreads, spreads)[1] / Z95
+        )
         weights = self.weights[rows] / self.weights[rows].sum()
         low, high = np.full((2, len(values)), np.nan)
         known = np.isfinite(means + widths).all(axis=1)
@@ -65,7 +71,8 @@ class WindowPosterior:
         shown = self._estimate.shooting.window.dynamics.shown
         gradients = np.pad(fit.point.slopes[-1, shown], [(0, 0), (0, len(fit.biases))])
         design, weights = fit.point.linear.design(fit.biases), MIXTURE.weight(fit.left())
-        return fit.point.values[-1, shown], sds(design, weights, gradients)
+        widening = max(self.factor, 1.0 if self._trust_sigmas else _inefficiency(fit))
+        return fit.point.values[-1, shown], sds(design, weights, gradients) * widening
 
 
 def biases_at_end(shooting: Shooting, fit: WindowFit) -> dict[int, Finding]:
@@ -80,6 +87,16 @@ def biases_at_end(shooting: Shooting, fit: WindowFit) -> dict[int, Finding]:
         for bias, meter, size in zip(fit.biases, fit.meters, fit.sizes, strict=True)
         if bias.span.stop == len(shooting.window)
     }
+
+
+def _inefficiency(fit: WindowFit) -> float:
+    """How much more a robust fit scatters than least squares with its weights, by Huber's formula.
+    The weights themselves depend on the noise."""
+    left, step = fit.left(), 0.01
+    below, pulls, above = (MIXTURE.weight(left + k) * (left + k) for k in (-step, 0.0, step))
+    slope = np.mean(above - below) / (2 * step)
+    ratio = np.mean(pulls**2) * np.mean(MIXTURE.weight(left)) / max(slope, 0.3) ** 2
+    return float(np.sqrt(max(ratio, 1.0)))
 
 
 def _sigma_factor(fit: WindowFit) -> float:

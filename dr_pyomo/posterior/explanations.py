@@ -1,15 +1,16 @@
 """Reading weighted sets of faults as each finding's probability and alternatives."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.faults import Fault
+from dr_pyomo.faults import Fault, Kind
 
 MOST = 20  # alternatives listed for a finding; the rest are counted
 LISTED = 0.03  # the least probability of an alternative, unless it fits exactly as well
-_REMOTE = 0.001  # the same, for the runners-up to a finding that would have no alternative
+_FEW, _REMOTE = 3, 0.001  # so many alternatives are listed, down to this probability
 _ABSORBED = 10.0  # see `_gathered`
 SAME_FIT = 2e-3  # in χ²
 
@@ -52,13 +53,8 @@ def explained(
         alike = [r for r in rivals if _fits_alike(r, chi2) and _is_plain_swap(r, own)]
         twins = {lead: replace(r, probability=0.0, weight=0.0) for r in alike for lead in r.added}
         leads = _by_lead(rivals, fault, own, dict(twins))
-        best = max((rival.weight for rival in leads.values()), default=0.0)
-        least = LISTED if twins or best >= LISTED else max(best / 3, _REMOTE)
-        others = [
-            _told(rival, lead, finding, own, chi2)
-            for lead, rival in leads.items()
-            if rival.weight >= least or lead in twins
-        ]
+        listed = _listed(leads, twins, chance)
+        others = [_told(leads[lead], lead, finding, own, chi2) for lead in listed]
         yield with_alternatives(finding._replace(probability=chance), others)
 
 
@@ -68,6 +64,29 @@ def with_alternatives(finding: Finding, others: Iterable[Finding]) -> Finding:
     others = (other._replace(likelihood=(other.probability or 0.0) / own) for other in others)
     ranked = sorted(others, key=lambda o: (-float(f"{o.probability:.4g}"), o.fault[:2]))
     return finding._replace(alternatives=tuple(ranked[:MOST]), more=len(ranked[MOST:]))
+
+
+def _listed(leads: Mapping[Fault, _Rival], twins: Collection[Fault], chance: float) -> list[Fault]:
+    """The probable alternatives, and the `twins` that fit exactly as well unless they are movements
+    far less probable than the finding. A short list is filled up with the next best."""
+
+    def needed(lead: Fault) -> bool:
+        rival, remote = leads[lead], lead.kind is Kind.MOVEMENT and chance > 20 * leads[lead].weight
+        return rival.weight >= LISTED or (lead in twins and not remote)
+
+    listed = [lead for lead in leads if needed(lead)]
+    spare = [k for k in leads if not needed(k) and (k in twins or leads[k].weight >= _REMOTE)]
+    spare.sort(key=lambda lead: (lead not in twins, -leads[lead].weight))
+    if len(listed) >= _FEW or not spare:
+        return listed
+    last = spare[: _FEW - len(listed)][-1]  # whatever ties with it is listed too
+    ties = (
+        k
+        for k in spare
+        if (k in twins) == (last in twins)
+        and math.isclose(leads[k].weight, leads[last].weight, rel_tol=0.01)
+    )
+    return list(dict.fromkeys([*listed, *spare[: _FEW - len(listed)], *ties]))
 
 
 def _fits_alike(rival: _Rival, chi2: float | None) -> bool:

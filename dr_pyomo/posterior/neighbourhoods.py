@@ -4,6 +4,7 @@ The *suspects* are the faults that the search chose, and the fainter ones that t
 hint at. Two belong together if some column resembles both, or one movement could stand for them.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ def groups(suspects: Tableau, rates: Rates, scale: float, named: Sequence[int]) 
     owner, stored, affinity, strongest = _resemblances(suspects, free)
     mergers = list(_mergers(suspects, rates, scale))
     links = [*_links(suspects, owner, stored, affinity), *(merger[:3] for merger in mergers)]
-    label = _joined(suspects, links)
+    label = _joined(suspects, [*links, *_in_line(suspects, free, scale)])
     extra: dict[int, list[int]] = {int(k): [] for k in label[free]}
     for _, a, b, ends in mergers:
         if label[a] == label[b] and label[a] in extra:
@@ -137,6 +138,22 @@ def _links(
         squares = suspects.covariance[k, :k] ** 2 / (variances[k] * variances[:k])
         for j in np.flatnonzero(squares > _LINKED).tolist():
             yield 1 + float(squares[j]), k, j
+
+
+def _in_line(suspects: Tableau, free: Ints, scale: float) -> Iterator[tuple[float, int, int]]:
+    """Clear faults of about one size that meet at a node, which a movement may bypass."""
+    evidence, met = suspects.evidence, defaultdict[int, list[tuple[int, float, float]]](list)
+    assert isinstance(evidence, PeriodEvidence)
+    sds, worth = np.sqrt(suspects.covariance.diagonal()), suspects.worth
+    for k in free[worth[free] > 2 * HINT * scale**2].tolist():
+        column = suspects.chosen[k]
+        unit = abs(evidence.scale(column, 1.0))
+        size, sd = abs(suspects.sizes[k]) * unit, sds[k] * unit * scale
+        for end in _parts(evidence, column):
+            for other, theirs, their_sd in met[end]:
+                if abs(size - theirs) < 3.5 * np.hypot(sd, their_sd):
+                    yield 0.5, k, other
+            met[end].append((k, size, sd))
 
 
 def _mergers(
