@@ -104,8 +104,7 @@ class Candidates:
         exposure = rates.exposure(Kind.BIAS)
         others = noise.bias_rates * exposure - rates.kinds(self.leading)[Kind.BIAS]
         self._bias_rates = np.maximum(others, FIRMNESS) / exposure
-        blur = _ROUNDING * sum(leader.worth[self.released])
-        self.variances = noise.scales**2 + blur
+        self.variances, self._gain = noise.scales**2, self.chi2 - leader.chi2
 
     def rough_penalties(self, variance: float) -> Floats:
         """What each candidate must take off χ² to be as likely as not, if its size is small."""
@@ -139,14 +138,14 @@ class Candidates:
         lengths = np.sqrt(np.maximum(grams.diagonal(axis1=1, axis2=2), 1e-300))
         outer = lengths[:, :, None] * lengths[:, None, :]
         sign, logs = np.linalg.slogdet(grams := grams / outer)
-        if not (sound := (sign > 0) & (logs > -30)).all():
+        if not (sound := (sign > 0) & (logs > -80)).all():
             members, grams, logs, lengths = (a[sound] for a in (members, grams, logs, lengths))
             outer = outer[sound]
         covariance, scores = np.linalg.inv(grams) / outer, self.scores[members]
         sizes = (covariance @ scores[..., None])[..., 0]
         logs = logs + 2 * np.log(lengths).sum(axis=1)
         fits = Fits(members, sizes, covariance, (sizes * scores).sum(axis=1), logs)
-        apart = (fits.variances > 0) & (fits.variances * self.floor[members] < 1)
+        apart = (fits.variances > 0) & (fits.variances * self.floor[members] < 1e3)
         return fits if apart.all() else fits.take(apart.all(axis=1))
 
     def padded(self, sets: Sequence[Sequence[int]], width: int) -> Ints:
@@ -182,6 +181,11 @@ class Candidates:
         within = size_allowed(fits.sizes, fits.variances, self.low[members], self.high[members])
         return (within & np.isfinite(self.penalties[members])) | (members == self.blank)
 
+    def improvements(self, fits: Fits) -> Floats:
+        """What each set takes off the leader's χ², less what is only a huge fault's rounding."""
+        falls = fits.gains - self._gain
+        return np.where(np.abs(falls) < _ROUNDING * self._gain, 0.0, falls)
+
     def weigh(self, fits: Fits) -> Weighed:
         """Each size is integrated over its prior, given the others' estimates."""
         members, own, prior = fits.members, fits.variances[..., None], self.prior
@@ -203,7 +207,7 @@ class Candidates:
         blank = members == self.blank
         with np.errstate(divide="ignore"):
             logs = np.log(np.where(blank, 1.0, total)).sum(axis=-1)
-        logs += fits.gains / (2 * self.variances[:, None]) - fits.log_determinants / 2
+        logs += self.improvements(fits) / (2 * self.variances[:, None]) - fits.log_determinants / 2
         total = np.maximum(total, 1e-300)
         return Weighed(logs, faulty / total, shrunk / total)
 

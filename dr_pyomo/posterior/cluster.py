@@ -57,11 +57,9 @@ class Cluster:
 
     @cached_property
     def chi2(self) -> list[float]:
-        """Each set's, less the leader's. Differences that are only rounding errors are removed."""
-        gains = self.fits.gains
-        rise = gains[self.leading] - gains
-        rise[np.abs(rise) < 1e-8 * np.abs(gains)] = 0.0
-        return list((rise + np.where(np.abs(self.misfits) > 0.05, self.misfits, 0.0)).tolist())
+        """Each set's, less the leader's."""
+        misfits = np.where(np.abs(self.misfits) > 0.05, self.misfits, 0.0)
+        return list((misfits - self.candidates.improvements(self.fits)).tolist())
 
     @cached_property
     def leading(self) -> int:
@@ -103,7 +101,7 @@ class Cluster:
         worthy = fits.worth >= _NEARLY * own[own > 0].min()
         possible = (candidates.allowed(fits) & (worthy | ~real)).all(axis=1) & real.any(axis=1)
         rows = np.flatnonzero(possible & (self.weights > 0))[:_CONTENDERS].tolist()
-        costs = np.where(real, own[fits.members], 0).sum(axis=1) - fits.gains + self.misfits
+        costs = np.where(real, own[fits.members], 0).sum(axis=1) + self.chi2
         sets = self.sets
         best = [
             row
@@ -193,10 +191,14 @@ def weigh_clusters(leader: Tableau, noise: Noise, named: Sequence[int]) -> list[
     if not suspects.chosen:
         return []
     rates, far_ends = Rates(leader), FarEnds(leader, noise.variance)
-    return [
-        _cluster(leader, Candidates(leader, group, rates, noise, far_ends), group, named)
-        for group in groups(suspects, rates, noise.variance**0.5, named)
-    ]
+    clusters = []
+    for group in groups(suspects, rates, noise.variance**0.5, named):
+        candidates = Candidates(leader, group, rates, noise, far_ends)
+        own = [candidates.position[column] for column in candidates.leading]
+        # Faults that all but depend on each other have no sizes to weigh, and stay as they are.
+        if not own or len(candidates.fit(candidates.padded([own], len(own))).gains):
+            clusters.append(_cluster(leader, candidates, group, named))
+    return clusters
 
 
 def _cluster(

@@ -95,7 +95,7 @@ class _Walk:
         return candidates.fit(self.unseen(np.vstack([base.members[own < limit], more])))
 
     def _costs(self, fits: Fits) -> Floats:
-        return self._penalties[fits.members].sum(axis=1) - fits.gains
+        return self._penalties[fits.members].sum(axis=1) - self._candidates.improvements(fits)
 
 
 @lru_cache(maxsize=256)

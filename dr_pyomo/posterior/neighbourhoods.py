@@ -19,6 +19,7 @@ from dr_pyomo.posterior.rates import Rates
 
 HINT = 7.0  # the fall in χ² that makes a column a suspect
 _LARGEST = 5  # suspects in a group
+_HUGE = 1e8  # in χ²: such a fault stays alone, as its rounding errors would drown the others
 _LINKED = 0.04  # a squared correlation
 _NEAR = 0.02  # the same, for a column to be a group's candidate
 _MOST_COLUMNS, _MOST_ENDS = 48, 14  # of a group
@@ -184,7 +185,11 @@ def _joined(suspects: Tableau, links: list[tuple[float, int, int]]) -> Ints:
     links.sort(key=lambda link: (-round(link[0], 4), -round(worth[link[1]] + worth[link[2]], 4)))
     for _, one, other in links:
         a, b = label[one], label[other]
-        if a != b and len(members[a]) + len(members[b]) <= _LARGEST:
+        if (
+            a != b
+            and max(worth[one], worth[other]) < _HUGE
+            and len(members[a]) + len(members[b]) <= _LARGEST
+        ):
             members[a] += members[b]
             for k in members[b]:
                 label[k] = a
