@@ -217,3 +217,12 @@ def test_an_interval_covers_a_second_root(bounds, both):
     x = result.variables.loc["x"]
     assert x.high_95 > 3 and (x.low_95 < -3) == x.ambiguous == both
     assert any("another solution" in note for note in result.notes) == both
+
+
+@pytest.mark.parametrize("sigmas", [-30, 30])
+def test_both_roots_of_a_meter_that_is_set_aside_are_covered(sigmas):
+    """Without x2's reading, solves from many random starts end at 5.6 or at 8.0."""
+    plant, table = case("pai-fisher")
+    table.loc[table.tag == "x2", "value"] += sigmas * table.sigma
+    x2 = dr.reconcile(plant, table).variables.loc["x2"]
+    assert x2.low_95 < 5.6 and x2.high_95 > 8.0 and x2.ambiguous

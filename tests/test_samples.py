@@ -74,11 +74,14 @@ def test_samples_can_be_ruled_out(option):
 
 
 @pytest.mark.parametrize("pair", [("conc", "rconc"), ("ctail", "tail")])
-def test_two_swapped_samples_are_named_and_changed_back(pair):
+def test_two_swapped_samples_are_named_and_changed_back(pair, tmp_path):
     plant, readings = flotation()
     swapped = with_assays(readings, **{pair[0]: ASSAYS[pair[1]], pair[1]: ASSAYS[pair[0]]})
     result = dr.reconcile(plant, swapped)
     assert list(found(result)) == [("swap", *pair)]
+    for name in ("a.html", "a.csv"):
+        result.save(tmp_path / name)
+        assert "had their samples swapped" in (tmp_path / name).read_text("utf-8")
     assert result.variables.value["recovery"] == pytest.approx(RECOVERY, rel=1e-4)
 
 

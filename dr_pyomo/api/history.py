@@ -91,7 +91,7 @@ class History(Sequence[Result]):
             if result.solved
             for finding in values_of(result).findings
         ]
-        columns = ["period", "time", "kind", "where", "size", "sd", "alternatives"]
+        columns = ["period", "time", "kind", "where", "size", "sd", "alternatives", "probability"]
         return pd.DataFrame(rows, columns=columns)
 
     @cached_property

@@ -14,6 +14,7 @@ from dr_pyomo.problem.period import Period
 
 _MOST_VARIABLES = 100
 _FACTORS = (-1.0, 0.2, 5.0)  # by which the unknowns are moved for another start
+_SCATTERED = 10  # further starts, where a meter is set aside
 _APART = 4.0  # sds
 
 
@@ -38,9 +39,12 @@ def other_roots(fitter: Fitter, period: Period, best: Trial) -> Iterator[Trial]:
         return
     found, tried = [x], [x]
     starts = [np.where(unknown, factor * x, x) for factor in _FACTORS]
-    for moved in (period.place(x), *starts):
+    if unknown[period.variables].any():  # without its reading, nothing says which branch is meant
+        scatter = 1 + 1.5 * np.random.default_rng(0).normal(size=(_SCATTERED, len(x)))
+        starts += [trusted.place(row) for row in x * scatter]
+    for moved in (np.where(unknown, period.place(x), x), *starts):
         start = moved.clip(problem.lower, problem.upper)
-        if any((np.abs(start - other) <= _APART * sds)[unknown].all() for other in tried):
+        if any(not (np.abs(start - other) > _APART * sds).any() for other in tried):
             continue
         tried.append(start)
         with suppress(NotSolvedError):

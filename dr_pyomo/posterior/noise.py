@@ -26,7 +26,7 @@ from dr_pyomo.posterior.neighbourhoods import HINT, with_hints, without_faint
 from dr_pyomo.posterior.rates import FIRMNESS, SIZE_SHARES, SIZES, Rates
 
 _SCALES, _AS_STATED = 2 ** (np.arange(17) / 8), 0.8
-_SPREADS, _SPREAD_SHARES = np.array([0.0, 0.5, 0.8]), np.array([0.8, 0.12, 0.08])
+_SPREADS, _SPREAD_SHARES = np.array([0.0, 0.5, 0.8]), np.array([0.72, 0.16, 0.12])
 _RATES = 0.3 / 2.0 ** np.arange(10)  # of biases, per meter
 # Five-point Gauss-Hermite quadrature, for the logarithm of one meter's own factor.
 _NODES = np.array([-2.856970, -1.355626, 0.0, 1.355626, 2.856970])

@@ -20,7 +20,7 @@ SIZE_SHARES = np.array([0.45, 0.37, 0.15, 0.03])
 _TAIL = 3.0  # the power by which sizes beyond the widest grow rarer
 _ZERO, _FAINT = 4.0, 1e-3  # a reading of nothing: in its sigmas, or as a share of its error
 _DEAD = 0.2  # what such a reading adds to the share of the widest size
-_SPILL = 0.15  # what a bias counts for, in learning how common leaks and movements are
+_SPILL = 0.25  # what a bias counts for, in learning how common leaks and movements are
 FIRMNESS = 0.5  # a kind's usual rate counts for as much as having seen so many of its faults
 
 

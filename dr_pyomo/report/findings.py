@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
-from dr_pyomo.faults import Fault, Kind
+from dr_pyomo.faults import SAMPLE_KINDS, Fault, Kind
 from dr_pyomo.number_format import format_amount
 
 MOST_ALTERNATIVES = 4  # that are spelt out on a screen; the rest are counted
@@ -131,6 +131,6 @@ def _digits(finding: Finding) -> int:
     per_unit = finding.reads_in[0] if finding.reads_in else 1.0
     size, sd = abs(finding.size / per_unit), abs((finding.sd or 0.0) / per_unit)
     if not (0 < size < math.inf and 0 < sd < math.inf):
-        return 6
+        return 4 if finding.fault.kind in SAMPLE_KINDS else 6
     decimals = max(2, 2 - math.floor(math.log10(sd)))
     return min(max(math.floor(math.log10(size)) + 1 + decimals, 3), 6)

@@ -136,7 +136,7 @@ def _recurring(history: Run, each: "Recurring") -> str:
         f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
         f"typically {describe(_rounded(each.finding))}"
     )
-    if each.finding.fault.meters or "/" in (each.finding.unit or ""):  # rates do not add up
+    if not each.finding.fault.outflows or "/" in (each.finding.unit or ""):  # rates do not add up
         return text
     return f"{text} In all that is {format_amount(each.total, each.finding.unit)}."
 

@@ -66,7 +66,7 @@ class Site:
     def around(self, seeds: Sequence[str], findings: Mapping[int, Finding]) -> Scene:
         """The seeds with their streams, and then the nearest nodes while there is room."""
         nodes = dict.fromkeys(seeds)
-        accused = [self._host(f.fault) for _, f in _claims(findings) if f.fault.meters]
+        accused = [self._host(f.fault) for _, f in _claims(findings) if not f.fault.outflows]
         own = dict.fromkeys(stream for node in nodes for stream in self._streams_at[node])
         streams = dict.fromkeys([*(name for kind, name in accused if name in own), *own])
         queue = list(streams)
@@ -97,8 +97,8 @@ class Site:
         return [end for end in (record.source, record.target) if end]
 
     def _host(self, fault: Fault) -> tuple[str | None, str]:
-        """The stream or node that a biased meter sits on: `S` for a meter on `S.T`."""
-        if not fault.meters:
+        """The stream or node of a biased meter or a sample: `S` for a meter on `S.T`."""
+        if fault.outflows:
             return None, ""
         name, plant = self._measures.get(fault.where[0], fault.where[0]), self._plant
         while name and name not in plant.streams:
