@@ -90,6 +90,7 @@ def groups(suspects: Tableau, rates: Rates, scale: float, named: Sequence[int]) 
         if shares.any() and (evidence.is_pair(column) or evidence.penalties[column] > 0):
             nearest = free[np.argmax(shares / suspects.covariance.diagonal()[free])]
             extra[label[nearest]] += _parts(evidence, column)
+            extra[label[nearest]] += [] if column in suspects.chosen else _twins(evidence, column)
     kept = strongest | (affinity > 0.5)
     order = np.argsort(label[owner[kept]], kind="stable")
     labels, stored, affinity = label[owner[kept]][order], stored[kept][order], affinity[kept][order]
@@ -107,6 +108,15 @@ def _parts(evidence: PeriodEvidence, column: int) -> list[int]:
         return list(evidence.parts(column))
     ends = evidence.signatures.stream_ends(column) if evidence.pair_kind else None
     return [column, *(ends or ())]
+
+
+def _twins(evidence: PeriodEvidence, column: int) -> list[int]:
+    """The stored columns that have the very same effect as one."""
+    if evidence.is_pair(column):
+        return []
+    lengths = evidence.diagonal * evidence.diagonal[column]
+    alike = (evidence.gram.column(column) ** 2 > (1 - 1e-8) * lengths) & evidence.visible
+    return list(np.flatnonzero(alike)[:_MOST_ENDS].tolist())
 
 
 def _resemblances(suspects: Tableau, free: Ints) -> tuple[Ints, Ints, Floats, np.ndarray]:
