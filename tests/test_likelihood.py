@@ -131,7 +131,9 @@ def test_serial_elimination_agrees_with_the_textbook_loop(seed):
     dropped = {("bias", tag) for tag in readings if tag not in kept}
     assert len(result.findings) == len(dropped)
     assert result.objective == pytest.approx(chi2 + len(dropped) * limit**2, abs=1e-6)
-    assert dropped <= named(result)  # meters that tie may be taken in either order
+    # Meters that tie may be taken in either order, which leaves the same misfit.
+    ours = {tag: value for tag, value in readings.items() if ("bias", tag) not in found(result)}
+    assert dense_least_squares(plant, ours)[2] == pytest.approx(chi2, abs=1e-6)
 
 
 def test_a_trusted_meter_is_neither_finding_nor_alternative():

@@ -12,6 +12,7 @@ from support import case, incidence, named, series
 
 import dr_pyomo as dr
 from benchmarks.troubles import ROWS, disguised, probabilities, troubled_site
+from dr_pyomo.fitting import conclusion
 from dr_pyomo.posterior.mixture import mixture_interval
 
 NAMING = ["likelihood", "serial-elimination", "extended-sv", "welsch", "fair"]
@@ -226,3 +227,14 @@ def test_both_roots_of_a_meter_that_is_set_aside_are_covered(sigmas):
     table.loc[table.tag == "x2", "value"] += sigmas * table.sigma
     x2 = dr.reconcile(plant, table).variables.loc["x2"]
     assert x2.low_95 < 5.6 and x2.high_95 > 8.0 and x2.ambiguous
+
+
+def test_a_method_keeps_its_values_if_the_explanations_cannot_be_weighed(monkeypatch):
+    def fail(*_):
+        raise dr.NotSolvedError("No fit.")
+
+    monkeypatch.setattr(conclusion, "weigh", fail)
+    result = dr.reconcile(series([1] * 3), {"F0": 100, "F1": 140, "F2": 100}, "welsch")
+    assert result.variables.value.tolist() == pytest.approx([100] * 3, abs=0.01)
+    assert result.variables.low_95.isna().all() and result.findings.probability.isna().all()
+    assert any("no intervals" in note for note in result.notes)

@@ -7,12 +7,13 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import ALPHA, chi2_limit
-from dr_pyomo.errors import listing
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.faults import Fault, Prior, biased_tags, sample_faults
 from dr_pyomo.fitting.active_bounds import broken_bounds
 from dr_pyomo.fitting.estimates import Spread, findings_of, variables_table
 from dr_pyomo.fitting.fitter import Fitter
-from dr_pyomo.fitting.intervals import with_classical_intervals, with_intervals
+from dr_pyomo.fitting.intervals import with_classical_intervals, with_intervals, without_intervals
 from dr_pyomo.fitting.probabilities import with_probabilities
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
@@ -60,16 +61,9 @@ def conclude(
     variables = variables_table(problem, x, raw, given)
     if sample_faults(solution.faults):  # what only those assays would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
-    factor, cautions = 1.0, []
-    if prior.kinds:
-        verdict = solution.verdict or weigh(fitter, prior, period, (solution.faults, x))
-        own = solution.x if solution.verdict else None
-        same = solution.verdict and solution.faults == verdict.chosen.faults
-        findings = with_probabilities(verdict, findings)
-        variables = with_intervals(verdict, variables, own if same else None)
-        factor, cautions = verdict.noise.factor, list(verdict_notes(verdict))
-    else:
-        variables = with_classical_intervals(problem, variables)
+    findings, variables, factor, cautions = _weighed(
+        fitter, period, solution, prior, findings, variables
+    )
     test, test_notes = _global_test(problem, raw, balanced)
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
     notes += [
@@ -97,6 +91,29 @@ def conclude(
             sigma_factor=factor,
         ),
     )
+
+
+def _weighed(
+    fitter: Fitter,
+    period: Period,
+    solution: Solution,
+    prior: Prior,
+    findings: tuple[Finding, ...],
+    variables: Table,
+) -> tuple[tuple[Finding, ...], Table, float, list[str]]:
+    """With probabilities and intervals; then the factor on the sigmas, and any notes."""
+    if not prior.kinds:
+        return findings, with_classical_intervals(fitter.problem, variables), 1.0, []
+    offered = solution.faults, solution.x[: len(fitter.problem.names)]
+    try:
+        verdict = solution.verdict or weigh(fitter, prior, period, offered)
+        own = solution.verdict and solution.faults == verdict.chosen.faults
+        findings = with_probabilities(verdict, findings)
+        variables = with_intervals(verdict, variables, solution.x if own else None)
+    except NotSolvedError as error:
+        note = f"There are no intervals, as the other explanations could not be weighed. {error}"
+        return findings, without_intervals(variables), 1.0, [note]
+    return findings, variables, verdict.noise.factor, list(verdict_notes(verdict))
 
 
 def _global_test(problem: Problem, raw: System, balanced: Balanced) -> tuple[GlobalTest, list[str]]:

@@ -10,13 +10,18 @@ from dr_pyomo.fitting.choice import Faults
 from dr_pyomo.fitting.estimates import variables_table
 from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.fitting.verdict import Verdict
-from dr_pyomo.posterior.intervals import Intervals, classical, mixed, posterior_intervals
+from dr_pyomo.posterior.intervals import COLUMNS, Intervals, classical, mixed, posterior_intervals
 from dr_pyomo.problem.problem import Problem
 
 
 def with_classical_intervals(problem: Problem, variables: Table) -> Table:
     found = classical(variables.columns["value"], variables.columns["sd"])
     return _with_columns(problem, variables, found)
+
+
+def without_intervals(variables: Table) -> Table:
+    missing = {key: np.full(len(variables.index), np.nan) for key in COLUMNS}
+    return Table(variables.index, {**variables.columns, **missing})
 
 
 def with_intervals(verdict: Verdict, variables: Table, x: Floats | None) -> Table:

@@ -74,8 +74,9 @@ def weigh(
     weights = np.exp(-(costs - costs.min()) / 2)
     # The chosen set stands for a whole cluster, which a rival that does without it must outweigh.
     for cluster in clusters if others else ():
-        own, share = set(cluster.faults(cluster.leading)), cluster.weights[cluster.leading]
-        weights[1:] *= [1.0 if own <= set(other.faults) else share for other in others]
+        own = [set(cluster.faults(row)) for row in (cluster.leading, cluster.choice)]
+        kept = np.array([any(each <= set(other.faults) for each in own) for other in others])
+        weights[1:][~kept] *= cluster.weights[cluster.leading]
     weights += 1e-300
     shares = zip((weights / weights.sum())[1:].tolist(), others, strict=True)
     rivals = [(share, other) for share, other in shares if share > _RIVAL]
