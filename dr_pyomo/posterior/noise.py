@@ -31,11 +31,12 @@ _RATES = 0.3 / 2.0 ** np.arange(10)  # of biases, per meter
 # Five-point Gauss-Hermite quadrature, for the logarithm of one meter's own factor.
 _NODES = np.array([-2.856970, -1.355626, 0.0, 1.355626, 2.856970])
 _NODE_SHARES = np.array([0.011257, 0.222076, 0.533334, 0.222076, 0.011257])
-NOISY_SHARES = _NODE_SHARES[-2:]
+# In telling a bias from a poor meter the widest counts for more: real errors have heavier tails.
+NOISY_SHARES = _NODE_SHARES[-2:] * [1, 4]
 
 _DOUBTED = 0.05  # the stated sigmas stand until their probability is below this
 _WORTH_TELLING = 1.15  # a factor on the sigmas
-_CAUTIOUS = 0.7  # the quantile of the quieter meters' scale by which faults are judged
+_CAUTIOUS = 0.9  # the quantile of the quieter meters' scale by which faults are judged
 _NEGLIGIBLE = 0.005  # a scenario's probability
 _HOPELESS = 6.5  # in log probability, behind the best point
 _QUIET_BANDS, _NOISY_BANDS = (1, 0), (2, 3, 4)  # the background's variance is about 2 to this power
