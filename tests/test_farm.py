@@ -214,7 +214,7 @@ def test_flows_as_rates_and_stocks_as_amounts():
     history = solved(plant, table)
     assert history.values["A.closing"].tolist() == pytest.approx(truth.LA.tolist())
     assert history.values["A.change"].tolist() == pytest.approx((truth.a - truth.sale).tolist())
-    assert "LA reads 2000 t high" in trend_sentences(history._run)[0]
+    assert "LA reads 2000000 kg high" in trend_sentences(history._run)[0]
     assert history[1].tests.passed.all() and dr.check(plant, table).dof == 3
     with pytest.raises(dr.InputError, match="length of a period is needed"):
         dr.reconcile(plant, table[:1])
