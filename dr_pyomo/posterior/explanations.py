@@ -11,6 +11,7 @@ from dr_pyomo.faults import Fault, Kind
 MOST = 20  # alternatives listed for a finding; the rest are counted
 LISTED = 0.03  # the least probability of an alternative, unless it fits exactly as well
 _FEW, _REMOTE = 3, 0.001  # so many alternatives are listed, down to this probability
+_FEW_AT_TWO_ENDS = 4  # for a movement, whose alternatives have a fault at each end
 _ABSORBED = 10.0  # see `_gathered`
 SAME_FIT = 2e-3  # in χ²
 
@@ -53,7 +54,8 @@ def explained(
         alike = [r for r in rivals if _fits_alike(r, chi2) and _is_plain_swap(r, own)]
         twins = {lead: replace(r, probability=0.0, weight=0.0) for r in alike for lead in r.added}
         leads = _by_lead(rivals, fault, own, dict(twins))
-        listed = _listed(leads, twins, chance)
+        few = _FEW_AT_TWO_ENDS if fault.kind is Kind.MOVEMENT else _FEW
+        listed = _listed(leads, twins, chance, few)
         others = [_told(leads[lead], lead, finding, own, chi2) for lead in listed]
         yield with_alternatives(finding._replace(probability=chance), others)
 
@@ -66,7 +68,9 @@ def with_alternatives(finding: Finding, others: Iterable[Finding]) -> Finding:
     return finding._replace(alternatives=tuple(ranked[:MOST]), more=len(ranked[MOST:]))
 
 
-def _listed(leads: Mapping[Fault, _Rival], twins: Collection[Fault], chance: float) -> list[Fault]:
+def _listed(
+    leads: Mapping[Fault, _Rival], twins: Collection[Fault], chance: float, few: int
+) -> list[Fault]:
     """The probable alternatives, and the `twins` that fit exactly as well unless they are movements
     far less probable than the finding. A short list is filled up with the next best."""
 
@@ -77,16 +81,16 @@ def _listed(leads: Mapping[Fault, _Rival], twins: Collection[Fault], chance: flo
     listed = [lead for lead in leads if needed(lead)]
     spare = [k for k in leads if not needed(k) and (k in twins or leads[k].weight >= _REMOTE)]
     spare.sort(key=lambda lead: (lead not in twins, -leads[lead].weight))
-    if len(listed) >= _FEW or not spare:
+    if len(listed) >= few or not spare:
         return listed
-    last = spare[: _FEW - len(listed)][-1]  # whatever ties with it is listed too
+    last = spare[: few - len(listed)][-1]  # whatever ties with it is listed too
     ties = (
         k
         for k in spare
         if (k in twins) == (last in twins)
         and math.isclose(leads[k].weight, leads[last].weight, rel_tol=0.01)
     )
-    return list(dict.fromkeys([*listed, *spare[: _FEW - len(listed)], *ties]))
+    return list(dict.fromkeys([*listed, *spare[: few - len(listed)], *ties]))
 
 
 def _fits_alike(rival: _Rival, chi2: float | None) -> bool:
