@@ -159,6 +159,7 @@ class FlowsheetBuilder:
         unit: str | None = None,
         limit: float | str | None = None,
         nominal: float | None = None,
+        systematic: float | str | None = None,
     ) -> None:
         """A meter on the variable `measures`, by default the one named like the tag.
 
@@ -166,10 +167,11 @@ class FlowsheetBuilder:
         value. Without one, each reading must bring its own. A `trusted` meter is adjusted
         like any other, but never accused of a bias. `unit` is that of its readings, if not the
         plant's. `limit` caps its adjustment, and is written like a sigma. A `nominal` value
-        stands in for its reading wherever there is none.
+        stands in for its reading wherever there is none. `systematic` is the sd of its calibration
+        error, which is the same in every period; it is written like a sigma.
         """
         fields = {"measures": measures, "sigma": sigma, "trusted": trusted}
-        fields |= {"unit": unit, "limit": limit, "nominal": nominal}
+        fields |= {"unit": unit, "limit": limit, "nominal": nominal, "systematic": systematic}
         self._accept(self._contents.add_meter(tag, fields))
 
     def add_variable(

@@ -47,6 +47,7 @@ class Meter(NamedTuple):
     unit: str | None = None
     limit: Amount | None = None  # on the adjustment
     nominal: float | None = None  # stands in for a reading
+    systematic: Amount | None = None  # the sd of its calibration error
 
 
 class Variable(NamedTuple):
@@ -102,6 +103,7 @@ _CONVERTERS: dict[str, Callable[[object], object]] = {
     "limit": values.amount,
     "layer": values.text,
     "nominal": values.number,
+    "systematic": values.amount,
     "hot": values.names,
     "cold": values.names,
     "reactions": read_reactions,

@@ -20,7 +20,26 @@ ADD_A_FLOOR = 'If that is the noise of a shut stream, give the sigma a floor, li
 def sigmas_of(
     problem: Problem, readings: Readings, meters: list[Meter], variables: Ints
 ) -> tuple[Floats, Bools]:
-    """Per period and meter, the sigma and whether it is only a percentage of the reading."""
+    """Per period and meter, the sigma and whether it is only a percentage of the reading.
+
+    A single period cannot tell a calibration error from noise, so the two add in quadrature.
+    """
+    sigmas, bare = _of_noise(problem, readings, meters, variables)
+    if not any(meter.systematic for meter in meters):
+        return sigmas, bare
+    floorless = ~(systematic_of(meters, np.zeros(len(meters))) > 0)
+    return np.hypot(sigmas, np.nan_to_num(systematic_of(meters, readings.values))), bare & floorless
+
+
+def systematic_of(meters: Sequence[Meter], values: Floats) -> Floats:
+    """The sd of each meter's calibration error at these values; NaN where none is stated."""
+    stated = np.array([meter.systematic or (np.nan, 0.0) for meter in meters]).reshape(-1, 2)
+    return stated[:, 0] + stated[:, 1] / 100 * np.abs(values)
+
+
+def _of_noise(
+    problem: Problem, readings: Readings, meters: list[Meter], variables: Ints
+) -> tuple[Floats, Bools]:
     stated = [meter.sigma or (np.nan, 0.0) for meter in meters]
     absolute = np.array([sigma[0] for sigma in stated])
     percent = np.array([sigma[1] for sigma in stated])

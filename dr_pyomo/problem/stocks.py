@@ -12,10 +12,12 @@ from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.errors import InputError, warn
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.readings import Readings, Time
+from dr_pyomo.plant.records import Meter
 from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.variables import stocks
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.sigmas import systematic_of
 
 # What a gauge's tag ends with in the period that its reading is carried to.
 BEFORE, AFTER = " (period before)", " (period after)"
@@ -45,12 +47,40 @@ def with_stocks(
         yield from periods
         return
     follows = [*consecutive(problem.plant, times).tolist(), False]
-    before, backwards = None, [(closing, opening) for opening, closing in ends]
+    before = None
     for k, (period, after) in enumerate(pairwise(chain(periods, [None]))):
         assert period is not None
-        filled = _borrow(period, before, ends, BEFORE) if before and follows[k] else period
-        yield _borrow(filled, after, backwards, AFTER) if after and follows[k + 1] else filled
+        sides = before if follows[k] else None, after if follows[k + 1] else None
+        yield between(problem.plant, ends, period, *sides)
         before = period
+
+
+def between(
+    plant: Contents,
+    ends: list[tuple[int, int]],
+    period: Period,
+    before: Period | None,
+    after: Period | None,
+) -> Period:
+    """A period with the stocks that it borrows from the two beside it. `ends` is from `gauged`."""
+    for neighbour, pairs, ending in (before, ends, BEFORE), (after, [e[::-1] for e in ends], AFTER):
+        if neighbour:
+            period = _borrow(period, neighbour, pairs, ending)
+    own = [tag for tag in period.tags if tag in plant.meters and plant.meters[tag].systematic]
+    shared = [
+        (gauge, tag, _calibration_share(plant.meters[gauge], period, (gauge, tag)))
+        for gauge in own
+        for tag in carried_tags(gauge)
+        if tag in period.index
+    ]
+    return replace(period, correlated=(*period.correlated, *shared)) if shared else period
+
+
+def _calibration_share(meter: Meter, period: Period, tags: tuple[str, str]) -> float:
+    """The correlation of two readings of one gauge, whose calibration error is in both."""
+    both = [period.index[tag] for tag in tags]
+    shares = systematic_of([meter], period.readings[both]) / np.fmax(period.sigmas[both], 1e-300)
+    return min(float(shares.prod()), 1 - 1e-6)
 
 
 def gauged(problem: Problem) -> list[tuple[int, int]]:

@@ -35,7 +35,7 @@ _NO_DENSITY = (
 
 
 def with_converted_meters(plant: Contents) -> Contents:
-    """The plant with each meter's sigma, limit and nominal value in its variable's unit."""
+    """The plant with each meter's sds, limit and nominal value in its variable's unit."""
     own = _own_units(plant)
     if not own:
         return plant
@@ -46,11 +46,13 @@ def with_converted_meters(plant: Contents) -> Contents:
     meters = {tag: meter._replace(unit=None) for tag, meter in plant.meters.items()}
     for tag, (factor, offset) in _conversions(plant, own, "").items():
         sigma, limit, nominal = meters[tag].sigma, meters[tag].limit, meters[tag].nominal
-        if offset and any(amount and amount.percent for amount in (sigma, limit)):
+        systematic = meters[tag].systematic
+        if offset and any(amount and amount.percent for amount in (sigma, limit, systematic)):
             raise InputError(f'meter {tag} reads in "{own[tag]}", and {_NO_PERCENT}')
         meters[tag] = meters[tag]._replace(
             sigma=scaled(sigma, factor),
             limit=scaled(limit, factor),
+            systematic=scaled(systematic, factor),
             nominal=None if nominal is None else nominal * factor + offset,
         )
     return replace(plant, meters=meters)
@@ -134,7 +136,8 @@ def _check_plant_sigmas(
                 part[:, k] for part in (readings.sigmas, readings.percents) if part is not None
             ]
             used = (np.isnan(parts).all(axis=0) & ~np.isnan(readings.values[:, k])).any()
-            amounts = (plant.meters[tag].sigma if used else None, plant.meters[tag].limit)
+            meter = plant.meters[tag]
+            amounts = (meter.sigma if used else None, meter.limit, meter.systematic)
             if any(amount and (amount.absolute or tags[tag].offset) for amount in amounts):
                 doubtful.append(f"{tag} ({readings.units[tag]})")
     if doubtful:
