@@ -49,7 +49,7 @@ class Signatures:
             self.candidates[kind][numbers] = True
         self.either_sign = [n for f, n in self._listed.items() if f.kind.definition.either_sign]
 
-        self._in_rows = problem.fault_columns(self._faults, x)
+        self._in_rows = system.in_all_rows(problem.fault_columns(self._faults, x))
         self._on_readings = self._offsets()
         self._all_columns = columns = self._scaled_columns()
         self.visible = system.is_detectable(columns)
@@ -93,9 +93,8 @@ class Signatures:
 
         `sizes` has a row for each of those, and a column for each combination of them.
         """
-        columns, offsets = self._by_column
-        imbalances = columns[:, stored] @ sizes
-        return self.system.changes(offsets[:, stored] @ sizes, *self._solved(imbalances))
+        imbalances, offsets, lost = (part[:, stored] @ sizes for part in self._by_column)
+        return self.system.changes(offsets, lost, *self._solved(imbalances))
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -210,14 +209,16 @@ class Signatures:
         return self.system.saddle.solve(imbalances, bottom)
 
     @cached_property
-    def _by_column(self) -> tuple[Any, Any]:
-        """What each stored column adds to the imbalances, and to the readings in their sigmas."""
-        each = np.arange(self.meters)
+    def _by_column(self) -> list[Any]:
+        """What each stored column adds to the imbalances, to the readings in their sigmas, and to
+        the imbalances other than through the readings."""
+        system, rows, each = self.system, self._in_rows, np.arange(self.meters)
         own = Entries(each, each, np.ones(self.meters), (self.meters, self.meters))
         offsets = own.beside(self._on_readings)._replace(shape=(self.meters, self.zero + 1))
-        parts = self._all_columns.take_rows(self.system.kept), offsets
-        first, second = (p.dense() if self.system.is_dense else p.csr().tocsc() for p in parts)
-        return first, second
+        values = -rows.values / system.row_scale[rows.rows]
+        lost = Entries(rows.rows, rows.columns + self.meters, values, self._all_columns.shape)
+        parts = self._all_columns.take_rows(system.kept), offsets, lost.take_rows(system.kept)
+        return [part.dense() if system.is_dense else part.csr().tocsc() for part in parts]
 
     @cached_property
     def _spare_rows(self) -> int | None:

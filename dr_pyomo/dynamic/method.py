@@ -13,6 +13,7 @@ from dr_pyomo.dynamic.integrator import Integrator
 from dr_pyomo.errors import InputError, NotSolvedError, suggest
 from dr_pyomo.fitting.options import Options, at_least, between, option
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
+from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.plant import values
 from dr_pyomo.problem.dynamics import Dynamics
 from dr_pyomo.problem.window import Window, elapsed
@@ -72,7 +73,7 @@ class WindowMethod:
 
     def __call__(self, window: Window) -> Reconciliation:
         try:
-            with np.errstate(all="ignore"):
+            with quiet_arithmetic():
                 if not len(window.observed[0]):
                     raise NotSolvedError("The window has no readings that could be adjusted.")
                 estimate = self.estimate(window)

@@ -1,6 +1,6 @@
 """From a method's solution to a Reconciliation: classes, sds, tests and findings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import ALPHA, chi2_limit
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import NotSolvedError, listing
-from dr_pyomo.faults import Fault, Prior, biased_tags, sample_faults
+from dr_pyomo.faults import Fault, Prior, bias, biased_tags, sample_faults
 from dr_pyomo.fitting.active_bounds import broken_bounds
+from dr_pyomo.fitting.closure import require_closed
 from dr_pyomo.fitting.estimates import Spread, findings_of, variables_table
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.intervals import with_classical_intervals, with_intervals, without_intervals
@@ -18,6 +19,7 @@ from dr_pyomo.fitting.probabilities import with_probabilities
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
 from dr_pyomo.fitting.verdict import Verdict, verdict_notes, weigh
+from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -48,22 +50,28 @@ def conclude(
     solution: Solution,
     prior: Prior,
     details: Mapping[str, Any],
+    spikes: Sequence[str] = (),
 ) -> Reconciliation:
-    """Classes and tests describe the raw readings; sds are those given the findings."""
-    problem = fitter.problem
+    """Classes and tests describe the raw readings; sds are those given the findings.
+
+    The solution was found without the readings of `spikes`, and those are findings too.
+    """
+    problem, calm, count = fitter.problem, solution, len(spikes)
+    solution = solution._replace(faults=(*map(bias, spikes), *solution.faults))
     x = solution.x[: len(problem.names)]
     raw, balanced = fitter.linear(problem, period, x)
     faulty, trusted = fitter.given(period, solution.faults)
-    given: Spread = solution.spread or raw
-    if solution.faults and solution.spread is None:
-        given = fitter.linear(faulty, trusted, solution.x)[0]
+    system = fitter.linear(faulty, trusted, solution.x)[0] if solution.faults else raw
+    require_closed(faulty, trusted, solution.x, system)
+    given: Spread = solution.spread or system
     findings = findings_of(faulty, period, solution.faults, solution.x, given)
     variables = variables_table(problem, x, raw, given)
     if sample_faults(solution.faults):  # what only those assays would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
-    findings, variables, factor, cautions = _weighed(
-        fitter, period, solution, prior, findings, variables
+    weighed, variables, factor, cautions = _weighed(
+        fitter, period.without(spikes), calm, prior, findings[count:], variables
     )
+    findings = (*(spike._replace(probability=1.0) for spike in findings[:count]), *weighed)
     test, test_notes = _global_test(problem, raw, balanced)
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
     notes += [
@@ -106,10 +114,11 @@ def _weighed(
         return findings, with_classical_intervals(fitter.problem, variables), 1.0, []
     offered = solution.faults, solution.x[: len(fitter.problem.names)]
     try:
-        verdict = solution.verdict or weigh(fitter, prior, period, offered)
-        own = solution.verdict and solution.faults == verdict.chosen.faults
-        findings = with_probabilities(verdict, findings)
-        variables = with_intervals(verdict, variables, solution.x if own else None)
+        with quiet_arithmetic():
+            verdict = solution.verdict or weigh(fitter, prior, period, offered)
+            own = solution.verdict and solution.faults == verdict.chosen.faults
+            findings = with_probabilities(verdict, findings)
+            variables = with_intervals(verdict, variables, solution.x if own else None)
     except NotSolvedError as error:
         note = f"There are no intervals, as the other explanations could not be weighed. {error}"
         return findings, without_intervals(variables), 1.0, [note]

@@ -6,16 +6,16 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.fitting.closure import CLOSED, checked_scales, idle_flows, misfits, scales_at
 from dr_pyomo.linear.system import System
 from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.balances import ENERGY
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_scales
+from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.session import Outcome
 from dr_pyomo.status import Status
 
-CLOSED = 1e-6  # the residual, relative to its terms, up to which a row counts as satisfied
 LIMIT_ADVICE = "Check those readings, or widen a limit."
 
 
@@ -135,15 +135,6 @@ def unsolved(
     )
 
 
-def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
-    """Each row's residual relative to its terms; infinite where it has no value."""
-    with np.errstate(all="ignore"):
-        jacobian = problem.jacobian(x).finite()
-        size = jacobian.absolute().times(np.abs(x) + scales_at(problem, period, x))
-        size += np.abs(problem.rhs)
-        return np.nan_to_num(np.abs(problem.residual(x)) / np.maximum(size, 1e-300), nan=np.inf)
-
-
 def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
     """The error that names the linear rows which the bounds, limits and exact values make
     infeasible, if there are any."""
@@ -152,7 +143,7 @@ def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
     straight = ~problem.curved
     matrix = problem.linear.where(straight[problem.linear.rows])
     origin, (lower, upper) = period.place(problem.resting), period.bounds(problem)
-    row_scale, scale = scales(matrix, variable_scales(matrix, period))
+    row_scale, scale = scales(matrix, checked_scales(matrix, period))
     fixed, divisor = scale == 0, np.where(scale > 0, scale, 1.0)
     weights = conflict(
         matrix.scaled(row_scale, scale),

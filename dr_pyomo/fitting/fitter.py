@@ -10,6 +10,7 @@ from dr_pyomo.diagnosis.period_evidence import PeriodEvidence, period_evidence
 from dr_pyomo.diagnosis.signatures import Signatures
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.faults import Fault, Prior, biased_tags, sized_faults
+from dr_pyomo.fitting.closure import idle_flows
 from dr_pyomo.fitting.failures import exact_conflict, linear_conflict
 from dr_pyomo.linear.bounded import outside, within_bounds
 from dr_pyomo.linear.system import Balanced, System
@@ -17,7 +18,7 @@ from dr_pyomo.problem.offsets import offset_meters, reading_offsets, with_offset
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.samples import with_samples
-from dr_pyomo.problem.scaling import basis_flow, idle_flows
+from dr_pyomo.problem.scaling import basis_flow
 from dr_pyomo.recent import Recent
 from dr_pyomo.solvers.session import Limits
 
@@ -108,7 +109,7 @@ class Fitter:
         if balanced.conflicts.any():
             raise exact_conflict(problem, period, system, balanced.conflicts)
         if self.solver:
-            return self.by_model(problem, period, period.place(balanced.x))
+            return self.by_model(problem, period, at_readings(period, system, balanced))
         limited = period.bounded(problem)
         below, above = outside(limited, balanced.x, system)
         bounded: Balanced | None = balanced
@@ -137,6 +138,11 @@ class Fitter:
         program.load(period, start.clip(problem.lower, problem.upper))
         x, outcome = program.solve(period)
         return Fit(x, outcome.objective, self.solver or "ipopt")
+
+
+def at_readings(period: Period, system: System, balanced: Balanced) -> Floats:
+    """The readings, with least squares' values for what has no meter or only a poor one."""
+    return period.only(np.flatnonzero(~system.poor)).place(balanced.x)
 
 
 def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:

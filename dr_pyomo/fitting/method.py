@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
-from dr_pyomo.faults import Fault
+from dr_pyomo.faults import Fault, bias
 from dr_pyomo.fitting.conclusion import Solution, conclude
 from dr_pyomo.fitting.failures import require_consistent
 from dr_pyomo.fitting.fitter import Fitter
@@ -15,6 +15,8 @@ from dr_pyomo.fitting.options import Options
 from dr_pyomo.fitting.population import require_searchable, search_and_polish, search_named
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.fitting.remarks import remarks
+from dr_pyomo.fitting.spikes import spike_notes, spikes_in
+from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -83,10 +85,16 @@ class Method:
     def __call__(self, period: Period, model: Any = None) -> Reconciliation:
         """Reconcile a period, by the user's own copy of the model if one is given."""
         try:
-            require_consistent(self.problem, period)
-            if model is not None:
-                return self._from_model(period, model)
-            return self._concluded(period, self._limited(period, self.solve(period), self.hold))
+            with quiet_arithmetic():
+                require_consistent(self.problem, period)
+                if model is not None:
+                    return self._from_model(period, model)
+                spikes, notes = self._spikes(period)
+                calm = period.without(spikes)
+                found = self._limited(calm, self.solve(calm), self.hold)
+                found = found._replace(notes=(*notes, *found.notes))
+                details = self.details(found.status)
+                return conclude(self.name, self.fitter, period, found, self.prior, details, spikes)
         except NotSolvedError as error:
             status = Status(error.status)
             return Reconciliation(
@@ -105,12 +113,22 @@ class Method:
         """Least squares with other faults, chosen on evidence from outside the period. None if
         those cannot be fitted."""
         try:
-            fit = self.fitter.fit(period, faults)
-            found = Solution(fit.x, old.objective or 0.0, fit.solver, tuple(faults), old.status)
-            found = self._limited(period, found._replace(gap=old.gap), partial(Method.hold, self))
-            return conclude(self.name, self.fitter, period, found, self.prior, {})
+            with quiet_arithmetic():
+                spikes, notes = self._spikes(period)
+                calm, aside = period.without(spikes), set(map(bias, spikes))
+                own = tuple(fault for fault in faults if fault not in aside)
+                fit = self.fitter.fit(calm, own)
+                found = Solution(fit.x, old.objective or 0.0, fit.solver, own, old.status, old.gap)
+                found = self._limited(calm, found._replace(notes=notes), partial(Method.hold, self))
+                return conclude(self.name, self.fitter, period, found, self.prior, {}, spikes)
         except NotSolvedError:
             return None
+
+    def _spikes(self, period: Period) -> tuple[list[str], tuple[str, ...]]:
+        """The tags whose readings are to be left out as spikes, and any notes."""
+        spikes = spikes_in(self.fitter, period)
+        tags = [spike.tag for spike in spikes if self.prior.may_be_biased(spike.tag)]
+        return tags, tuple(spike_notes(period, spikes, self.prior))
 
     def _from_model(self, period: Period, model: Any) -> Reconciliation:
         from dr_pyomo.fitting import user_model
@@ -119,13 +137,8 @@ class Method:
         solution = self._limited(period, self.solve_model(model, period), hold)
         problem = user_model.with_added_rows(self.problem, period, model)
         problem, solution = user_model.with_rows_released(problem, solution, inactive)
-        return self._concluded(period, solution, Fitter(problem, None, self.limits))
-
-    def _concluded(
-        self, period: Period, solution: Solution, fitter: Fitter | None = None
-    ) -> Reconciliation:
-        details = self.details(solution.status)
-        return conclude(self.name, fitter or self.fitter, period, solution, self.prior, details)
+        fitter, details = Fitter(problem, None, self.limits), self.details(solution.status)
+        return conclude(self.name, fitter, period, solution, self.prior, details)
 
     def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
         if not self._meter_limits:

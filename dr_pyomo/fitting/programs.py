@@ -15,19 +15,14 @@ import pyomo.core as pyo
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.fitting.failures import (
-    CLOSED,
-    heated_by_idle_flow,
-    misfits,
-    require_running,
-    unsolved,
-)
+from dr_pyomo.fitting.closure import CLOSED, idle_flows, misfits, scales_at
+from dr_pyomo.fitting.failures import heated_by_idle_flow, require_running, unsolved
 from dr_pyomo.linear.elimination import dependencies
 from dr_pyomo.models import balances
 from dr_pyomo.plant.variables import TEMPERATURE
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import basis_flow, idle_flows, scales, scales_at, variable_scales
+from dr_pyomo.problem.scaling import basis_flow, scales, variable_scales
 from dr_pyomo.solvers.choice import attach
 from dr_pyomo.solvers.session import Limits, Outcome, Session, scales_of
 from dr_pyomo.status import Status

@@ -15,10 +15,10 @@ from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.faults import Fault, Kind, biased_tags, column_faults, sample_faults
 from dr_pyomo.fitting.choice import Chooser, Faults, Trial
+from dr_pyomo.fitting.closure import idle_flows
 from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.samples import Sample, samples_of, with_samples
-from dr_pyomo.problem.scaling import idle_flows
 
 _MOST = 3  # faults of samples in one period
 _STREAMS = 3  # whose samples are tried in each round

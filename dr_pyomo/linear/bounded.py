@@ -40,7 +40,8 @@ def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) 
 
     # The unknowns are the changes to `values`, divided by their scales (a meter's is its sigma).
     origin, movable = values[system.column_of], np.flatnonzero(system.scale)
-    at, scale = system.column_of[movable], system.scale[movable]
+    at = system.column_of[movable]
+    scale = system.column_scale[at]
     lower, upper = np.full(len(weighted), -np.inf), np.full(len(weighted), np.inf)
     lower[at], upper[at] = (
         (end - origin)[movable] / scale for end in (problem.lower, problem.upper)
@@ -51,7 +52,7 @@ def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) 
     if not boxed.solve(sides):
         return None
 
-    x = origin + boxed.v[system.column_of] * system.scale
+    x = system.closed(values + boxed.v[: len(values)] * system.column_scale, problem.rhs)
     for bound in (problem.lower, problem.upper):
         x = np.where(np.abs(x - bound) <= _ROUNDING * system.scale, bound, x)
     scores, errors = -boxed.v[:count], boxed.v[weighted]

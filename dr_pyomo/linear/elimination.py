@@ -9,6 +9,7 @@ entries where every null vector is zero, so one vector shows the support of the 
 import heapq
 import random
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -22,61 +23,72 @@ CANCELLED = 1e-7
 COLLINEAR = 1e-5
 
 
-class Elimination:
-    """The elimination of one matrix. `pivot_rows` and `pivot_columns` mark a basis of each.
+class RowOperations:
+    """A matrix by `rows`, and the (row, column) of each of the `pivots` taken so far.
 
-    The sparsest column is eliminated first, which in a flow network amounts to merging nodes. An
-    entry becomes zero when it falls to the fraction `cancelled` of what was subtracted from it.
+    An entry becomes zero when it falls to the fraction `cancelled` of what was subtracted from it.
     """
 
-    def __init__(self, matrix: Entries, cancelled: float = COLLINEAR) -> None:
+    def __init__(self, matrix: Entries, cancelled: float) -> None:
         self.shape, self._cancelled = matrix.shape, cancelled
-        self._rows: dict[int, dict[int, float]] = defaultdict(dict)
+        self.rows: dict[int, dict[int, float]] = defaultdict(dict)
         self._columns: dict[int, set[int]] = defaultdict(set)
-        self._pivots: list[tuple[int, int]] = []
+        self.pivots: list[tuple[int, int]] = []
         self._subtracted: dict[int, list[tuple[int, float]]] = defaultdict(list)
         coordinates = matrix.rows.tolist(), matrix.columns.tolist(), matrix.values.tolist()
         for row, column, value in zip(*coordinates, strict=True):
             if value:
-                self._rows[row][column] = value
+                self.rows[row][column] = value
                 self._columns[column].add(row)
-        queue = sorted((len(rows), column) for column, rows in self._columns.items())
+
+    def eliminate(self, columns: Iterable[int]) -> None:
+        """The sparsest column goes first, which in a flow network amounts to merging nodes."""
+        queue = sorted((len(self._columns[column]), column) for column in columns)
         while queue:
             count, column = heapq.heappop(queue)
             if len(self._columns[column]) > count:
                 heapq.heappush(queue, (len(self._columns[column]), column))
             elif self._columns[column]:
-                self._pivot(column)
-        self.pivot_rows: Bools = np.zeros(self.shape[0], bool)
-        self.pivot_columns: Bools = np.zeros(self.shape[1], bool)
-        self.pivot_rows[[row for row, _ in self._pivots]] = True
-        self.pivot_columns[[column for _, column in self._pivots]] = True
+                self.pivot(self._pivot_row(column), column)
 
-    def _pivot(self, column: int) -> None:
-        """Eliminate a column, with the shortest row that gives a stable pivot."""
-        rows, columns, cancelled = self._rows, self._columns, self._cancelled
-        candidates = sorted(columns[column])
-        stable = candidates
-        if len(candidates) > 2:  # with two rows, either pivot gives the same combination
-            least = 0.1 * max(abs(rows[row][column]) for row in candidates)
-            stable = [row for row in candidates if abs(rows[row][column]) >= least]
-        chosen = min(stable, key=lambda row: len(rows[row]))
+    def pivot(self, chosen: int, column: int) -> None:
+        """Eliminate a column from the rows that have no pivot yet, by subtracting one of them."""
+        rows, columns, cancelled = self.rows, self._columns, self._cancelled
         pivot = rows[chosen]
         for other in pivot:
             columns[other].discard(chosen)
-        for row in candidates:
-            if row != chosen:
-                target, factor = rows[row], rows[row][column] / pivot[column]
-                self._subtracted[row].append((len(self._pivots), factor))
-                for other, value in pivot.items():
-                    change = factor * value
-                    new = target.get(other, 0.0) - change
-                    if abs(new) > cancelled * abs(change):
-                        target[other] = new
-                        columns[other].add(row)
-                    elif target.pop(other, None) is not None:
-                        columns[other].discard(row)
-        self._pivots.append((chosen, column))
+        for row in sorted(columns[column]):
+            target, factor = rows[row], rows[row][column] / pivot[column]
+            self._subtracted[row].append((len(self.pivots), factor))
+            for other, value in pivot.items():
+                change = factor * value
+                new = target.get(other, 0.0) - change
+                if abs(new) > cancelled * abs(change):
+                    target[other] = new
+                    columns[other].add(row)
+                elif target.pop(other, None) is not None:
+                    columns[other].discard(row)
+        self.pivots.append((chosen, column))
+
+    def _pivot_row(self, column: int) -> int:
+        """The shortest row that gives a stable pivot."""
+        rows, stable = self.rows, sorted(self._columns[column])
+        if len(stable) > 2:  # with two rows, either pivot gives the same combination
+            least = 0.1 * max(abs(rows[row][column]) for row in stable)
+            stable = [row for row in stable if abs(rows[row][column]) >= least]
+        return min(stable, key=lambda row: len(rows[row]))
+
+
+class Elimination(RowOperations):
+    """The elimination of a whole matrix. `pivot_rows` and `pivot_columns` mark a basis of each."""
+
+    def __init__(self, matrix: Entries, cancelled: float = COLLINEAR) -> None:
+        super().__init__(matrix, cancelled)
+        self.eliminate(self._columns)
+        self.pivot_rows: Bools = np.zeros(self.shape[0], bool)
+        self.pivot_columns: Bools = np.zeros(self.shape[1], bool)
+        self.pivot_rows[[row for row, _ in self.pivots]] = True
+        self.pivot_columns[[column for _, column in self.pivots]] = True
 
     def left_null(self, weights: dict[int, float]) -> dict[int, float]:
         """Return the left null vector that has these weights on the non-pivot rows, by row."""
@@ -96,8 +108,8 @@ class Elimination:
         while queue:
             step = -heapq.heappop(queue)
             if weight := _sum_or_zero(pending[step]):
-                result[self._pivots[step][0]] = weight
-                propagate(self._pivots[step][0])
+                result[self.pivots[step][0]] = weight
+                propagate(self.pivots[step][0])
         return result
 
     def any_left_null(self) -> Floats:
@@ -113,8 +125,8 @@ class Elimination:
         if self.pivot_columns.all():
             return np.zeros(self.shape[1])
         vector = (np.array(_random_weights(self.shape[1])) * ~self.pivot_columns).tolist()
-        for row, column in reversed(self._pivots):
-            pivot = self._rows[row]
+        for row, column in reversed(self.pivots):
+            pivot = self.rows[row]
             if terms := [v * vector[c] for c, v in pivot.items() if vector[c]]:
                 vector[column] = -_sum_or_zero(terms) / pivot[column]
         return np.array(vector)

@@ -9,6 +9,8 @@ variables are eliminated, and C is the covariance of those variables' estimates.
 the Lagrange multipliers λ of the balances and the corrections u to the unmeasured variables.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -21,6 +23,16 @@ SINGULAR = (
     "The balances are too ill-conditioned to solve. Look for sigmas or coefficients that differ "
     "by a factor of a million or more; write 0 for an exact value, and leave out a mere guess."
 )
+
+
+@contextmanager
+def quiet_arithmetic() -> Iterator[None]:
+    """An overflow gives no warning, since results are checked. A singular matrix is no answer."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise NotSolvedError(SINGULAR) from None
 
 
 class Saddle(Protocol):
@@ -44,10 +56,8 @@ class DenseSaddle:
         matrix = np.zeros((rows + unmeasured.shape[1],) * 2)
         matrix[:rows, :rows] = covariance
         matrix[:rows, rows:], matrix[rows:, :rows] = unmeasured, unmeasured.T
-        try:
+        with quiet_arithmetic():
             self._inverse = np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            raise NotSolvedError(SINGULAR) from None
 
     def solve(self, top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
         both = self._inverse @ np.concatenate([top, bottom])

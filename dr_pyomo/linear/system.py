@@ -18,12 +18,15 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.linear.elimination import CANCELLED, COLLINEAR, Elimination, dependencies
+from dr_pyomo.linear.grading import Grading
 from dr_pyomo.linear.saddle import SINGULAR, DenseSaddle, Saddle, SparseSaddle
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.scaling import scales
+from dr_pyomo.problem.scaling import UNEVEN, scales, unevenness
 
 _DENSE = 30_000  # up to this many matrix entries, dense arithmetic is faster
 _ROUNDING = 1e-10  # a residual this small, relative to the row's terms, is rounding error
+_ILL_CONDITIONED = 1e8  # the growth in a solve beyond which the rows are recombined
+_POOR = 1e3  # a sigma this many times what the balances leave open is no scale for its variable
 
 
 class Balanced(NamedTuple):
@@ -47,6 +50,10 @@ class System:
     Rows that depend linearly on the others are `implied` and are left out; the rest are `kept`.
     `row_dependencies` holds a left null vector for each implied row. Unmeasured columns that
     depend on the others, to within the relative tolerance `collinear`, are left out too.
+
+    Where the sigmas differ so much that those rows would lose digits, the rows of a `Grading` are
+    added after them, and are the ones kept. So a column of the plant's rows must go through
+    `in_all_rows`.
     """
 
     def __init__(self, matrix: Entries, period: Period, collinear: float = COLLINEAR) -> None:
@@ -59,8 +66,8 @@ class System:
         self.unmeasured: Ints = np.flatnonzero(self.primary < 0)
         self.columns = self._by_meter(matrix)  # meters, then unmeasured variables
         known = np.append(self.sigmas, np.full(len(self.unmeasured), np.nan))
-        self.row_scale, self._column_scale = scales(self.columns, known)
-        scaled = self.columns.scaled(self.row_scale, self._column_scale)
+        self.row_scale, self.column_scale = scales(self.columns, known)
+        scaled = self.columns.scaled(self.row_scale, self.column_scale)
         self.scaled = scaled = scaled.where(scaled.values != 0)
 
         implied = dependencies(scaled)
@@ -72,6 +79,10 @@ class System:
             self.kept = np.delete(self.kept, self.implied)
         correlation = period.correlation()
         self._correlation = None if correlation is None else correlation.csr()
+        self._ungraded = scaled, self.column_scale, self.kept
+        self._grading: Grading | None = None
+        if self._loses_digits():
+            self._grading = self._graded()
 
     @cached_property
     def dof(self) -> int:
@@ -92,8 +103,26 @@ class System:
     def imbalance(self, values: Floats, rhs: Floats) -> Floats:
         """Return each row's scaled residual, given an unscaled value for each column."""
         imbalance = self.columns.times(values)
-        imbalance[: self.height] -= rhs
-        return imbalance / self.row_scale
+        return (imbalance - self._in_all_rows(rhs)) / self.row_scale
+
+    def in_all_rows(self, columns: Entries) -> Entries:
+        """Return some unscaled columns of the plant's rows, with their entries in the added rows."""
+        scaled, _, kept = self._ungraded
+        columns = columns._replace(shape=(scaled.shape[0], columns.shape[1]))
+        if self._grading is None:
+            return columns
+        return columns.above(self._grading.mixed(columns.take_rows(kept)))
+
+    def open_together(self, x: Floats, rhs: Floats, tolerance: float) -> Ints:
+        """Return the plant's rows that enter an added row which `x` leaves open, by more than
+        `tolerance` times its terms."""
+        if (grading := self._grading) is None:
+            return np.zeros(0, np.intp)
+        variables, rhs = np.append(self.variables, self.unmeasured), self._in_all_rows(rhs)
+        size = grading.rows.absolute().times((np.abs(x) + self.scale)[variables])
+        open_ = np.abs(grading.rows.times(x[variables]) - rhs[self.kept]) > tolerance * size
+        rows = self._ungraded[2][np.unique(grading.mixing.columns[open_[grading.mixing.rows]])]
+        return rows[rows < self.height]
 
     def operator(self, matrix: Entries) -> Any:
         """Return the matrix as a dense array if the system is small, and otherwise as CSR."""
@@ -112,22 +141,34 @@ class System:
         scores = self.B.T @ multipliers
         errors = self.correlate(scores)
         values[:count] -= errors * self.sigmas
-        values[count + self._basic] -= corrections * self._column_scale[count + self._basic]
+        values[count + self._basic] -= corrections * self.column_scale[count + self._basic]
         conflicts = self._conflicts(imbalance, np.append(readings, values[count:]), rhs)
-        x = values[self.column_of]
+        x = self.closed(values, rhs)
         return Balanced(x, float(scores @ errors), multipliers, scores, imbalance, conflicts)
 
-    def changes(self, offsets: Floats, multipliers: Floats, corrections: Floats) -> Floats:
+    def closed(self, values: Floats, rhs: Floats) -> Floats:
+        """Return the variables, from a value for each column that balances but for rounding."""
+        if self._grading:
+            values = self._grading.closed(values, self._in_all_rows(rhs)[self.kept])
+        return values[self.column_of]
+
+    def changes(
+        self, offsets: Floats, lost: Floats, multipliers: Floats, corrections: Floats
+    ) -> Floats:
         """Return how the solution moves if some errors are taken out of the readings and rows.
 
-        `offsets` holds those of the readings, in sigmas, and the others solve the saddle-point
-        system for the imbalances that all of them cause. Each has a column for each case.
+        `offsets` holds those of the readings, in sigmas, and `lost` those of the kept rows, scaled.
+        The others solve the saddle-point system for the imbalances that all of them cause. Each has
+        a column for each case.
         """
         count = len(self.sigmas)
-        moved = np.zeros((len(self._column_scale), offsets.shape[1]))
+        moved = np.zeros((len(self.column_scale), offsets.shape[1]))
         moved[:count] = self.correlate(self.B.T @ multipliers) - offsets
         moved[count + self._basic] = corrections
-        return moved[self.column_of] * self.scale[:, None]
+        moved *= self.column_scale[:, None]
+        if self._grading:
+            moved = self._grading.closed(moved, lost * self.row_scale[self.kept, None])
+        return moved[self.column_of]
 
     def solve_saddle(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the solution (λ, u) of the saddle-point system. `bottom` is zero by default.
@@ -168,7 +209,8 @@ class System:
 
         It is a left null vector of the unmeasured columns.
         """
-        return self._elimination.any_left_null()
+        vector = self._elimination.any_left_null()
+        return np.append(vector, np.zeros(len(self.row_scale) - len(vector)))
 
     def is_detectable(self, columns: Entries) -> Bools:
         """Return a mask of the scaled columns that lie outside the span of the unmeasured ones."""
@@ -191,7 +233,7 @@ class System:
         """
         change = np.zeros(self.width)
         if len(self._basic) < len(self.unmeasured):
-            free_scale = self._column_scale[len(self.sigmas) :]
+            free_scale = self._ungraded[1][len(self.sigmas) :]
             change[self.unmeasured] = self._elimination.any_right_null() * free_scale
         return change
 
@@ -222,25 +264,33 @@ class System:
         count = len(self.sigmas)
         relative = np.append(1 - explained, np.full(len(self.unmeasured), np.nan))
         relative[count + self._basic] = self.saddle.unmeasured_variances()
-        scale = self.scale
+        scale = self.column_scale[self.column_of]
         variances = np.where(self.null_vector == 0, relative[self.column_of], np.nan)
         # Tiny variances have lost most of their digits to cancellation. Recompute them from their
-        # sensitivities: as many as is affordable, those with the largest scales first.
+        # sensitivities: as many as is affordable, those with the largest scales first, or else all
+        # if the sigmas are so uneven that it matters.
         tiny = np.flatnonzero((variances < 1e-6) & (scale > 0))
-        if len(tiny):
-            tiny = tiny[np.argsort(-scale[tiny])][: max(20, 2_000_000 // self.width)]
-            gradients = np.zeros((self.width, len(tiny)))
-            gradients[tiny, np.arange(len(tiny))] = 1 / scale[tiny]
-            variances[tiny] = self.variances(gradients)
-        return np.sqrt(np.where(variances < 1e-20, 0.0, variances)) * scale
+        room = max(20, 2_000_000 // max(self.width, 1))
+        tiny = tiny[np.argsort(-scale[tiny])][: None if self._grading else room]
+        for first in range(0, len(tiny), room):
+            batch = tiny[first : first + room]
+            gradients = np.zeros((self.width, len(batch)))
+            gradients[batch, np.arange(len(batch))] = 1 / scale[batch]
+            variances[batch] = self.variances(gradients)
+        return (
+            np.sqrt(np.where(variances < (0 if self._grading else 1e-20), 0.0, variances)) * scale
+        )
 
     def influence(self, gradients: Floats) -> Floats:
         """Return the sensitivity of linear functions of the solution to each reading, per sigma.
 
         `gradients` and the result have a column for each function.
         """
-        scaled = np.zeros((len(self._column_scale), gradients.shape[1]))
-        scaled[self.column_of] = gradients * self.scale[:, None]
+        scaled = np.zeros((len(self.column_scale), gradients.shape[1]))
+        scaled[self.column_of] = gradients
+        if self._grading:
+            scaled = self._grading.without_pivots(scaled)
+        scaled *= self.column_scale[:, None]
         measured, unmeasured = scaled[: len(self.sigmas)], scaled[len(self.sigmas) + self._basic]
         return (
             measured
@@ -255,15 +305,26 @@ class System:
     @cached_property
     def imbalance_sds(self) -> Floats:
         """Per row, the sd of its scaled imbalance; NaN if an unmeasured variable enters it."""
-        measured = self.operator(self._measured) if len(self.implied) else self.B
+        measured = self.operator(self._measured) if self._leaves_rows else self.B
         sds = np.sqrt((measured * self.correlate(measured.T).T).sum(axis=1))
         sds[self.columns.rows[self.columns.columns >= len(self.sigmas)]] = np.nan
         return sds
 
     @cached_property
     def scale(self) -> Floats:
-        """Per variable, its sigma (0 if exact), or a comparable scale if it is unmeasured."""
-        return self._column_scale[self.column_of]
+        """Per variable, its sigma (0 if exact), or a comparable scale if it is unmeasured or its
+        meter is far poorer than the others that determine it."""
+        scale = self.column_scale
+        if self._grading:
+            spreads = self._grading.spreads(checked=True)
+            scale = np.where((spreads > 0) & (scale > _POOR * spreads), spreads, scale)
+        return scale[self.column_of]
+
+    @cached_property
+    def poor(self) -> Bools:
+        """Per meter, whether the others determine its variable so much better that it has no say."""
+        scale = self.scale[self.variables]
+        return (self.sigmas > _POOR * scale) & (scale > 0)
 
     @cached_property
     def column_of(self) -> Ints:
@@ -281,8 +342,8 @@ class System:
 
     @cached_property
     def _elimination(self) -> Elimination:
-        unmeasured = self.scaled.take_columns(len(self.sigmas) + np.arange(len(self.unmeasured)))
-        return Elimination(unmeasured, self._alike)
+        columns = len(self.sigmas) + np.arange(len(self.unmeasured))
+        return Elimination(self._ungraded[0].take_columns(columns), self._alike)
 
     @cached_property
     def _basic(self) -> Ints:
@@ -300,7 +361,46 @@ class System:
         return self.operator(self._in_kept_rows(basic))
 
     def _in_kept_rows(self, matrix: Entries) -> Entries:
-        return matrix.take_rows(self.kept) if len(self.implied) else matrix
+        return matrix.take_rows(self.kept) if self._leaves_rows else matrix
+
+    @property
+    def _leaves_rows(self) -> bool:
+        return len(self.kept) < len(self.row_scale)
+
+    def _in_all_rows(self, rhs: Floats) -> Floats:
+        scaled, _, kept = self._ungraded
+        rhs = np.append(rhs, np.zeros(scaled.shape[0] - self.height))
+        return np.append(rhs, self._grading.mixing.times(rhs[kept])) if self._grading else rhs
+
+    def _loses_digits(self) -> bool:
+        """Whether one row's terms are too uneven, or those of several rows are together."""
+        uneven = unevenness(self.scaled)
+        if not 30 < uneven <= UNEVEN:
+            return uneven > UNEVEN
+        probe = np.sin(np.arange(1.0, len(self.kept) + 1) ** 2)
+        try:
+            solved = np.concatenate(self.saddle.solve(probe, np.zeros(len(self._basic))))
+        except NotSolvedError:
+            return True
+        return not np.abs(solved).max(initial=0) < _ILL_CONDITIONED
+
+    def _graded(self) -> Grading:
+        """Add the recombined rows, and keep those instead."""
+        count, kept, before = len(self.sigmas), self.kept, len(self.row_scale)
+        rows = self.columns.take_rows(kept)
+        grading = Grading(rows, self.row_scale[kept], self.sigmas, count + self._basic)
+        known = grading.spreads(checked=False)
+        known[count:][known[count:] == 0] = np.nan
+        row_scale, self.column_scale = scales(grading.rows, known)
+        self.columns = self.columns.above(grading.rows)
+        self.row_scale = np.append(self.row_scale, row_scale)
+        scaled = self.columns.scaled(self.row_scale, self.column_scale)
+        self.scaled, self.kept = scaled.where(scaled.values != 0), before + np.arange(len(kept))
+        shape = (len(self.implied), len(self.row_scale))
+        self.row_dependencies = self.row_dependencies._replace(shape=shape)
+        for probed in ("B", "_measured", "_unmeasured", "saddle"):
+            self.__dict__.pop(probed, None)
+        return grading
 
     def _by_meter(self, matrix: Entries) -> Entries:
         """Return the matrix with a column for each meter, and rows that equate duplicate meters."""

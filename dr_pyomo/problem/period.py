@@ -2,13 +2,12 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
-from dr_pyomo.plant.checks import correlated_groups
 from dr_pyomo.plant.readings import OwnUnits, Readings, Time
 from dr_pyomo.plant.records import Meter
 from dr_pyomo.problem.problem import Problem
@@ -78,20 +77,9 @@ class Period:
         """
         if not self.correlated:
             return None
-        index, count = self.index, len(self.tags)
-        live = {tag for tag, meter in index.items() if self.sigmas[meter]}
-        pairs = [row for row in self.correlated if row[0] in live and row[1] in live]
-        given = {frozenset(row[:2]): row[2] for row in pairs}
-        triples = [(meter, meter, 1.0) for meter in range(count)]
-        for group in correlated_groups(pairs):
-            block = [[given.get(frozenset((a, b)), float(a == b)) for b in group] for a in group]
-            scales, axes = np.linalg.eigh(block)
-            change = (axes * scales**power) @ axes.T - np.eye(len(group))
-            triples += [
-                (index[group[i]], index[group[j]], value)
-                for (i, j), value in np.ndenumerate(change)
-            ]
-        return entries(triples, (count, count)).merged() if pairs else None
+        live = {tag: meter for tag, meter in self.index.items() if self.sigmas[meter]}
+        pairs = tuple((live[a], live[b], r) for a, b, r in self.correlated if {a, b} <= live.keys())
+        return _power(pairs, len(self.tags), power) if pairs else None
 
     def errors(self, x: Floats) -> Floats:
         """The adjustments that lead to `x`, in sigmas; 0 for an exact value."""
@@ -142,6 +130,29 @@ class Period:
         x, order = base.copy(), np.argsort(-self.sigmas, kind="stable")
         x[self.variables[order]] = self.readings[order]
         return x
+
+
+@lru_cache(maxsize=8)
+def _power(pairs: tuple[tuple[int, int, float], ...], count: int, power: float) -> Entries:
+    """Along a chain of correlations the entries of a power die away, so it stays sparse."""
+    from scipy.sparse.csgraph import connected_components
+
+    half, each = entries(list(pairs), (count, count)), np.arange(count)
+    matrix = half.plus(half.transposed()).plus(Entries(each, each, np.ones(count), half.shape))
+    if power == 1:
+        return matrix
+    whole = matrix.csr()
+    groups = connected_components(whole)[1]
+    alone = np.bincount(groups)[groups] == 1
+    parts = [(each[alone], each[alone], np.ones(alone.sum()))]
+    for group in np.unique(groups[~alone]):
+        members = np.flatnonzero(groups == group)
+        scales, axes = np.linalg.eigh(whole[members][:, members].toarray())
+        block = (axes * scales**power) @ axes.T
+        rows, columns = np.nonzero(np.abs(block) > 1e-12)
+        parts.append((members[rows], members[columns], block[rows, columns]))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return Entries(rows, columns, values, matrix.shape)
 
 
 def periods_of(problem: Problem, readings: Readings) -> Iterator[Period]:

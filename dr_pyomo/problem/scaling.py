@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dr_pyomo.arrays import Bools, Entries, Floats, maxima
+from dr_pyomo.arrays import Entries, Floats, maxima
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
 _ROUNDS = 40
+UNEVEN = 1e6  # the ratio between the terms of a scaled row, beyond which solving loses the smaller
 
 
 def scales(matrix: Entries, known: Floats) -> tuple[Floats, Floats]:
@@ -39,17 +40,17 @@ def scales(matrix: Entries, known: Floats) -> tuple[Floats, Floats]:
     return np.where(rows > 0, rows, 1.0), columns
 
 
+def unevenness(scaled: Entries) -> float:
+    """The largest ratio between two terms of one row, once the rows and columns are scaled."""
+    sizes = np.abs(scaled.values)
+    return 1 / float(sizes.min(where=sizes > 0, initial=1.0))
+
+
 def variable_scales(matrix: Entries, period: Period) -> Floats:
     """Roughly each variable's sigma, and 0 where it is exact."""
     known = np.full(matrix.shape[1], np.nan)
     np.fmin.at(known, period.variables, period.sigmas)
     return scales(matrix, known)[1]
-
-
-def idle_flows(problem: Problem, period: Period, x: Floats) -> Bools:
-    """The flows that are zero, or as near to it as an interior-point solver leaves them."""
-    flows = np.array([kind == MATERIAL for kind in problem.kinds])
-    return flows & (np.abs(x) < 1e-3 * variable_scales(problem.linear, period))
 
 
 def basis_flow(problem: Problem, period: Period, x: Floats) -> int | None:
@@ -65,12 +66,3 @@ def basis_flow(problem: Problem, period: Period, x: Floats) -> int | None:
     if not free.all() or bounds[np.isfinite(bounds)].any():
         return None
     return int(np.argmax(x[: len(problem.plant.streams)]))
-
-
-def scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
-    """The variables' scales at a point. An idle flow must not make those near it tiny."""
-    if problem.nonlinear:
-        x = np.where(idle_flows(problem, period, x), 0.0, x)
-    with np.errstate(all="ignore"):
-        jacobian = problem.jacobian(x)
-    return variable_scales(jacobian.finite(), period)

@@ -11,8 +11,9 @@ from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.records import Meter
 from dr_pyomo.problem.problem import Problem
 
-# Of the flows nearby. Below the first a reading is a zero; below the second it may be one.
-_ZERO, _FAINT = 1e-6, 1e-3
+# Of the flows nearby. Below the first a reading is rounding error; below the second it may be noise.
+_ZERO, _FAINT = 1e-10, 1e-3
+_ABSURD = 1e6  # times the usual reading: this says nothing of the size of the flows nearby
 _MANY = 5  # readings of one meter
 ADD_A_FLOOR = 'If that is the noise of a shut stream, give the sigma a floor, like "1% + 0.1".'
 
@@ -40,9 +41,13 @@ def sigmas_of(
         return sigmas, np.zeros(values.shape, bool)
     bare = bare & ~np.isnan(values)
     size = _sizes(problem, values, variables)
-    zero = bare & ((sigmas == 0) | (size == 0) | _below(problem, size, variables, _ZERO, bare))
+    zero = bare & ((sigmas == 0) | (size == 0))
+    if (tiny := _below(problem, size, variables, _ZERO, bare & ~zero)).any():
+        zero |= tiny & (size < _ZERO * usual_sizes(problem, size, variables))
     if zero.any():
-        floor = percent / 100 * _typical(problem, np.where(zero, 0.0, size), variables)
+        others = np.where(zero, 0.0, size)
+        others[others > _ABSURD * usual_sizes(problem, others, variables)] = 0.0
+        floor = percent / 100 * _typical(problem, others, variables)
         zero &= floor > sigmas
         sigmas = np.where(zero, floor, sigmas)
     if zero.any():
@@ -64,6 +69,20 @@ def faint(problem: Problem, values: Floats, variables: Ints, among: Bools) -> Bo
     """Which of some of a period's readings are tiny beside the flows nearby."""
     size = _sizes(problem, values[None], variables)
     return _below(problem, size, variables, _FAINT, among[None])[0]
+
+
+def usual_sizes(problem: Problem, size: Floats, variables: Ints) -> Floats:
+    """Per period and meter, the lower median of the nonzero sizes of its kind, or infinity."""
+    kinds, usual = _kinds(problem, variables), np.zeros(size.shape)
+    for kind in set(kinds):
+        own = np.sort(np.where(size > 0, size, np.inf)[:, kinds == kind], axis=1)
+        middle = (np.isfinite(own).sum(axis=1, keepdims=True) - 1) // 2
+        usual[:, kinds == kind] = np.take_along_axis(own, middle, axis=1)
+    return usual
+
+
+def _kinds(problem: Problem, variables: Ints) -> Any:
+    return np.array([problem.kinds[variable] or "" for variable in variables.tolist()])
 
 
 def _named(tags: Sequence[str], chosen: Bools) -> str:
@@ -115,8 +134,7 @@ def _typical(problem: Problem, size: Floats, variables: Ints) -> Floats:
     nodes; failing that in the whole plant; failing that 1. Other periods play no part."""
     known = size > 0
     logs = np.log(np.where(known, size, 1.0))
-    kinds = np.array([problem.kinds[variable] or "" for variable in variables])
-    incidence = _incidence(problem, variables)
+    kinds, incidence = _kinds(problem, variables), _incidence(problem, variables)
     total, count = ((incidence.T @ (incidence @ part.T)).T for part in (logs, known * 1.0))
     for kind in set(kinds):
         lonely = (count == 0) & (kinds == kind)

@@ -10,8 +10,8 @@ from dr_pyomo.critical_values import chi2_limit
 from dr_pyomo.errors import InputError, NotSolvedError, listing, suggest
 from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.active_bounds import robust_biases
+from dr_pyomo.fitting.closure import CLOSED, misfits
 from dr_pyomo.fitting.conclusion import Solution
-from dr_pyomo.fitting.failures import CLOSED, misfits
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.options import FaultOptions, at_least, between, option
 from dr_pyomo.fitting.population import SearchOptions

@@ -6,7 +6,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats, maxima
 from dr_pyomo.faults import Fault, Kind
-from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.fitter import Fitter, at_readings
 from dr_pyomo.problem.period import Period
 
 
@@ -19,7 +19,7 @@ def big_ms(
     bounds. Elsewhere a bias is sized by what would explain the readings alone.
     """
     system, balanced = fitter.linear(fitter.problem, period, x)
-    problem, start = fitter.problem.linearised(x), period.place(balanced.x)
+    problem, start = fitter.problem.linearised(x), at_readings(period, system, balanced)
     nodes = len(problem.nodes)
     imbalance = np.abs(problem.residual(start))
     excess = np.abs(start - start.clip(problem.lower, problem.upper))
@@ -27,11 +27,12 @@ def big_ms(
     rows, columns, values, _ = problem.linear
     in_network = maxima(columns, (rows < nodes).astype(float), len(start)) > 0
     total = imbalance[:nodes].sum() + excess[in_network].sum()
-    total += apart[in_network[period.variables]].sum()
+    counted = in_network[period.variables] & ~system.poor
+    total += apart[counted].sum()
     local = maxima(columns, imbalance[rows] / np.abs(values), len(start)) + excess
     reach = np.maximum(total * in_network, local)[period.variables] + apart
     alone = np.abs(balanced.scores) / np.where(system.information > 0, system.information, np.inf)
-    noise = period.sigmas[in_network[period.variables]].max(initial=0)
+    noise = period.sigmas[counted].max(initial=0)
     if len(problem.rhs) > nodes:  # other rows can reveal a loss that no mass balance shows
         total = max(total, np.abs(x[in_network]).max(initial=0))
 

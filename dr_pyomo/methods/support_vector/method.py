@@ -13,7 +13,7 @@ from dr_pyomo.faults import Fault, Kind, bias, sized_faults
 from dr_pyomo.fitting.choice import Chooser
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.failures import unsolved
-from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.fitter import Fitter, at_readings
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.options import FaultOptions, between, option
 from dr_pyomo.fitting.programs import load_model
@@ -72,7 +72,7 @@ class SupportVector(Method):
         biases = [bias(tag) for tag in tags if self._modelled.may_be_biased(tag)]
         if self.problem.nonlinear:
             return self._model(period, biases + self._flows, *self._start(period))
-        x = period.place(self.fitter.linear(self.problem, period)[1].x)
+        x = at_readings(period, *self.fitter.linear(self.problem, period))
         return self._model(period, biases + self._flows, x, {})
 
     def hold(self, period: Period, found: Solution) -> Solution:
