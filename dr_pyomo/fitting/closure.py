@@ -13,28 +13,24 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import UNEVEN, scales, unevenness, variable_scales
 
 CLOSED = 1e-6  # the residual, relative to its terms, up to which a row counts as satisfied
+TOO_UNEVEN = (
+    "Look for readings or sigmas that differ by a factor of a million or more. Leave out what is "
+    "absurd, or try the method likelihood with no solver."
+)
 
 
-def open_rows(problem: Problem, period: Period, x: Floats, system: System) -> list[str]:
-    """The labels of the rows that `x` leaves open. `system` is that of these meters.
+def require_closed(problem: Problem, period: Period, x: Floats, system: System) -> None:
+    """Every steady result passes here, whatever its method and solver.
 
-    Small flows are lost in the rounding of a node that has large ones. So the balances around
-    groups of nodes, in which the large flows cancel, must close as well.
+    Small flows are lost in the terms of a node that has large ones. So the balances that `system`
+    has around groups of nodes, in which the large flows cancel, must close as well.
     """
     rows = np.flatnonzero(misfits(problem, period, x) > CLOSED)
     if not len(rows) and not problem.nonlinear:
         rows = system.open_together(x, problem.rhs, CLOSED)
-    return list(dict.fromkeys(problem.labels[row] for row in rows.tolist()))
-
-
-def require_closed(problem: Problem, period: Period, x: Floats, system: System) -> None:
-    """Every steady result passes here, whatever its method and solver."""
-    if labels := open_rows(problem, period, x, system):
-        raise NotSolvedError(
-            f"The answer that was found leaves {listing(labels)} open, so it is not given. Look "
-            "for readings or sigmas that differ by a factor of a million or more, or try the "
-            "method likelihood."
-        )
+    if len(rows):
+        labels = listing(list(dict.fromkeys(problem.labels[row] for row in rows.tolist())))
+        raise NotSolvedError(f"The answer that was found leaves {labels} open. {TOO_UNEVEN}")
 
 
 def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
@@ -69,10 +65,16 @@ def idle_flows(problem: Problem, period: Period, x: Floats) -> Bools:
 def checked_scales(matrix: Entries, period: Period) -> Floats:
     """Roughly each variable's sigma, unless other meters determine it far better; 0 if exact."""
     scale = variable_scales(matrix, period)
-    if unevenness(matrix.scaled(*scales(matrix, scale))) > UNEVEN:
+    if is_uneven(matrix, period, scale):
         with suppress(NotSolvedError):
             return np.minimum(scale, System(matrix, period).scale)
     return scale
+
+
+def is_uneven(matrix: Entries, period: Period, scale: Floats | None = None) -> bool:
+    """Whether some row has terms too far apart for a solver's tolerances."""
+    scale = variable_scales(matrix, period) if scale is None else scale
+    return unevenness(matrix.scaled(*scales(matrix, scale))) > UNEVEN
 
 
 def _least_sigma(period: Period, among: Bools) -> float:

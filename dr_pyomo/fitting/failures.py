@@ -6,7 +6,15 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
-from dr_pyomo.fitting.closure import CLOSED, checked_scales, idle_flows, misfits, scales_at
+from dr_pyomo.fitting.closure import (
+    CLOSED,
+    TOO_UNEVEN,
+    checked_scales,
+    idle_flows,
+    is_uneven,
+    misfits,
+    scales_at,
+)
 from dr_pyomo.linear.system import System
 from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.balances import ENERGY
@@ -115,6 +123,8 @@ def unsolved(
             "or logarithm is out of its domain, or a divisor is zero. Check the readings that "
             "enter it, and give its variables a min, max or start that keeps it defined."
         )
+    if period.spiky or (not problem.nonlinear and is_uneven(problem.linear, period)):
+        return NotSolvedError(f"{outcome.message}. {TOO_UNEVEN}")  # which proves nothing
     misfit = misfits(problem, period, x)
     broken = misfit > max(CLOSED, 1e-3 * misfit.max(initial=0))
     worst = np.argsort(-misfit)[: np.count_nonzero(broken)]
@@ -142,7 +152,8 @@ def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
 
     straight = ~problem.curved
     matrix = problem.linear.where(straight[problem.linear.rows])
-    origin, (lower, upper) = period.place(problem.resting), period.bounds(problem)
+    lower, upper = period.bounds(problem)
+    origin = period.only(np.flatnonzero(period.exact)).place(problem.resting.clip(lower, upper))
     row_scale, scale = scales(matrix, checked_scales(matrix, period))
     fixed, divisor = scale == 0, np.where(scale > 0, scale, 1.0)
     weights = conflict(

@@ -66,7 +66,7 @@ class Fitter:
         if x is not None and problem.nonlinear:
             point = (problem, period, x.tobytes())
             return self._solutions.get(point, lambda: _linearised(problem, period, x))
-        key = (problem, period.tags, period.sigmas.tobytes())
+        key = (problem, period.tags, period.sigmas.tobytes(), period.spiky)
         system = self._systems.get(key, lambda: System(problem.linear, period))
         return system, self._solutions.get(
             (system, period.readings.tobytes()),
@@ -112,14 +112,13 @@ class Fitter:
             return self.by_model(problem, period, at_readings(period, system, balanced))
         limited = period.bounded(problem)
         below, above = outside(limited, balanced.x, system)
-        bounded: Balanced | None = balanced
-        if below.any() or above.any():
-            bounded = within_bounds(limited, period, below, above)
-        if bounded is None:
-            if error := linear_conflict(problem, period):
-                raise error
-            return self.by_model(problem, period, balanced.x)
-        return Fit(bounded.x.clip(limited.lower, limited.upper), bounded.chi2, "direct")
+        if not (below.any() or above.any()):
+            return Fit(balanced.x.clip(limited.lower, limited.upper), balanced.chi2, "direct")
+        if (x := within_bounds(limited, period, system, below, above)) is not None:
+            return Fit(x, period.chi2(x), "direct")
+        if error := linear_conflict(problem, period):
+            raise error
+        return self.by_model(problem, period, balanced.x)
 
     def program(self, problem: Problem, period: Period, build: Callable[..., Any]) -> "Program":
         """`build(problem, period)` with a solver attached, made once for each set of meters."""

@@ -1,6 +1,8 @@
-"""Spikes: readings so far out that rounding their square would hide every other fault.
+"""Spikes: readings so far out that no method need weigh them, and none could without rounding away
+every other fault. They are found before the method is tried, and left out.
 
-No method needs to weigh such a reading. It is found before any is tried, and left out.
+A spike is far above what the other meters give. Either it is also a million sds from that, or,
+since a percent sigma grows with the reading, its size is absurd.
 """
 
 from collections.abc import Iterator
@@ -16,61 +18,66 @@ from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.sigmas import usual_sizes
 
-_FAR = 1e6  # sds from what the other meters give
-_TIMES = 10.0  # what the other meters give
-_LONE = 1e3  # times the usual reading, if only one other meter need be wrong for it to be right
+_FAR, _PLAIN = 1e6, 8.0  # sds from what the other meters give
+_ABOVE = 10.0  # times what the other meters give
+_ABSURD = 1e8  # times that, times the usual reading of its kind, and in its own unit
+_UNUSUAL = 1e3  # times the usual reading, if one other meter's being wrong would make it right
 
 
 class Spike(NamedTuple):
-    """`twins` are the meters that nothing checks without it."""
+    """`twins` are the meters that nothing else checks. If it `pulls`, least squares follows it."""
 
     tag: str
     twins: list[str]
+    pulls: bool
 
 
 def spikes_in(fitter: Fitter, period: Period) -> list[Spike]:
     """Every reading that could be a spike is left out, and those that are none are put back."""
     problem, sizes = fitter.problem, np.abs(period.readings)
-    suspects = np.flatnonzero((sizes > _FAR * period.sigmas) & ~period.exact)
-    if not len(suspects):
+    precise = sizes > _FAR * period.sigmas
+    if not ((precise | (sizes > _ABSURD)) & ~period.exact).any():
         return []
     either = np.maximum(sizes, period.sigmas)[None]
-    excess = sizes / usual_sizes(problem, either, period.variables)[0]
-    suspects = suspects[np.argsort(-excess[suspects], kind="stable")]
-    while len(suspects):
-        rest = period.without([period.tags[meter] for meter in suspects])
+    unusual = sizes / usual_sizes(problem, either, period.variables)[0]
+    absurd = np.minimum(sizes, unusual) > _ABSURD
+    meters = np.flatnonzero((precise | absurd) & ~period.exact)
+    meters = meters[np.argsort(-unusual[meters], kind="stable")]
+    while len(meters):
+        rest, at = period.without([period.tags[k] for k in meters]), period.variables[meters]
         try:
             x = fitter.fit(rest).x
-            sds = fitter.linear(problem, rest, x)[0].sds[period.variables[suspects]]
-            values, readings = x[period.variables[suspects]], period.readings[suspects]
-            far = np.abs(readings - values) > _FAR * np.hypot(sds, period.sigmas[suspects])
-            far &= np.abs(readings) > _TIMES * np.abs(values)
+            sds = fitter.linear(problem, rest, x)[0].sds[at]
+            errors = np.abs(period.readings[meters] - x[at]) / np.hypot(sds, period.sigmas[meters])
+            above, pulls = sizes[meters] / (np.abs(x[at]) + sds), errors > _FAR
+            far = np.where(pulls, above > _ABOVE, (errors > _PLAIN) & (above > _ABSURD))
             if far.all():
-                found = [_spike(fitter, period, rest, meter, x) for meter in suspects.tolist()]
-                far = (excess[suspects] > _LONE) | [not spike.twins for spike in found]
+                twins = [_twins(fitter, period, rest, k, x) for k in meters.tolist()]
+                far = (unusual[meters] > _UNUSUAL) | [not each for each in twins]
                 if far.all():
-                    return found
+                    return list(map(Spike, (period.tags[k] for k in meters), twins, pulls))
         except NotSolvedError:  # the method will say why, if it fails too
             return []
         unknown = np.flatnonzero(np.isnan(sds))  # the smaller of these may determine the larger
         far[unknown[: len(unknown) // 2]] = True
-        suspects = suspects[far]
+        meters = meters[far]
     return []
 
 
 def spike_notes(period: Period, spikes: list[Spike], prior: Prior) -> Iterator[str]:
-    for tag, twins in spikes:
+    for tag, twins, pulls in spikes:
         reading = format_number(period.readings[period.index[tag]])
-        fact = f"{tag} reads {reading}, over a million sds from what the other meters give"
-        if not prior.may_be_biased(tag):
-            yield f"{fact}. It may not be accused here, so it spoils the values. Leave it out."
-        elif twins:
+        fact = f"{tag} reads {reading}, which is far beyond what the other meters give"
+        if prior.may_be_biased(tag) and twins:
             others = listing(twins, last="or")
-            yield f"{fact}. It was taken for a spike, but would be right if {others} were wrong."
+            yield f"{fact}. It was taken for a spike, but could be right if {others} were wrong."
+        elif not prior.may_be_biased(tag):
+            harm = ", so it spoils the values" if pulls else ""
+            yield f"{fact}. It may not be accused here{harm}. Leave that reading out."
 
 
-def _spike(fitter: Fitter, period: Period, rest: Period, meter: int, x: Floats) -> Spike:
-    own, tag = slice(meter, meter + 1), period.tags[meter]
-    again = rest.plus([tag], period.variables[own], x[period.variables[own]], period.sigmas[own])
+def _twins(fitter: Fitter, period: Period, rest: Period, meter: int, x: Floats) -> list[str]:
+    variable = period.variables[[meter]]
+    again = rest.plus([period.tags[meter]], variable, x[variable], period.sigmas[[meter]])
     before, after = (fitter.linear(fitter.problem, each, x)[0].redundant for each in (again, rest))
-    return Spike(tag, rest.tags_where(before[:-1] & ~after))
+    return rest.tags_where(before[:-1] & ~after)

@@ -7,11 +7,12 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints
 from dr_pyomo.linear.boxed import BoxedLeastSquares
-from dr_pyomo.linear.system import Balanced, System
+from dr_pyomo.linear.system import System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
 _ROUNDING = 1e-9  # in sigmas: a value this near to a bound counts as on it
+_OFF = 1e5  # a sigma this many times its variable's scale has no say, and would hide the bounds
 
 
 def outside(problem: Problem, x: Floats, system: System) -> tuple[Bools, Bools]:
@@ -23,14 +24,18 @@ def outside(problem: Problem, x: Floats, system: System) -> tuple[Bools, Bools]:
     return below, above
 
 
-def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) -> Balanced | None:
+def within_bounds(
+    problem: Problem, period: Period, system: System, below: Bools, above: Bools
+) -> Floats | None:
     """Return the least-squares solution of a linear problem within its bounds.
 
     `below` and `above` mark the bounds that the unbounded solution violates, which are the first
     guess at the active set. The result is None if no optimum was found, which nearly always means
     that the bounds are infeasible.
     """
-    system, count = System(problem.linear, period), len(period.tags)
+    if (off := system.poor & (period.sigmas > _OFF * system.scale[period.variables])).any():
+        period = period.only(np.flatnonzero(~off))
+        system = System(problem.linear, period)
     if (below | above)[system.scale == 0].any():
         return None
     values = np.append(period.readings, problem.resting[system.unmeasured])
@@ -55,11 +60,7 @@ def within_bounds(problem: Problem, period: Period, below: Bools, above: Bools) 
     x = system.closed(values + boxed.v[: len(values)] * system.column_scale, problem.rhs)
     for bound in (problem.lower, problem.upper):
         x = np.where(np.abs(x - bound) <= _ROUNDING * system.scale, bound, x)
-    scores, errors = -boxed.v[:count], boxed.v[weighted]
-    if (precision := period.correlation(-1)) is not None:
-        scores = precision.times(scores)
-    multipliers, conflicts = boxed.multipliers[: len(system.kept)], np.zeros(len(system.implied))
-    return Balanced(x, float(errors @ errors), multipliers, scores, imbalance, conflicts)
+    return x.clip(problem.lower, problem.upper)
 
 
 def _decorrelated(system: System, period: Period) -> tuple[Entries, Bools, Ints]:

@@ -81,7 +81,7 @@ class System:
         self._correlation = None if correlation is None else correlation.csr()
         self._ungraded = scaled, self.column_scale, self.kept
         self._grading: Grading | None = None
-        if self._loses_digits():
+        if (len(self.unmeasured) and period.spiky) or self._loses_digits():
             self._grading = self._graded()
 
     @cached_property
@@ -106,7 +106,7 @@ class System:
         return (imbalance - self._in_all_rows(rhs)) / self.row_scale
 
     def in_all_rows(self, columns: Entries) -> Entries:
-        """Return some unscaled columns of the plant's rows, with their entries in the added rows."""
+        """Return unscaled columns of the plant's rows, with their entries in the added rows."""
         scaled, _, kept = self._ungraded
         columns = columns._replace(shape=(scaled.shape[0], columns.shape[1]))
         if self._grading is None:
@@ -137,7 +137,10 @@ class System:
         count = len(readings)
         values = np.concatenate([readings, resting[self.unmeasured]])
         imbalance = self.imbalance(values, rhs)
-        multipliers, corrections = self.solve_saddle(imbalance[self.kept])
+        left = imbalance[self.kept]
+        if self._grading:  # what unmeasured variables take up must not round the rest away
+            left = np.where(self._grading.pivots < count, left, 0.0)
+        multipliers, corrections = self.solve_saddle(left)
         scores = self.B.T @ multipliers
         errors = self.correlate(scores)
         values[:count] -= errors * self.sigmas
@@ -277,9 +280,8 @@ class System:
             gradients = np.zeros((self.width, len(batch)))
             gradients[batch, np.arange(len(batch))] = 1 / scale[batch]
             variances[batch] = self.variances(gradients)
-        return (
-            np.sqrt(np.where(variances < (0 if self._grading else 1e-20), 0.0, variances)) * scale
-        )
+        rounding = 0.0 if self._grading else 1e-20
+        return np.sqrt(np.where(variances < rounding, 0.0, variances)) * scale
 
     def influence(self, gradients: Floats) -> Floats:
         """Return the sensitivity of linear functions of the solution to each reading, per sigma.
@@ -322,7 +324,7 @@ class System:
 
     @cached_property
     def poor(self) -> Bools:
-        """Per meter, whether the others determine its variable so much better that it has no say."""
+        """Per meter, whether the others determine its variable far better."""
         scale = self.scale[self.variables]
         return (self.sigmas > _POOR * scale) & (scale > 0)
 

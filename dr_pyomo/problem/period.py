@@ -46,6 +46,11 @@ class Period:
         return np.flatnonzero(self.sigmas)
 
     @cached_property
+    def spiky(self) -> bool:
+        """Whether a reading is so many sigmas that rounding it could disturb the others."""
+        return bool(((np.abs(self.readings) > 1e9 * self.sigmas) & ~self.exact).any())
+
+    @cached_property
     def leeway(self) -> Floats:
         """Per meter, its limit or infinity."""
         return np.array([self.limits.get(tag, np.inf) for tag in self.tags], float)

@@ -11,7 +11,7 @@ from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.records import Meter
 from dr_pyomo.problem.problem import Problem
 
-# Of the flows nearby. Below the first a reading is rounding error; below the second it may be noise.
+# Of the flows nearby. Below the first a reading is rounding error; below the second, maybe noise.
 _ZERO, _FAINT = 1e-10, 1e-3
 _ABSURD = 1e6  # times the usual reading: this says nothing of the size of the flows nearby
 _MANY = 5  # readings of one meter

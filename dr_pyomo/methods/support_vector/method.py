@@ -11,6 +11,7 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.faults import Fault, Kind, bias, sized_faults
 from dr_pyomo.fitting.choice import Chooser
+from dr_pyomo.fitting.closure import scales_at
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.fitting.failures import unsolved
 from dr_pyomo.fitting.fitter import Fitter, at_readings
@@ -21,7 +22,7 @@ from dr_pyomo.fitting.starts import first_guess
 from dr_pyomo.methods.likelihood import solution_of
 from dr_pyomo.methods.support_vector.big_ms import big_ms
 from dr_pyomo.methods.support_vector.solving import Solve
-from dr_pyomo.models.balances import variable_values
+from dr_pyomo.models.balances import set_scales, variable_values
 from dr_pyomo.models.support_vector import COSTS, faults_of, paired, size_of, support_vector_model
 from dr_pyomo.plant import values
 from dr_pyomo.problem.period import Period
@@ -131,6 +132,11 @@ class SupportVector(Method):
         with PauseGC():
             model = support_vector_model(faulty, period, limits, self.options.C, self.options.nu)
         load_model(faulty, model, period, np.append(x, [sizes.get(f, 0.0) for f in flows]))
+        if (system := self.fitter.linear(self.problem, period, x)[0]).poor.any():
+            # With every leak free nothing checks a poor meter, and its sigma would set the scales.
+            sigmas = np.where(system.poor, system.scale[period.variables], period.sigmas)
+            point = variable_values(model)
+            set_scales(model, scales_at(faulty, replace(period, sigmas=sigmas), point))
         for fault in flows:
             scale = model.scaling_factor[size_of(model, fault)]
             model.scaling_factor[model.magnitude[str(fault)]] = scale
