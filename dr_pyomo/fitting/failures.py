@@ -6,16 +6,24 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.fitting.closure import (
+    CLOSED,
+    TOO_UNEVEN,
+    checked_scales,
+    idle_flows,
+    is_uneven,
+    misfits,
+    scales_at,
+)
 from dr_pyomo.linear.system import System
 from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.balances import ENERGY
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import idle_flows, scales, scales_at, variable_scales
+from dr_pyomo.problem.scaling import scales, variable_scales
 from dr_pyomo.solvers.session import Outcome
 from dr_pyomo.status import Status
 
-CLOSED = 1e-6  # the residual, relative to its terms, up to which a row counts as satisfied
 LIMIT_ADVICE = "Check those readings, or widen a limit."
 
 
@@ -115,6 +123,8 @@ def unsolved(
             "or logarithm is out of its domain, or a divisor is zero. Check the readings that "
             "enter it, and give its variables a min, max or start that keeps it defined."
         )
+    if period.spiky or (not problem.nonlinear and is_uneven(problem.linear, period)):
+        return NotSolvedError(f"{outcome.message}. {TOO_UNEVEN}")  # which proves nothing
     misfit = misfits(problem, period, x)
     broken = misfit > max(CLOSED, 1e-3 * misfit.max(initial=0))
     worst = np.argsort(-misfit)[: np.count_nonzero(broken)]
@@ -135,15 +145,6 @@ def unsolved(
     )
 
 
-def misfits(problem: Problem, period: Period, x: Floats) -> Floats:
-    """Each row's residual relative to its terms; infinite where it has no value."""
-    with np.errstate(all="ignore"):
-        jacobian = problem.jacobian(x).finite()
-        size = jacobian.absolute().times(np.abs(x) + scales_at(problem, period, x))
-        size += np.abs(problem.rhs)
-        return np.nan_to_num(np.abs(problem.residual(x)) / np.maximum(size, 1e-300), nan=np.inf)
-
-
 def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
     """The error that names the linear rows which the bounds, limits and exact values make
     infeasible, if there are any."""
@@ -151,8 +152,9 @@ def linear_conflict(problem: Problem, period: Period) -> NotSolvedError | None:
 
     straight = ~problem.curved
     matrix = problem.linear.where(straight[problem.linear.rows])
-    origin, (lower, upper) = period.place(problem.resting), period.bounds(problem)
-    row_scale, scale = scales(matrix, variable_scales(matrix, period))
+    lower, upper = period.bounds(problem)
+    origin = period.only(np.flatnonzero(period.exact)).place(problem.resting.clip(lower, upper))
+    row_scale, scale = scales(matrix, checked_scales(matrix, period))
     fixed, divisor = scale == 0, np.where(scale > 0, scale, 1.0)
     weights = conflict(
         matrix.scaled(row_scale, scale),
