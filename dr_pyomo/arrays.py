@@ -109,3 +109,18 @@ def maxima(groups: Ints, values: Floats, count: int) -> Floats:
     largest = np.zeros(count)
     np.maximum.at(largest, groups, values)
     return largest
+
+
+def medians(table: Floats, known: Bools) -> Floats:
+    """Of the known entries in each column, or 0 if it has none."""
+    ordered, count = np.sort(np.where(known, table, np.inf), axis=0), known.sum(axis=0)
+    if not len(table):
+        return np.zeros(table.shape[1])
+    columns = np.arange(table.shape[1])
+    middle = ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]
+    return np.where(count > 0, middle / 2, 0.0)
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """0 where there is nothing to divide by."""
+    return top / np.where(bottom > 0, bottom, np.inf)

@@ -120,6 +120,42 @@ class Kind(StrEnum):
         sentence="{0} and {1} had their samples swapped",
         check="check the labels on the samples of {0}",
     )
+    # Only a history shows these three.
+    GAIN = Definition(
+        "gain",
+        candidates=lambda places: [],
+        on_meters=False,
+        signs=(-1,),
+        share=0.0,
+        name="gain at {0}",
+        sentence="{0} gains {size} with no record",
+        if_negative="{0} loses {size}",
+        check="look for a receipt at {0} that has no ticket",
+    )
+    FROZEN = Definition(
+        "frozen",
+        candidates=lambda places: [],
+        on_meters=True,
+        signs=(1,),
+        either_sign=True,
+        share=0.0,
+        name="frozen reading of {0}",
+        sentence="{0} is frozen, and reads {size} high on average",
+        if_negative="{0} is frozen, and reads {size} low on average",
+        check="check that the signal from {0} is live",
+    )
+    CLOCK = Definition(
+        "clock",
+        candidates=lambda places: [],
+        on_meters=True,
+        signs=(1,),
+        either_sign=True,
+        share=0.0,
+        name="clock error of {0}",
+        sentence="{0} fits the others when shifted: its clock is {size} late",
+        if_negative="{0} fits the others when shifted: its clock is {size} early",
+        check="check the clock and the time zone of {0}",
+    )
     # One end of a movement. The support-vector model chooses these, and pairs them afterwards.
     TRANSFER = Definition(
         "transfer",

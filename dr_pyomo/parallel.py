@@ -55,7 +55,7 @@ def map_in_order(
         raise InputError(
             f"workers is {workers!r}. Give a whole number of 1 or more, or an executor."
         )
-    return _with_progress(_answers(work, shared, iter(items), total, workers, lost), total, label)
+    return with_progress(_answers(work, shared, iter(items), total, workers, lost), total, label)
 
 
 class _Parcel(NamedTuple):
@@ -260,7 +260,8 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _with_progress(answers: Any, total: int | None, label: str) -> Generator[Any, None, None]:
+def with_progress(answers: Any, total: int | None, label: str) -> Generator[Any, None, None]:
+    """The answers of a generator, with a progress bar if there is a terminal to show it on."""
     with closing(answers):
         if not (sys.stderr and sys.stderr.isatty()):
             yield from answers

@@ -8,17 +8,20 @@ from typing import TYPE_CHECKING, Any, overload
 
 from dr_pyomo.api.flowsheet import Flowsheet
 from dr_pyomo.api.result import Result, result_of
-from dr_pyomo.errors import InputError
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.errors import InputError, warn
 from dr_pyomo.files.frames import as_readings
-from dr_pyomo.fitting.reconciliation import values_of
+from dr_pyomo.fitting.reconciliation import Table, values_of
 from dr_pyomo.history.batch import Workers, prepare_history
+from dr_pyomo.history.periods import stacked
 from dr_pyomo.history.run import Run, run_of
-from dr_pyomo.history.stacking import stacked
 from dr_pyomo.plant.builder import contents_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from dr_pyomo.history.across import Across
 
 
 def reconcile_history(
@@ -121,8 +124,10 @@ class History(Sequence[Result]):
         """
         import pandas as pd
 
+        across = self._across()
         rows = [
             each.finding.to_dict()
+            | {"alternatives": _with_spans(each.finding)}
             | {
                 "shape": str(each.finding.fault.shape),
                 "first": each.first,
@@ -133,10 +138,28 @@ class History(Sequence[Result]):
                 "earliest": self[each.earliest].time,
                 "latest": self[each.latest].time,
             }
-            for each in (self._run.across.persistent if self._run.batch else ())
+            for each in (across.persistent if across else ())
         ]
         columns = "kind where shape first last since until earliest latest size sd percent"
-        return pd.DataFrame(rows, columns=[*columns.split(), "alternatives"])
+        return pd.DataFrame(rows, columns=[*columns.split(), "alternatives", "probability"])
+
+    @cached_property
+    def totals(self) -> "pd.DataFrame":
+        """Each flow's total over the history, from the joint fit, calibration errors included."""
+        from dr_pyomo.history.totals import TOTALS
+
+        across = self._across()
+        if across and across.left_out:
+            warn(f"The totals leave out {across.left_out} of the periods, which were not solved.")
+        return _frame(across and across.totals, "variable", TOTALS)
+
+    @cached_property
+    def calibration(self) -> "pd.DataFrame":
+        """Each meter's estimated `error` and its `sd`, the most certain errors first."""
+        from dr_pyomo.history.totals import CALIBRATION
+
+        across = self._across()
+        return _frame(across and across.calibration, "meter", CALIBRATION)
 
     @cached_property
     def recurring(self) -> "pd.DataFrame":
@@ -166,8 +189,9 @@ class History(Sequence[Result]):
         return pd.DataFrame(sigmas, columns=Sigma._fields).set_index("meter")
 
     def corrected(self, *, workers: Workers = None) -> "History":
-        """Every period solved again with the `persistent` faults taken out: the values to book."""
-        run = self._run.corrected(workers)
+        """The joint fit of all periods, without the calibration errors and the faults: the values
+        to book. It is one sparse solve in this process, so `workers` has no effect."""
+        run = self._run.corrected()
         return self if run is self._run else History(run)
 
     def steady(self, tags: Sequence[str] | None = None, window: int = 9) -> "pd.Series[bool]":
@@ -208,6 +232,14 @@ class History(Sequence[Result]):
         counts = Counter(result.status for result in self).most_common()
         return f"<History of {len(self)}: {', '.join(f'{n} {status}' for status, n in counts)}>"
 
+    def _across(self) -> "Across | None":
+        """None for a dynamic plant. It warns if the periods could not be fitted together."""
+        if self._run.batch is None:
+            return None
+        if failure := self._run.across.failure:
+            warn(failure)
+        return self._run.across
+
     def _times(self) -> "pd.Index[Any]":
         import pandas as pd
 
@@ -218,3 +250,13 @@ class History(Sequence[Result]):
 
         names, (figures,) = stacked(self._run, table, column)
         return pd.DataFrame(figures, index=self._times(), columns=names)
+
+
+def _frame(table: Table | None, label: str, columns: Sequence[str]) -> "pd.DataFrame":
+    return (table or Table([], {key: [] for key in columns})).frame(label)
+
+
+def _with_spans(finding: Finding) -> list[dict[str, Any]]:
+    """The alternatives to a lasting fault, each with its own first and last period."""
+    both = zip(finding.to_dict()["alternatives"], finding.alternatives, strict=True)
+    return [told | {"first": o.fault.span[0], "last": o.fault.span[-1]} for told, o in both]

@@ -53,7 +53,8 @@ def reconcile(
         typer.Option("--out", metavar="FILE", help="Write xlsx, csv, json or html. Repeatable."),
     ] = None,
     corrected: Annotated[
-        bool, typer.Option("--corrected", help="Take a history's lasting faults out of its values.")
+        bool,
+        typer.Option("--corrected", help="Fit a history's periods together: the values to book."),
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -128,7 +129,7 @@ def _collect(
 
     history, failures = run_of(batch, pool), 0
     if corrected:
-        history = history.corrected(pool)
+        history = history.corrected()
     for position, result in enumerate(history, 1):
         if failure := _failure(result):
             failures += 1

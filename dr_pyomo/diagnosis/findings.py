@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from dr_pyomo.faults import Fault
+from dr_pyomo.faults import Fault, Kind
 
 
 class Finding(NamedTuple):
@@ -19,6 +19,7 @@ class Finding(NamedTuple):
     beside       the other faults that it needs
     replaces     the other findings that it explains as well
     resizes      the other findings whose sizes would change with it, at their new sizes
+    when         in a history, its time in words, if that is not the finding's
     """
 
     fault: Fault
@@ -34,6 +35,7 @@ class Finding(NamedTuple):
     replaces: tuple["Finding", ...] = ()
     resizes: tuple["Finding", ...] = ()
     reads_in: tuple[float, str] | None = None
+    when: str = ""
 
     @property
     def one_for_one(self) -> bool:
@@ -48,7 +50,9 @@ class Finding(NamedTuple):
             key: tuple(other.told_in(units) for other in getattr(self, key))
             for key in ("alternatives", "beside", "resizes")
         }
-        tag = self.fault.meters[0] if self.fault.meters else ""
+        tag = (
+            self.fault.meters[0] if self.fault.meters and self.fault.kind is not Kind.CLOCK else ""
+        )
         return self._replace(reads_in=units.get(tag), **parts)  # type: ignore[arg-type]
 
     def to_dict(self) -> dict[str, Any]:

@@ -21,17 +21,23 @@ _TIE = 1e-3  # in χ²
 
 
 def search(
-    evidence: E, start: Sequence[int] = (), margin: float = MARGIN, effort: float = 1.0
+    evidence: E,
+    start: Sequence[int] = (),
+    margin: float = MARGIN,
+    effort: float = 1.0,
+    together: int = _WHOLE,
+    keep: bool = True,
 ) -> Ranking[E]:
     """The best set of faults, and the others that cost at most `margin` more.
 
-    `start` holds the columns of a set to improve on. On a large plant they stay, unless a new fault
-    disturbs them. `effort` multiplies the width of every beam.
+    `start` holds the columns of a set to improve on. Up to so many candidates are searched
+    `together`. Among more, the search will `keep` those of `start` unless a new fault disturbs
+    them. `effort` multiplies the width of every beam.
     """
     if evidence.chi2 + margin <= min(evidence.penalties.min(), evidence.pair_penalty):
         return Ranking(evidence, Tableau(evidence), margin=margin)
     ends = len(evidence.ends)
-    whole = int(evidence.visible.sum()) + ends * (ends - 1) // 2 <= _WHOLE
+    whole = int(evidence.visible.sum()) + ends * (ends - 1) // 2 <= together
     met: list[Subset] = []
     settled: set[int] = set()
     if whole:
@@ -39,7 +45,7 @@ def search(
         tableau, complete = Tableau(evidence, met[0].sizes), True
     else:
         tableau = Tableau(evidence, start)
-        settled.update(compress(tableau.chosen, tableau.allowed()))
+        settled.update(compress(tableau.chosen, tableau.allowed() & keep))
         complete = Neighbourhoods(tableau, effort).search(settled)
     if tableau.chosen:
         _polish(tableau, settled)

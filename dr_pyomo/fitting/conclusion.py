@@ -72,9 +72,10 @@ def conclude(
         fitter, period.without(spikes), calm, prior, findings[count:], variables
     )
     findings = (*(spike._replace(probability=1.0) for spike in findings[:count]), *weighed)
-    test, test_notes = _global_test(problem, raw, balanced)
-    notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
-    notes += [
+    test, meters, nodes, test_notes = classical_tables(problem, period, x, raw, balanced)
+    notes = [
+        *solution.notes,
+        *test_notes,
         *cautions,
         *_finding_notes(solution, trusted, raw.dof, len(balanced.conflicts), factor),
     ]
@@ -92,13 +93,22 @@ def conclude(
         details=details,
         values=Values(
             variables,
-            _meters(problem, period, x, raw, balanced),
-            _nodes(problem, x, raw, balanced),
+            meters,
+            nodes,
             tuple(finding.told_in(period.read_in) for finding in findings),
             x[: problem.shown] if problem.nonlinear else _ANYWHERE,
             sigma_factor=factor,
         ),
     )
+
+
+def classical_tables(
+    problem: Problem, period: Period, x: Floats, raw: System, balanced: Balanced
+) -> tuple[GlobalTest, Table, Table, list[str]]:
+    """The global test, the tables of meters and of nodes, and any notes on bounds."""
+    test, notes = _global_test(problem, raw, balanced)
+    tables = _meters(problem, period, x, raw, balanced), _nodes(problem, x, raw, balanced)
+    return test, *tables, [*_bound_notes(problem, x, raw, balanced), *notes]
 
 
 def _weighed(

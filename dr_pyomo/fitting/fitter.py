@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Entries, Floats
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence, period_evidence
 from dr_pyomo.diagnosis.signatures import Signatures
 from dr_pyomo.errors import NotSolvedError
@@ -144,8 +144,8 @@ def at_readings(period: Period, system: System, balanced: Balanced) -> Floats:
     return period.only(np.flatnonzero(~system.poor)).place(balanced.x)
 
 
-def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
-    """Least squares on the tangents of the balances at `x`."""
+def tangents(problem: Problem, period: Period, x: Floats) -> tuple[Entries, Floats]:
+    """The matrix and right-hand side of the balances, linearised at `x`."""
     # A flow left just above zero would make its temperature look observable.
     idle = idle_flows(problem, period, x)
     flat = problem.linearised(np.where(idle, 0.0, x))
@@ -155,7 +155,12 @@ def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Ba
     live[problem.linear.rows] = True
     live[flat.linear.rows[~idle[flat.linear.columns]]] = True
     live[flat.linear.rows[np.isnan(flat.linear.values)]] = False  # such as 0/0
-    matrix, rhs = flat.linear.where(live[flat.linear.rows]), np.where(live, flat.rhs, 0.0)
+    return flat.linear.where(live[flat.linear.rows]), np.where(live, flat.rhs, 0.0)
+
+
+def _linearised(problem: Problem, period: Period, x: Floats) -> tuple[System, Balanced]:
+    """Least squares on the tangents of the balances at `x`."""
+    matrix, rhs = tangents(problem, period, x)
     try:
         system = System(matrix, period)
         balanced = system.solve(period.readings, rhs, x)

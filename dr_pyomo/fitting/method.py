@@ -110,15 +110,17 @@ class Method:
     def again(
         self, period: Period, faults: Sequence[Fault], old: Reconciliation
     ) -> Reconciliation | None:
-        """Least squares with other faults, chosen on evidence from outside the period. None if
-        those cannot be fitted."""
+        """Least squares with other faults, chosen on evidence from outside the period. Its
+        objective is χ² plus their penalties. None if they cannot be fitted."""
         try:
             with quiet_arithmetic():
                 spikes, notes = self._spikes(period)
                 calm, aside = period.without(spikes), set(map(bias, spikes))
                 own = tuple(fault for fault in faults if fault not in aside)
                 fit = self.fitter.fit(calm, own)
-                found = Solution(fit.x, old.objective or 0.0, fit.solver, own, old.status, old.gap)
+                evidence = self.fitter.evidence(calm, self.prior, fit.x)
+                cost = fit.chi2 + evidence.penalty(evidence.known_columns(own))
+                found = Solution(fit.x, cost, fit.solver, own, old.status)
                 found = self._limited(calm, found._replace(notes=notes), partial(Method.hold, self))
                 return conclude(self.name, self.fitter, period, found, self.prior, {}, spikes)
         except NotSolvedError:

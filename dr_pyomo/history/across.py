@@ -8,155 +8,182 @@ from scipy.special import bdtrc
 
 from dr_pyomo.arrays import Bools
 from dr_pyomo.critical_values import ALPHA
-from dr_pyomo.errors import InputError, suggest
+from dr_pyomo.errors import InputError, NotSolvedError, suggest
 from dr_pyomo.faults import Fault
-from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.history.events import Event, paired, unexplained
+from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
+from dr_pyomo.history.batch import Batch
+from dr_pyomo.history.corrected import Corrected
+from dr_pyomo.history.events import Event, Recurring, recurring
+from dr_pyomo.history.joint import Joint
 from dr_pyomo.history.lasting import Lasting
-from dr_pyomo.history.outliers import leaving_free
-from dr_pyomo.history.persistent import Persistent, Recurring, recurring
-from dr_pyomo.history.search import Search
+from dr_pyomo.history.periods import history_prior, horizon_of
+from dr_pyomo.history.persistent import Persistent, is_lasting, persistent
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
-from dr_pyomo.history.stocks import Break, breaks_of
-from dr_pyomo.problem.stocks import gauged
+from dr_pyomo.history.totals import calibration, totals
+from dr_pyomo.linear.saddle import quiet_arithmetic
+from dr_pyomo.plant.readings import OwnUnits
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.stocks import AFTER, BEFORE, consecutive, gauge_of, gauged
+
+_MOST_METERS = 5000  # whose calibration errors have a dense covariance
 
 
 class Across:
-    """The lasting faults, and what the periods' own results show beside them."""
+    """`results` are the periods' own. If they cannot be fitted together, `failure` says why, and
+    nothing is found across them."""
 
-    def __init__(
-        self, lasting: Lasting, results: Sequence[Reconciliation], is_corrected: bool
-    ) -> None:
-        self.lasting, self.is_corrected = lasting, is_corrected
-        self._batch, self._results = lasting.batch, results
-
-    @property
-    def persistent(self) -> list[Persistent]:
-        return self.lasting.faults
+    def __init__(self, batch: Batch, results: Sequence[Reconciliation]) -> None:
+        self.batch, self._results, self._prior = batch, results, history_prior(batch.method)
+        self._aside: list[Event] = []
+        self._failure: str | None = None
 
     @cached_property
-    def recurring(self) -> list[Recurring]:
-        problem = self._batch.method.problem
-        candidates = len(self._batch.readings.tags) + len(problem.nodes) ** 2
-        loose = [(event.period, event.finding) for event in self.events]
-        return recurring(loose, len(self._results), self._false_alarm, candidates)
+    def joint(self) -> Joint | None:
+        batch, method = self.batch, self.batch.method
+        if not any(result.solved for result in self._results):
+            self._failure = "No period was solved."
+        elif (count := len(batch.readings.tags)) > _MOST_METERS:
+            self._failure = (
+                f"There are {count} meters. Split the plant into areas of at most {_MOST_METERS}."
+            )
+        else:
+            try:
+                with quiet_arithmetic():
+                    follows = consecutive(method.problem.plant, batch.readings.times)
+                    horizon, aside = horizon_of(method, self._own, self._results, follows)
+                    self._aside = [Event(*each) for each in aside]
+                    return Joint(Lasting(horizon, self._prior))
+            except NotSolvedError as error:
+                self._failure = str(error)
+        return None
+
+    @property
+    def failure(self) -> str | None:
+        return None if self.joint else f"The periods could not be fitted together. {self._failure}"
+
+    @cached_property
+    def persistent(self) -> list[Persistent]:
+        return persistent(self.joint) if self.joint else []
+
+    @cached_property
+    def totals(self) -> Table | None:
+        return self.joint and totals(self.joint, self.batch.readings.durations)
+
+    @property
+    def read_in(self) -> OwnUnits:
+        return self._own[0].read_in
+
+    @property
+    def left_out(self) -> int:
+        """How many periods the joint fit has no values for."""
+        return int((~self.joint.good).sum()) if self.joint else 0
+
+    @cached_property
+    def calibration(self) -> Table | None:
+        return self.joint and calibration(self.joint, self.persistent)
+
+    def corrected(self) -> list[Reconciliation]:
+        assert self.joint is not None
+        with quiet_arithmetic():
+            corrected = Corrected(self.joint, self.persistent, self.events)
+            return list(corrected.results(list(self.batch.periods()), self._results))
 
     @cached_property
     def events(self) -> list[Event]:
-        """The periods' findings that no lasting fault explains."""
-        return paired(self._unexplained)
+        """The one-off faults, as the whole history has them."""
+        if (joint := self.joint) is None:
+            own = enumerate(self._results)
+            return [Event(at, f) for at, r in own if r.solved for f in values_of(r).findings]
+        lasting, horizon, found = joint.lasting, joint.horizon, self._aside[:]
+        stocks = np.isin(horizon.variables, gauged(horizon.problem))
+        for fault, finding in (lasting.findings | lasting.once).items():
+            if fault in lasting.once:
+                size = joint.errors_of(fault)[0][0] if fault.meters else joint.flow_sizes[fault]
+                finding = finding._replace(size=float(size)) if np.isfinite(size) else finding
+            if not is_lasting(fault):
+                at = fault.span.start
+                shared = (
+                    fault.meters
+                    and stocks[horizon.parts(fault)[0][0]]
+                    and 0 < at < len(horizon) - 1
+                )
+                found.append(Event(at, finding, bool(shared)))
+        return sorted(found, key=lambda event: event.period)
 
     @cached_property
-    def echoes(self) -> set[tuple[int, Fault]]:
-        """By period, the findings that name another fault where a lasting one is the cause."""
-        lasting = {each.finding.fault.in_one_period for each in self.persistent}
-        found = {
-            (at, finding.fault)
-            for at, result in enumerate(self._results if self.persistent else ())
-            if result.solved
-            for finding in values_of(result).findings
-            if finding.fault not in lasting
-        }
-        return found - {(event.period, event.finding.fault) for event in self._unexplained}
+    def recurring(self) -> list[Recurring]:
+        candidates = len(self.batch.readings.tags) + len(self.batch.method.problem.nodes) ** 2
+        return recurring(self.events, len(self._results), self._prior.false_alarm, candidates)
 
     @cached_property
     def isolated(self) -> list[Event]:
-        """Those that do not recur either."""
-        told = {
-            (period, finding.fault)
-            for each in self.recurring
-            for period, finding in zip(each.periods, each.members, strict=True)
-        }
-        return [event for event in self.events if (event.period, event.finding.fault) not in told]
+        """The one-off faults that do not recur."""
+        told = {id(event) for each in self.recurring for event in each.events}
+        return [event for event in self.events if id(event) not in told]
+
+    def bears_out(self, at: int, fault: Fault) -> bool:
+        """Whether the whole history has a fault that a period names."""
+        tag = fault.where[0]
+        at += tag.endswith(AFTER) - tag.endswith(BEFORE)
+        where = (gauge_of(tag), *fault.where[1:])
+        lasting = (each for each in self.persistent if each.earliest <= at <= each.last)
+        return (at, where) in self._one_offs or any(f.finding.fault.where == where for f in lasting)
 
     @cached_property
-    def breaks(self) -> list[Break]:
-        """Stocks that do not follow from the period before, even without the lasting faults."""
-        found = [each for at, result in enumerate(self._results) for each in breaks_of(result, at)]
-        return [each for each in found if self.is_corrected or self._remains(each)]
+    def sigmas(self) -> list[Sigma]:
+        with quiet_arithmetic():
+            return estimate_sigmas(self.joint, self._prior.false_alarm) if self.joint else []
 
     def unsteady(self) -> int:
         """How many periods were not steady, if it is there that the balances fail; else 0."""
-        if not self._search:
+        if self.joint is None:
             return 0
-        used, steady = self._search.pool.periods, self.steady(None)
-        moving, residuals = ~steady[used], self._search.model.residuals
-        limits = [test.limit for k in used.tolist() if (test := self._results[k].global_test)]
-        failing = (residuals**2).sum(axis=1) > limits
-        usual = max(ALPHA, failing[~moving].sum() / max((~moving).sum(), 1))
+        lasting, steady = self.joint.lasting, self.steady(None)
+        errors = lasting.full.errors(lasting.lasting_field()) * lasting.full.used
+        misfits = np.nansum(
+            (errors / np.where(lasting.full.used, lasting.horizon.sigmas, 1).clip(1e-300)) ** 2,
+            axis=1,
+        )
+        limits = np.array(
+            [t.limit if (t := r.global_test) and t.dof else np.nan for r in self._results]
+        )
+        moving, calm, failing = ~steady & (limits > 0), steady & (limits > 0), misfits > limits
+        usual = max(ALPHA, failing[calm].sum() / max(calm.sum(), 1))
         trouble = bdtrc(failing[moving].sum() - 1, moving.sum(), usual) < 0.01
         spans = [np.flatnonzero(each.sizes) for each in self.persistent]
         spans += [np.array(each.periods) for each in self.recurring]
         trouble = trouble or any(2 * steady[span].sum() < len(span) for span in spans)
-        return int(moving.sum()) if trouble else 0
-
-    @cached_property
-    def _unexplained(self) -> list[Event]:
-        return unexplained(self._results, self.persistent, self._search)
-
-    def _remains(self, found: Break) -> bool:
-        span = slice(found.first, found.last + 1)
-        if not any(each.sizes[span].any() for each in self.persistent):
-            return True
-        batch = self.lasting.correction
-        follow = batch.follower(batch.readings.times[span])
-        for at, period in enumerate(self.lasting.periods[span], found.first):
-            if not (result := follow(batch.method(batch.amended(at, period)))).solved:
-                return True
-        return any(each.finding.fault == found.finding.fault for each in breaks_of(result, at))
-
-    @property
-    def unsettled(self) -> bool:
-        """Whether one fault is a gross error in many periods, but has no steady size."""
-        if not self._search:
-            return False
-        cleaned = self._search.model.cleaned
-        often = cleaned.upward + cleaned.downward > max(len(cleaned.costs) / 5, 4)
-        return bool((often | cleaned.habitual).any())
-
-    @cached_property
-    def sigmas(self) -> list[Sigma]:
-        if not self._search:
-            return []
-        pool, problem = self._search.pool, self._batch.method.problem
-        correlated = {tag for pair in problem.plant.correlations for tag in pair[:2]}
-        model = self._search.model
-        cleaned = leaving_free(pool, model.residuals, model.cleaned.habitual)  # not noise
-        return estimate_sigmas(pool, cleaned, correlated, self._false_alarm)
+        return int(moving.sum()) if trouble and len(steady) >= 10 else 0
 
     def steady(self, tags: Collection[str] | None, window: int = 9) -> Bools:
-        stocks = {variable for pair in gauged(self._batch.method.problem) for variable in pair}
+        stocks = {variable for pair in gauged(self.batch.method.problem) for variable in pair}
+        layouts = {period.layout: period for period in self._own}.values()
+        variables = {tag: period.variable_of(tag) for period in layouts for tag in period.tags}
         if tags is None:
             # A stock moves while all flows are steady, and an exact value has no noise to judge by.
-            layouts = {period.layout: period for period in self.lasting.periods}.values()
             noisy = {period.tags[k] for period in layouts for k in period.adjustable}
-            tags = [t for t, v in self._variables.items() if t in noisy and v not in stocks]
+            tags = [t for t, v in variables.items() if t in noisy and v not in stocks]
         problems = [
-            f'There is no reading of "{tag}". {suggest(tag, self._variables, "Name meters.")}'
+            f'There is no reading of "{tag}". {suggest(tag, variables, "Name meters.")}'
             for tag in map(str, tags)
-            if tag not in self._variables
+            if tag not in variables
         ]
         if not isinstance(window, int) or window < 3:
             problems.append(f"window is {window!r}. Give a whole number of 3 or more periods.")
         if problems:
             raise InputError(problems)
         position = {tag: k for k, tag in enumerate(tags)}
-        readings, sigmas = np.full((2, len(self.lasting.periods), len(tags) + 1), np.nan)
-        for row, period in enumerate(self.lasting.periods):
+        readings, sigmas = np.full((2, len(self._own), len(tags) + 1), np.nan)
+        for row, period in enumerate(self._own):
             place = [position.get(tag, -1) for tag in period.tags]
             readings[row, place], sigmas[row, place] = period.readings, period.sigmas
-        return steady_periods(readings[:, :-1], sigmas[:, :-1], window, self._false_alarm)
+        return steady_periods(readings[:, :-1], sigmas[:, :-1], window, self._prior.false_alarm)
 
     @cached_property
-    def _variables(self) -> dict[str, int]:
-        layouts = {period.tags: period.variables.tolist() for period in self.lasting.periods}
-        return {t: v for tags, each in layouts.items() for t, v in zip(tags, each, strict=True)}
+    def _own(self) -> list[Period]:
+        return list(self.batch.own_periods())
 
-    @property
-    def _false_alarm(self) -> float:
-        return self._batch.method.prior.false_alarm
-
-    @property
-    def _search(self) -> Search | None:
-        return self.lasting.search
+    @cached_property
+    def _one_offs(self) -> set[tuple[int, tuple[str, ...]]]:
+        return {(event.period, event.finding.fault.where) for event in self.events}

@@ -1,7 +1,7 @@
 """One method over many periods: prepared once in each process, and never stopped by one period."""
 
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
@@ -13,13 +13,12 @@ from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.options import Choice
 from dr_pyomo.fitting.reconciliation import Reconciliation
 from dr_pyomo.history.gauges import with_mirrors, with_reference
-from dr_pyomo.history.neighbours import Solved, settled
 from dr_pyomo.history.stocks import Follower, caution
 from dr_pyomo.parallel import map_in_order
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.readings import Readings, Time
+from dr_pyomo.plant.readings import Readings
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.stocks import gauged, with_period, with_stocks
+from dr_pyomo.problem.stocks import consecutive, gauged, with_period, with_stocks
 from dr_pyomo.status import Status
 
 T = TypeVar("T")
@@ -75,10 +74,12 @@ class Batch:
         self.plant, self.readings, self.request = plant, readings, request
         self.method, self.origin = method, method.origin
 
+    def own_periods(self) -> Iterator[Period]:
+        return _prepare_again(self.plant, self.readings, *self.request)[1]
+
     def periods(self) -> Iterator[Period]:
         """Each with the stocks that it borrows from its neighbours."""
-        method, periods = _prepare_again(self.plant, self.readings, *self.request)
-        return with_stocks(method.problem, periods, self.readings.times)
+        return with_stocks(self.method.problem, self.own_periods(), self.readings.times)
 
     def results(self, workers: Workers = None) -> Iterator[Reconciliation]:
         return self.map(_same, workers)
@@ -92,31 +93,27 @@ class Batch:
             return self._joined(finish, self._apart(_same, workers))
         return self._apart(finish, workers)
 
-    def maker(self) -> Callable[[], Method]:
-        """What a worker prepares the method with."""
-        return partial(_method, self.plant, self.readings[:1], *self.request)
-
-    def follower(self, times: Sequence[Time]) -> Follower:
-        method = self.method
-        return Follower(method.problem, times, method.prior.false_alarm)
-
     def _joined(
         self, finish: Callable[[Reconciliation], T], results: Generator[Reconciliation, None, None]
     ) -> Generator[T, None, None]:
         """What stocks add, with no more than three periods at hand."""
-        method = self.method
+        from dr_pyomo.history.window import Solved, settled
+
+        method, times = self.method, self.readings.times
+        follows = consecutive(method.problem.plant, times).tolist()
+        follower = Follower(method.problem, times, method.prior.false_alarm)
         with closing(results):
-            solved = (
-                Solved(period, with_reference(method, period, result))
-                for result, period in zip(results, self.periods(), strict=True)
-            )
-            whole = (with_mirrors(method, *each) for each in settled(method, solved))
-            yield from map(finish, map(self.follower(self.readings.times), whole))
+            each = zip(results, self.periods(), follows, strict=True)
+            solved = (Solved(period, result, joined) for result, period, joined in each)
+            for period, result, _ in settled(method, solved):
+                result = with_mirrors(method, period, with_reference(method, period, result))
+                yield finish(follower(result))
 
     def _apart(
         self, finish: Callable[[Reconciliation], T], workers: Workers
     ) -> Generator[T, None, None]:
-        job = _Job(self.maker(), self.method, finish, alone=len(self.readings) == 1)
+        make = partial(_method, self.plant, self.readings[:1], *self.request)
+        job = _Job(make, self.method, finish, alone=len(self.readings) == 1)
         total = len(self.readings)
         return map_in_order(
             _Job.solve,

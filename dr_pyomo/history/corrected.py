@@ -1,154 +1,180 @@
-"""Solving a history again with its lasting faults taken out."""
+"""A joint fit as a result for each period."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.faults import Fault, Kind, sized_faults
-from dr_pyomo.fitting.method import Method
-from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
-from dr_pyomo.history.batch import Batch, Workers
-from dr_pyomo.history.gauges import with_doubts
+from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.fitting.closure import require_closed
+from dr_pyomo.fitting.conclusion import classical_tables
+from dr_pyomo.fitting.estimates import variables_table
+from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.reconciliation import Reconciliation, Table, Values, values_of
+from dr_pyomo.history.events import Event
+from dr_pyomo.history.joint import Joint
+from dr_pyomo.history.one_offs import period_without
 from dr_pyomo.history.persistent import Persistent
+from dr_pyomo.parallel import with_progress
+from dr_pyomo.posterior.mixture import Z95
 from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags
+from dr_pyomo.solvers.session import Limits
+from dr_pyomo.status import Status
 
-_NOTE = "Lasting faults are taken out, and the tests are of what is left."
+_NOTE = "Calibration errors and lasting faults are taken out, and the tests are of what is left."
+_OPEN = (
+    "In the joint fit this period's balances, bounds or limits cannot be met beside those of the "
+    "others. Check its exact values and its stocks, or use its uncorrected result."
+)
 
 
-class Corrected(Batch):
-    """A lasting bias comes off the readings. A lasting leak or movement is an exact flow."""
+class Corrected:
+    """Arrays have a row per period, and a column for each row of its table of variables."""
 
-    def __init__(self, raw: Batch, lasting: Sequence[Persistent]) -> None:
-        self._raw, self._lasting = raw, lasting
-        self._flows = sized_faults(dict.fromkeys(f.finding.fault.in_one_period for f in lasting))
-        method = _with_flows(lambda: raw.method, self._flows)
-        super().__init__(raw.plant, raw.readings, raw.request, method)
+    def __init__(
+        self, joint: Joint, lasting: Sequence[Persistent], events: Sequence[Event]
+    ) -> None:
+        self._joint, self._horizon, problem = joint, joint.horizon, joint.horizon.problem
+        self._fitter, self._x = Fitter(problem, None, Limits()), joint.x[joint.horizon.index]
+        self._findings: dict[int, list[Finding]] = defaultdict(list)
+        for each in lasting:
+            for at in np.flatnonzero(each.sizes).tolist():
+                self._findings[at].append(_in_period(each.finding, at, each.sizes[at]))
+        for event in events:
+            self._findings[event.period].append(_in_period(event.finding, event.period))
+        self._lasts = joint.lasting.lasting_field()
+        self._kept = joint.lasting.full.used
+        tables, shape = self._tabulating(), (len(self._x), -1)
+        self._shared = joint.shared_variances(tables).reshape(shape)
+        self._lowest, self._highest, self._mean = np.zeros((3, *self._shared.shape))
+        for change, chances, _ in joint.rivals():
+            shift = (tables @ change).reshape(shape)
+            self._lowest = np.minimum(self._lowest, shift)
+            self._highest = np.maximum(self._highest, shift)
+            self._mean += chances[:, None] * shift
 
-    def maker(self) -> Callable[[], Method]:
-        return partial(_with_flows, self._raw.maker(), self._flows)
+    def results(
+        self, periods: Sequence[Period], own: Sequence[Reconciliation]
+    ) -> Iterator[Reconciliation]:
+        """`periods` and their `own` results are those of the uncorrected history."""
+        both = enumerate(zip(periods, own, strict=True))
+        return with_progress((self._result(at, *each) for at, each in both), len(own), "Corrected")
 
-    def periods(self) -> Iterator[Period]:
-        return (self.amended(at, period) for at, period in enumerate(self._raw.periods()))
+    def _result(self, at: int, period: Period, own: Reconciliation) -> Reconciliation:
+        if not own.solved:
+            return own
+        try:
+            if not self._joint.good[at]:
+                raise NotSolvedError(_OPEN)
+            return self._concluded(at, period, own)
+        except NotSolvedError as error:
+            return Reconciliation(
+                Status.FAILED, own.method, own.solver, own.time, message=str(error)
+            )
 
-    def results(self, workers: Workers = None) -> Iterator[Reconciliation]:
-        both = zip(super().results(workers), self._raw.periods(), strict=True)
-        return (self._restored(at, period, result) for at, (result, period) in enumerate(both))
-
-    def amended(self, at: int, period: Period) -> Period:
-        """The period at a position, corrected."""
-        readings, sigmas = period.readings.copy(), period.sigmas.copy()
-        flows = np.zeros(len(self._flows))
-        for each in self._lasting:
-            fault = each.finding.fault.in_one_period
-            if fault in self._flows:
-                flows[self._flows.index(fault)] += _size(each, at, period)
-                continue
-            (gauge,) = fault.meters
-            for tag, shift in ((gauge, 0), (gauge + BEFORE, -1), (gauge + AFTER, 1)):
-                if size := _size(each, at + shift, period, tag):
-                    meter = period.index[tag]
-                    readings[meter] -= size
-                    sigmas[meter] = np.hypot(sigmas[meter], each.finding.sd or 0.0)
-        first, names = len(self._raw.method.problem.names), self.method.problem.names
-        return replace(
-            period,
-            tags=(*period.tags, *names[first:]),
-            variables=np.append(period.variables, np.arange(first, len(names))),
-            readings=np.append(readings, flows),
-            sigmas=np.append(sigmas, np.zeros(len(flows))),
+    def _concluded(self, at: int, period: Period, own: Reconciliation) -> Reconciliation:
+        joint, horizon, x = self._joint, self._horizon, self._x[at]
+        left = period_without(horizon, self._kept, self._lasts, at)
+        fitted = period_without(horizon, joint.stack.used, joint.field, at)
+        tested = joint.problem_at(at, lasting_only=True)
+        raw, balanced = self._fitter.linear(tested, left, x)
+        require_closed(joint.problem_at(at), left, x, raw)
+        test, meters, nodes, notes = classical_tables(tested, left, x, raw, balanced)
+        tests = dict(zip(left.tags, meters.columns["test"].tolist(), strict=True))
+        columns = {
+            **values_of(own).meters.columns,
+            "adjustment": x[period.variables] - period.readings,
+            "test": np.array([tests.get(tag, np.nan) for tag in period.tags]),
+        }
+        values = Values(
+            self._variables(at, own, fitted),
+            Table(period.tags, columns),
+            nodes,
+            tuple(finding.told_in(period.read_in) for finding in self._findings[at]),
+            x[: horizon.problem.shown] if horizon.problem.nonlinear else np.zeros(0),
+            sigma_factor=float(np.sqrt(joint.lasting.noise.usual)),
+        )
+        chi2 = horizon.period(at, joint.stack.used[at], joint.field[at, : len(horizon.tags)]).chi2(
+            x
+        )
+        status = Status.OPTIMAL if joint.lasting.complete else Status.FEASIBLE
+        return Reconciliation(
+            status,
+            own.method,
+            "direct",
+            own.time,
+            chi2,
+            None,
+            test,
+            None,
+            (*notes, _NOTE),
+            {},
+            values,
         )
 
-    def _restored(self, at: int, period: Period, result: Reconciliation) -> Reconciliation:
-        """With the readings as they were made, and the lasting faults among the findings."""
-        if not result.solved:
-            return result
-        values, problem = values_of(result), self._raw.method.problem
-        meters = {key: column[: len(period.tags)] for key, column in values.meters.columns.items()}
-        meters["adjustment"] = meters["adjustment"] + meters["reading"] - period.readings
-        meters["reading"], meters["sigma"] = period.readings, period.sigmas
-        sizes = [(each.finding, _size(each, at, period)) for each in self._lasting]
-        lasting = [_resized(finding, size) for finding, size in sizes if size]
-        nodes = {key: column.copy() for key, column in values.nodes.columns.items()}
-        for finding in lasting:
-            for node, sign in finding.fault.outflows.items():
-                nodes["after"][problem.node_rows[node]] += sign * finding.size
-        found = {f.fault: f for f in lasting}
-        for own in values.findings:
-            more = found[own.fault].size if own.fault in found else 0.0
-            found[own.fault] = own._replace(size=own.size + more)
-        # An alternative matters even where the meter that is blamed was not read.
-        active = [_resized(f.finding, f.sizes[at]) for f in self._lasting if f.sizes[at]]
-        doubtful = self._doubtful(period, active, values.variables)
-        values = values._replace(
-            variables=with_doubts(problem, values.variables, doubtful),
-            meters=Table(period.tags, meters),
-            nodes=Table(values.nodes.index, nodes),
-            findings=tuple(found.values()),
+    def _variables(self, at: int, own: Reconciliation, fitted: Period) -> Table:
+        joint, problem, before = self._joint, self._horizon.problem, values_of(own).variables
+        places = self._horizon.index[at, : problem.shown]
+        value = np.where(joint.known[places], joint.x[places], np.nan) + 0.0
+        noise, free = joint.stack.system.sds[places], np.full(len(problem.derived_names), np.inf)
+        if problem.derived_names:  # their noise is that of the period alone, which is never less
+            given = joint.in_period(self._fitter, at, fitted)[0]
+            raw = self._fitter.linear(problem, fitted, self._x[at])[0]
+            more = variables_table(problem, self._x[at], raw, given).columns
+            value = np.append(
+                value, np.where(np.isnan(more["sd"]), np.nan, more["value"])[problem.shown :]
+            )
+            noise = np.append(noise, more["sd"][problem.shown :])
+        known, lowest, highest = np.isfinite(value), self._lowest[at], self._highest[at]
+        sd = np.where(known, np.sqrt(noise**2 + self._shared[at]), np.nan)
+        reach = Z95 * np.sqrt(noise**2 * joint.lasting.noise.usual + self._shared[at])
+        ends = (
+            np.append(problem.lower[: problem.shown], -free),
+            np.append(problem.upper[: problem.shown], free),
         )
-        return result._replace(values=values, notes=(*result.notes, *[_NOTE] * bool(lasting)))
+        unobservable = before.columns["class"] == "unobservable"
+        moved = np.maximum(-lowest, highest) > reach + 1e-9 * np.abs(value)
+        columns = {
+            "value": value,
+            "sd": sd,
+            "class": np.where(known & unobservable, "observable", before.columns["class"]),
+            "ambiguous": moved | ~(known | unobservable),
+            "expected": (value + self._mean[at].clip(lowest, highest)).clip(*ends),
+            "low_95": (value + lowest - reach).clip(*ends),
+            "high_95": (value + highest + reach).clip(*ends),
+        }
+        return Table(before.index, columns)
 
-    def _doubtful(self, period: Period, lasting: list[Finding], variables: Table) -> list[int]:
-        """The variables that an alternative to a lasting fault would move by twice their sd."""
-        pairs = [(finding, other) for finding in lasting for other in finding.alternatives]
-        if not pairs:
-            return []
-        problem = self._raw.method.problem
-        value, sd = (variables.columns[key][: problem.shown] for key in ("value", "sd"))
-        x = problem.resting.copy()
-        x[: problem.shown] = np.where(np.isfinite(value), value, x[: problem.shown])
-        system = self._raw.method.fitter.linear(problem, period, x)[0]
-        marked = np.zeros(problem.shown, bool)
-        for pair in pairs:
-            own, other = (_effect(problem, period, finding, x) for finding in pair)
-            moved = system.solve(own[0] - other[0], own[1] - other[1], 0 * x).x[: problem.shown]
-            marked |= np.abs(moved) > 2 * sd + 1e-4 * system.scale[: problem.shown]
-        return [int(variable) for variable in np.flatnonzero(marked)]
-
-
-def _with_flows(make: Callable[[], Method], flows: tuple[Fault, ...]) -> Method:
-    method = make()
-    if not flows:
-        return method
-    problem = method.problem.with_faults(flows)
-    names = [*method.problem.names, *(f"lasting {flow}" for flow in flows)]
-    return type(method)(method.name, replace(problem, names=names), method.solver, method.options)
-
-
-def _size(fault: Persistent, at: int, period: Period, tag: str | None = None) -> float:
-    """In one period. A meter or a plant that reads nothing is shut, and has no fault."""
-    size = fault.sizes[at] if 0 <= at < len(fault.sizes) else 0.0
-    if fault.finding.fault.kind is not Kind.BIAS:
-        return max(float(size), 0.0) if period.readings[period.adjustable].any() else 0.0
-    meter = period.index.get(tag or fault.finding.fault.where[0])
-    if meter is None or not (size and period.readings[meter] and period.sigmas[meter]):
-        return 0.0
-    if fault.percent is not None:
-        return float(period.readings[meter] * fault.percent / (100 + fault.percent))
-    return float(size)
+    def _tabulating(self) -> sparse.csr_array:
+        """The slopes of every period's table by the stacked variables."""
+        problem, index = self._horizon.problem, self._horizon.index
+        shown, height = np.arange(problem.shown), problem.shown + len(problem.derived_names)
+        starts = np.arange(len(index)) * height
+        parts = [
+            (
+                np.ones(index[:, shown].size),
+                (starts[:, None] + shown).ravel(),
+                index[:, shown].ravel(),
+            )
+        ]
+        for at in np.flatnonzero(self._joint.good) if problem.derived_names else ():
+            rows, columns, slopes, _ = problem.derived.jacobian(self._x[at]).finite()
+            parts.append((slopes, starts[at] + problem.shown + rows, index[at, columns]))
+        slopes, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((slopes, (rows, columns)), (len(index) * height, index.max() + 1))
 
 
-def _resized(finding: Finding, size: float) -> Finding:
-    """A lasting fault as the finding of one period, in which it has that size."""
-    others = [
-        other._replace(size=other.size * size / finding.size) for other in finding.alternatives
-    ]
-    return finding._replace(
-        fault=finding.fault.in_one_period, size=size, alternatives=tuple(others)
-    )
+def _in_period(finding: Finding, at: int, size: Floats | None = None) -> Finding:
+    """As one period has it, with that size. An alternative that lies elsewhere is only counted."""
+    factor = 1.0 if size is None or not finding.size else float(size) / finding.size
 
+    def local(each: Finding) -> Finding:
+        parts = {key: tuple(map(local, getattr(each, key))) for key in ("beside", "replaces")}
+        return each._replace(fault=each.fault.in_one_period, size=each.size * factor, **parts)  # type: ignore[arg-type]
 
-def _effect(problem: Problem, period: Period, finding: Finding, x: Floats) -> tuple[Floats, Floats]:
-    """What a fault adds to the readings, and to the rows."""
-    readings, rows = np.zeros(len(period.tags)), np.zeros(len(problem.rhs))
-    if finding.fault.kind is Kind.BIAS:
-        tags = (finding.fault.where[0], *carried_tags(finding.fault.where[0]))
-        readings[[period.index[tag] for tag in tags if tag in period.index]] = finding.size
-    else:
-        rows = problem.fault_columns([finding.fault], x).times(np.array([finding.size]))
-    return readings, rows
+    others = tuple(local(other) for other in finding.alternatives if at in other.fault.span)
+    more = finding.more + len(finding.alternatives) - len(others)
+    return local(finding)._replace(alternatives=others, more=more)

@@ -1,28 +1,25 @@
-"""The periods' own findings that no lasting fault explains, each told once."""
+"""The faults of single periods, and those among them that keep coming back."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc, ndtr
 
 from dr_pyomo.diagnosis.findings import Finding
-from dr_pyomo.faults import Fault, bias
-from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.history.gauges import agree
-from dr_pyomo.history.persistent import Persistent, named
-from dr_pyomo.history.search import Search
-from dr_pyomo.problem.stocks import AFTER, BEFORE, gauge_of
+from dr_pyomo.faults import Fault
 
-GROSS = 6.0  # sds, which chance does not produce
-_REAL = 3.5  # sds
+_GROSS = 6.0  # sds, which chance does not produce
+AGREE = 3.0  # sds
 
 
 class Event(NamedTuple):
-    """`paired` is a stock reading that the other period which uses it accuses too."""
+    """The finding's span is its period. `shared` is a stock reading that two periods use."""
 
     period: int
     finding: Finding
-    paired: bool = False
+    shared: bool = False
 
     @property
     def sds(self) -> float:
@@ -30,57 +27,68 @@ class Event(NamedTuple):
 
     @property
     def gross(self) -> bool:
-        return self.sds > GROSS
+        return self.sds > _GROSS
 
 
-def unexplained(
-    results: Sequence[Reconciliation], lasting: Sequence[Persistent], search: Search | None
-) -> list[Event]:
-    """A period that misses a lasting fault lays it on a neighbour. Such an echo is known by
-    vanishing once the lasting faults are taken out."""
-    rows = (
-        dict(zip(search.pool.periods.tolist(), range(len(results)), strict=False)) if search else {}
-    )
-    columns = {fault: k for k, fault in enumerate(search.pool.faults)} if search else {}
-    events = []
-    for at, result in enumerate(results):
-        findings = values_of(result).findings if result.solved else ()
-        active = [each for each in lasting if each.sizes[at] or each.earliest <= at <= each.last]
-        names = set().union(*(named(each.finding) for each in active)) if findings else set()
-        left = {}
-        if search and active and findings and at in rows:
-            left = dict(_remaining(search, rows[at], columns, findings))
-        for finding in findings:
-            alike, test = bool(names & named(finding)), left.get(finding.fault)
-            if (not alike) if test is None else test > (GROSS if alike else _REAL):
-                events.append(Event(at, finding))
-    return events
+class Recurring(NamedTuple):
+    """The finding's size is the median of those of the `events`."""
+
+    finding: Finding
+    periods: tuple[int, ...]
+    total: float
+    events: tuple[Event, ...]
 
 
-def _remaining(
-    search: Search, row: int, columns: dict[Fault, int], findings: Sequence[Finding]
-) -> Iterator[tuple[tuple[object, ...], float]]:
-    """Each finding's size in sds, fitted jointly to what the lasting faults leave."""
-    known = [finding for finding in findings if finding.fault in columns]
-    chosen = [columns[finding.fault] for finding in known]
-    chosen += {k for gauge in chosen for k in search.pool.offsets.get(gauge, ())} - set(chosen)
-    design = search.pool.designs[search.pool.groups[row]][:, chosen]
-    lengths = np.linalg.norm(design, axis=0)
-    inverse = np.linalg.pinv(design / np.where(lengths > 0, lengths, 1), 1e-8)
-    sizes, sds = inverse @ search.model.residuals[row], np.linalg.norm(inverse, axis=1)
-    for finding, size, sd, length in zip(known, sizes, sds, lengths, strict=False):
-        if length > 0:
-            yield finding.fault, float(np.sign(finding.size) * size / sd)
+def recurring(
+    events: Sequence[Event], periods: int, false_alarm: float, candidates: int
+) -> list[Recurring]:
+    """The faults that are too frequent for chance."""
+    # A period may name a neighbour of the usual fault: give it to the commonest that it lists.
+    votes = Counter(event.finding.fault.in_one_period for event in events)
+    groups: dict[Fault, dict[int, tuple[Finding, Event]]] = defaultdict(dict)
+    for event in events:
+        usual = max(_options(event.finding), key=lambda each: votes[each.fault.in_one_period])
+        groups[usual.fault.in_one_period].setdefault(event.period, (usual, event))
+    found = []
+    for fault, group in groups.items():
+        own, members = zip(*group.values(), strict=True)
+        if _chance(members, periods) * candidates < false_alarm:
+            finding = typical([event.finding for event in members], fault)
+            found.append(Recurring(finding, tuple(group), sum(each.size for each in own), members))
+    return sorted(found, key=lambda each: -len(each.periods))
 
 
-def paired(events: list[Event]) -> list[Event]:
-    """The two findings of one stock reading as one, in the period that it was made in."""
-    kept = {(event.period, event.finding.fault): event for event in events}
-    for at, finding, _ in events:
-        tag = finding.fault.where[0]
-        if finding.fault.meters and (shift := tag.endswith(AFTER) - tag.endswith(BEFORE)):
-            key = at + shift, bias(gauge_of(tag))
-            if key in kept and agree(kept[key].finding, finding):
-                kept[key] = kept[key]._replace(paired=True)
-                del kept[at, finding.fault]
-    return list(kept.values())
+def typical(findings: Sequence[Finding], fault: Fault) -> Finding:
+    """A fault as many periods have it, with the alternatives that most of them list."""
+    options: dict[Fault, list[Finding]] = defaultdict(list)
+    for finding in findings:
+        for option in _options(finding):
+            options[option.fault.in_one_period].append(option)
+
+    def usual(own: list[Finding]) -> Finding:
+        size, odds = np.median([(each.size, each.likelihood) for each in own], axis=0).tolist()
+        same = all(each.equivalent for each in own)
+        named = own[0].fault._replace(span=fault.span, shape=fault.shape)
+        return Finding(named, size, None, own[0].unit, equivalent=same, likelihood=odds)
+
+    own = usual(options.pop(fault.in_one_period))
+    others = [usual(each) for each in options.values() if len(each) >= 0.75 * len(findings)]
+    return own._replace(alternatives=tuple(others), equivalent=False, likelihood=1.0)
+
+
+def agree(one: Finding, other: Finding) -> bool:
+    """Whether two sizes could be the same."""
+    return bool(abs(one.size - other.size) <= AGREE * np.hypot(one.sd or 0, other.sd or 0))
+
+
+def _options(finding: Finding) -> list[Finding]:
+    """The finding, and the single faults that could stand in its place in the same period."""
+    span = finding.fault.span
+    return [finding, *(o for o in finding.alternatives if o.one_for_one and o.fault.span == span)]
+
+
+def _chance(events: Sequence[Event], periods: int) -> float:
+    """How likely noise is to give one fault so many findings, of at least three, so large."""
+    tests = np.sort([event.sds for event in events])[::-1]
+    chances = bdtrc(np.arange(len(tests)), periods, 2 * ndtr(-tests))[2:]
+    return float(chances.min(initial=np.inf) * max(len(chances), 1))

@@ -13,13 +13,13 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, bias
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
+from dr_pyomo.history.events import AGREE, agree
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import gauge_of, gauged
 
 Gauges = dict[str, dict[int, int]]  # by gauge: the meter that it has on each end of the stock
-AGREE = 3.0  # sds
 
 
 def with_reference(method: Method, period: Period, result: Reconciliation) -> Reconciliation:
@@ -53,15 +53,10 @@ def with_mirrors(method: Method, period: Period, result: Reconciliation) -> Reco
             found[biases[gauge][0]] = _mirrored(first, sound, -first.size if constant else size)
             doubtful += list(gauges[gauge]) if sound else []
     ends = [end for pair in gauged(method.problem) if set(pair) & set(doubtful) for end in pair]
-    variables = with_doubts(method.problem, values.variables, ends)
+    variables = _with_doubts(method.problem, values.variables, ends)
     return result._replace(
         values=values._replace(variables=variables, findings=tuple(found.values()))
     )
-
-
-def agree(one: Finding, other: Finding) -> bool:
-    """Whether two sizes could be the same."""
-    return bool(abs(one.size - other.size) <= AGREE * np.hypot(one.sd or 0, other.sd or 0))
 
 
 def _groups(problem: Problem, period: Period) -> Iterator[Gauges]:
@@ -114,7 +109,7 @@ def _mirrored(finding: Finding, sound: list[str], size: float) -> Finding:
     return finding._replace(alternatives=(*mirrors, *rest))
 
 
-def with_doubts(problem: Problem, variables: Table, doubtful: list[int]) -> Table:
+def _with_doubts(problem: Problem, variables: Table, doubtful: list[int]) -> Table:
     """The table with some more variables ambiguous, and the definitions that use them."""
     if not doubtful:
         return variables

@@ -1,276 +1,293 @@
-"""Every period's imbalances in one form, so that they can be added up.
+"""Candidate faults as exact columns of the stacked problem, and the search's choice among them."""
 
-A period's imbalances, freed of unmeasured variables and whitened, are a vector e of independent
-standard normal errors if nothing is wrong. A fault of size b adds b times its column of a matrix
-L. Then Lᵀe are the scores of the measurement test, and scores add over periods. Real changes of
-the process satisfy the balances, so they never enter e.
-"""
-
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import combinations
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from dr_pyomo.arrays import Bools, Entries, Floats, Ints
-from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.faults import Fault, Kind, Prior, bias
-from dr_pyomo.fitting.fitter import Fitter
-from dr_pyomo.fitting.method import Method
-from dr_pyomo.fitting.prior import prior_for
-from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.linear.system import System
-from dr_pyomo.plant.readings import Time
-from dr_pyomo.problem.period import Period
-from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.stocks import carried_tags, elapsed, gauge_of, gauged
-from dr_pyomo.solvers.session import Limits
+from dr_pyomo.arrays import Floats, Ints, medians
+from dr_pyomo.critical_values import chi2_limit
+from dr_pyomo.diagnosis.evidence import SPANNED, DenseGram, Evidence
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.diagnosis.ranking import Ranking, ranking_around
+from dr_pyomo.diagnosis.search import search
+from dr_pyomo.faults import Fault, Shape
+from dr_pyomo.history.calibration import SPREAD_PRIOR, SPREADS, Calibration
+from dr_pyomo.history.penalties import Penalties
+from dr_pyomo.posterior.odds import ranked_findings
 
-FEWEST = 10  # periods
-_MOST_SCORES, _MOST_ENTRIES = 4_000_000, 30_000_000
-_MOST_PAIRED, _MOST_ROUTES = 20, 50
+_TOGETHER = 100  # candidates; more are searched neighbourhood by neighbourhood
+_SPARE = 60  # candidates that are kept although no good set has them
 
 
-@dataclass(frozen=True, eq=False)
+class Pattern(NamedTuple):
+    """A candidate that brings its own size in each period, and its own penalty. The sizes were
+    fitted `beside` some other faults."""
+
+    profile: Floats
+    penalty: float
+    beside: tuple[Fault, ...]
+
+
 class Pool:
-    """Arrays with a row per period that is used. The first faults are the biases of `tags`."""
+    """`chosen` holds the best set with its sizes, and `spread` the mean of κ² given that set.
 
-    periods: Ints  # positions in the history
-    clock: Floats  # time, in usual steps
-    errors: Floats
-    designs: Floats  # each distinct L
-    groups: Ints  # which of them a period has
-    tags: tuple[str, ...]
-    sigmas: Floats  # per meter; 0 where it was not read
-    values: Floats  # per meter, reconciled
-    faults: tuple[Fault, ...]
-    allowed: Bools  # which faults may be named
-    units: tuple[str | None, ...]
-    offsets: dict[int, list[int]]  # gauges whose columns include those of their carried readings
+    `once` and `lasting` say by how much the penalties at each site are raised for its scatter.
+    """
 
-    @cached_property
-    def information(self) -> Floats:
-        """The variance of each score."""
-        return np.einsum("grf,grf->gf", self.designs, self.designs)[self.groups]
+    def __init__(self, calibration: Calibration, penalties: Penalties, once: Floats) -> None:
+        self.calibration, self.penalties, self.stack = calibration, penalties, calibration.stack
+        self.horizon = horizon = self.stack.horizon
+        self.once, self.lasting = once, np.ones(len(once))
+        self.faults: list[Fault] = []
+        self.chosen: dict[Fault, float] = {}
+        self.settled: Collection[Fault] = ()  # these win a tie
+        self.gauges = np.zeros(len(once), bool)
+        self.expected: Collection[
+            Fault
+        ] = ()  # each is one test, since its place and time are given
+        self.tried: set[Fault] = set()
+        self._patterns: dict[Fault, Pattern] = {}
+        self._fields: Any = horizon.field([]).csr().tocsc()
+        self._gram, self._scores = np.zeros((0, 0)), np.zeros(0)
+        self._shared = np.zeros((len(calibration.meters), 0))  # with the calibration errors
+        self._limits = np.zeros((0, 2))
+        self._sigmas = medians(horizon.sigmas, horizon.sigmas > 0)
+        self.spread = self._marginal([])[1]
+        self.ranking: Ranking[Evidence] = ranking_around(self._evidence(), [])
 
-    def scores(self, vectors: Floats, rows: Ints | None = None) -> Floats:
-        """Lᵀ times a vector, for each period or for those in `rows`."""
-        groups = self.groups if rows is None else self.groups[rows]
-        if len(groups) == len(self.designs) == len(self.groups):
-            return (vectors[:, None, :] @ self.designs)[:, 0]
-        scores, order = np.empty((len(groups), len(self.faults))), np.argsort(groups)
-        for part in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            scores[part] = vectors[part] @ self.designs[groups[part[0]]]
-        return scores
-
-
-def pool_of(
-    method: Method, periods: Sequence[Period], results: Sequence[Reconciliation]
-) -> Pool | None:
-    """None if too few periods can be checked. Of too many, evenly spaced ones are used."""
-    problem, chosen = method.problem, checked(results)
-    chosen = [k for k in chosen if periods[k].readings[periods[k].adjustable].any()]  # not shut
-    tags = tuple(dict.fromkeys(t for k in chosen for t in _fallible(periods[k])))
-    prior = method.prior
-    if not (prior.names_biases or prior.leaks or prior.routes != ()):  # as by wls
-        prior = prior_for(problem)
-    flows = _flows(problem, prior, results)
-    chosen = _affordable(problem, periods, chosen, len(tags) + len(flows))
-    if len(chosen) < FEWEST:
-        return None
-    position = {tag: k for k, tag in enumerate(tags)}
-    variables = {
-        tag: variable
-        for period in {periods[k].tags: periods[k] for k in chosen}.values()
-        for tag, variable in zip(period.tags, period.variables.tolist(), strict=True)
-    }
-    readings, sigmas, values = np.zeros((3, len(chosen), len(tags) + 1))
-    places = [np.array([position.get(tag, -1) for tag in periods[k].tags]) for k in chosen]
-    for row, (k, place) in enumerate(zip(chosen, places, strict=True)):
-        readings[row, place], sigmas[row, place] = periods[k].readings, periods[k].sigmas
-        adjustments = values_of(results[k]).meters.columns["adjustment"]
-        values[row, place] = periods[k].readings + np.nan_to_num(adjustments)
-    sigmas[:, -1] = 0  # the column of the exact readings
-    sigmas = _at_values(sigmas, readings, values)
-
-    whitener = _Whitener(problem, len(tags), flows)
-    rows = [
-        row
-        for row, (k, place) in enumerate(zip(chosen, places, strict=True))
-        if whitener.add(replace(periods[k], sigmas=sigmas[row, place]), place, results[k])
-    ]
-    if len(rows) < FEWEST:
-        return None
-    errors, designs, groups = whitener.arrays()
-    # A gauge's offset is in both ends of its stock and cancels, unless another gauge shows it.
-    ends = {variable for pair in gauged(problem) for variable in pair}
-    offsets = _offsets(position, variables, ends)
-    for gauge, carried in offsets.items():
-        both = designs[:, :, [gauge, *carried]]
-        whole = both.sum(axis=2)
-        shows = (whole**2).sum(axis=1) > 1e-12 * (both**2).sum(axis=(1, 2))
-        designs[:, :, gauge] = whole * shows[:, None]
-    suspect = [
-        prior.may_be_biased(tag) and (variables[tag] not in ends or k in offsets)
-        for k, tag in enumerate(tags)
-    ]
-    used = np.array(chosen)[rows]
-    return Pool(
-        used,
-        _clock([period.time for period in periods])[used],
-        errors,
-        designs,
-        groups,
-        tags,
-        sigmas[rows, :-1],
-        values[rows, :-1],
-        (*(bias(tag) for tag in tags), *flows),
-        np.array(suspect + [True] * len(flows), bool),
-        (*(problem.unit_of(variables[tag]) for tag in tags), *[problem.plant.unit] * len(flows)),
-        offsets,
-    )
-
-
-def checked(results: Sequence[Reconciliation]) -> list[int]:
-    """The periods that were solved and have some redundancy."""
-    return [k for k, r in enumerate(results) if r.solved and r.global_test and r.global_test.dof]
-
-
-class _Whitener:
-    """Collects e and L, period by period. Periods with the same meters and sigmas share an L."""
-
-    def __init__(self, problem: Problem, meters: int, flows: list[Fault]) -> None:
-        self._problem, self._meters, self._flows = problem, meters, flows
-        self._fitter = Fitter(problem, None, Limits())
-        self._fixed = None if problem.nonlinear else problem.fault_columns(flows, problem.resting)
-        self._known: dict[object, tuple[int, Floats]] = {}
-        self._designs: list[Floats] = []
-        self._errors: list[Floats] = []
-        self._groups: list[int] = []
-
-    def add(self, period: Period, place: Ints, result: Reconciliation) -> bool:
-        try:
-            x = self._point(period, result) if self._problem.nonlinear else None
-            system, balanced = self._fitter.linear(self._problem, period, x)
-            if balanced.conflicts.any() or not system.dof:
-                return False
-            key = _key(period) if x is None else len(self._groups)
-            if key not in self._known:
-                scales, axes = np.linalg.eigh(system.solve_saddle(np.eye(len(system.kept)))[0])
-                root = (axes[:, -system.dof :] * np.sqrt(np.abs(scales[-system.dof :]))).T
-                design = root @ self._columns(system, place, x)
-                self._known[key] = len(self._designs), root
-                self._designs.append(design)
-        except NotSolvedError:
+    def add(self, faults: Iterable[Fault], patterns: Mapping[Fault, Pattern] = {}) -> bool:
+        """Whether any was new, and could show. One that would upset exact values is left out."""
+        stack, horizon, known = self.stack, self.horizon, set(self.faults)
+        self._patterns |= patterns
+        self.tried.update(faults := list(faults))
+        new = [f for f in dict.fromkeys(faults) if f not in known and self.penalties.allows(f)]
+        new = [fault for fault in new if horizon.parts(fault)]
+        fields = horizon.field(new, [self.profile(fault) for fault in new]).csr().tocsc()
+        upset = abs(stack.exact @ fields).sum(axis=0) > 1e-7 * (abs(stack.exact) @ abs(fields)).sum(
+            0
+        )
+        columns = (stack.columns @ sparse.hstack([self._fields, fields], format="csc")).tocsc()
+        first, own = len(self.faults), columns[:, len(self.faults) :]
+        gram = np.zeros((columns.shape[1], len(new)))
+        shared = np.zeros((len(self._shared), len(new)))
+        for part in stack.batches(len(new)):
+            weighted = stack.weighted(own[:, part].toarray())
+            gram[:, part], shared[:, part] = (
+                columns.T @ weighted,
+                self.calibration.columns.T @ weighted,
+            )
+        shows = np.flatnonzero((gram[first:].diagonal() > 1e-11 * (own**2).sum(axis=0)) & ~upset)
+        if not len(shows):
             return False
-        group, root = self._known[key]
-        self._groups.append(group)
-        self._errors.append(root @ balanced.imbalance[system.kept])
+        cross, corner = gram[:first, shows], gram[first:][np.ix_(shows, shows)]
+        self._gram = np.block([[self._gram, cross], [cross.T, (corner + corner.T) / 2]])
+        self._shared = np.hstack([self._shared, shared[:, shows]])
+        self._scores = np.append(self._scores, own[:, shows].T @ stack.raw.multipliers)
+        self._fields = sparse.hstack([self._fields, fields[:, shows]], format="csc")
+        self.faults += [new[k] for k in shows]
+        self._limits = np.vstack([self._limits, *map(self._size_limits, self.faults[first:])])
         return True
 
-    def arrays(self) -> tuple[Floats, Floats, Ints]:
-        return _stacked(self._errors), _stacked(self._designs), np.array(self._groups)
+    def choose(self) -> None:
+        """Search at the present κ, and learn it again. An offset that is left in widens κ until it
+        hides itself, so offsets are also tried one by one with κ averaged over."""
+        columns = self._columns(self.chosen)
+        for _ in range(4):
+            self.ranking = search(self._evidence(), columns, together=_TOGETHER, keep=False)
+            columns = self._with_best_offsets(list(self.ranking.sizes))
+            before, self.spread = self.spread, self._marginal(columns)[1]
+            if columns == list(self.ranking.sizes) and abs(self.spread - before) < 0.2 * before:
+                break
+        if self.spread != before or columns != list(self.ranking.sizes):
+            self.ranking = ranking_around(self._evidence(), columns)
+        self.chosen = {self.faults[k]: size for k, size in self.ranking.sizes.items()}
 
-    def _point(self, period: Period, result: Reconciliation) -> Floats:
-        """Where to linearise: the result, unless it leaves something unknown."""
-        problem = self._problem
-        shown = values_of(result).variables.columns["value"][: problem.shown]
-        if np.isfinite(shown).all():
-            return np.append(shown, problem.resting[problem.shown :])
-        faults = [f.fault for f in values_of(result).findings]
-        return self._fitter.fit(period, faults).x[: len(problem.names)]
+    def prune(self) -> None:
+        """Forget the older candidates that no good set has. `choose` must follow."""
+        good = {k for each in self.ranking.sets for k in each.added} | set(self.ranking.sizes)
+        keep = sorted(good.union(range(max(len(self.faults) - _SPARE, 0), len(self.faults))))
+        self.faults, self._fields = [self.faults[k] for k in keep], self._fields[:, keep]
+        self._gram, self._shared = self._gram[np.ix_(keep, keep)], self._shared[:, keep]
+        self._scores, self._limits = self._scores[keep], self._limits[keep]
 
-    def _columns(self, system: System, place: Ints, x: Floats | None) -> Floats:
-        flows = self._fixed if x is None else self._problem.fault_columns(self._flows, x)
-        assert flows is not None
-        meters = system.columns.take_columns(np.flatnonzero(place >= 0))
-        rows = np.append(meters.rows, flows.rows)
-        columns = Entries(
-            rows,
-            np.append(place[place >= 0][meters.columns], self._meters + flows.columns),
-            np.append(meters.values, -flows.values) / system.row_scale[rows],
-            (meters.shape[0], self._meters + len(self._flows)),
+    def profile(self, fault: Fault) -> Floats:
+        pattern = self._patterns.get(fault)
+        return pattern.profile if pattern else self.horizon.profile(fault)
+
+    def errors(self, sizes: Mapping[Fault, float], raw: float = 1.0) -> Floats:
+        """The calibration errors that fit `raw` times the readings, beside some faults."""
+        calibration, amounts = self.calibration, np.array(list(sizes.values()))
+        left = raw * calibration.scores - self._overlaps(self._columns(sizes)) @ amounts
+        return np.asarray(calibration.basis.T @ (calibration.weights(self.spread) * left))
+
+    def field(self, sizes: Mapping[Fault, float], raw: float = 1.0) -> Floats:
+        """Those faults and errors together."""
+        faults = self._fields[:, self._columns(sizes)] @ np.array(list(sizes.values()))
+        whole = faults + self.calibration.fields @ self.errors(sizes, raw)
+        return np.asarray(whole).reshape(self.stack.shape)
+
+    def correlation(self, faults: Iterable[Fault]) -> Floats:
+        """Of the sizes of some chosen faults."""
+        covariance = self._covariance(self._columns(faults))
+        return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+
+    def uncertainty(self) -> tuple[Any, Floats]:
+        """The fields of the calibration errors and the chosen faults, and a square root of the
+        covariance of their sizes."""
+        calibration, columns = self.calibration, self._columns(self.chosen)
+        weights, covariance = calibration.weights(self.spread), self._covariance(columns)
+        sds = np.sqrt(covariance.diagonal())
+        scales, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
+        own = sds[:, None] * axes * np.sqrt(scales.clip(0))
+        through = -calibration.basis.T @ (weights[:, None] * self._overlaps(columns)) @ own
+        errors = calibration.basis.T * np.sqrt(weights)
+        root = np.block([[errors, through], [0 * through.T, own]])
+        return sparse.hstack([calibration.fields, self._fields[:, columns]], format="csr"), root
+
+    def findings(self) -> dict[Fault, Finding]:
+        """The chosen faults, each with its sd, probability and alternatives."""
+
+        def told(column: int, size: float) -> Finding:
+            fault = self.faults[column]
+            size *= self.profile(fault).mean() if fault in self._patterns else 1.0
+            return Finding(fault, float(size), unit=self.horizon.unit_of(fault))
+
+        chosen = list(self.ranking.sizes)
+        cost = self._marginal(chosen)[0]
+        offsets = (k for k in chosen if self._is_offset(k))
+        lost = {k: self._marginal([j for j in chosen if j != k])[0] - cost for k in offsets}
+        found = ranked_findings(self.ranking, told, self._noise, lost)
+        return {finding.fault: finding for finding in found}
+
+    def _evidence(self) -> Evidence:
+        every, count = np.arange(len(self.faults)), len(self.faults)
+        gram, scores, chi2 = self._given(every, self._overlaps(every), self.spread)
+        diagonal, floor = (
+            gram.diagonal(),
+            10 * SPANNED * self._gram.diagonal() / self.calibration.noise,
         )
-        dense, possible = columns.dense(), system.is_detectable(columns)
-        if len(system.implied):  # the exact values balance, so no fault can have upset them
-            sums = system.row_dependencies.dense()
-            possible &= (np.abs(sums @ dense) <= 1e-7 * np.abs(sums) @ np.abs(dense)).all(axis=0)
-        return dense[system.kept] * possible
+        sides = [
+            2 * (f in self.settled) + (s > 0) for f, s in zip(self.faults, scores, strict=True)
+        ]
+        return Evidence(
+            fault_at=self.faults[:].__getitem__,
+            chi2=chi2,
+            scores=np.append(scores, 0),
+            gram=DenseGram(np.pad(gram, (0, 1))),
+            diagonal=np.append(diagonal, 0),
+            floor=np.append(floor, 0),
+            visible=np.append(diagonal > floor, False),
+            penalties=np.append([self._penalty(k) for k in range(count)], np.inf),
+            low=np.append(self._limits[:, 0], 0),
+            high=np.append(self._limits[:, 1], np.inf),
+            size_weight=self._size_weight,
+            precedence=np.append(sides, 0) / -4,
+        )
 
+    def _given(
+        self, columns: Ints, overlaps: Floats, spread: float
+    ) -> tuple[Floats, Floats, float]:
+        """The Gram matrix and scores of some columns, and χ², without the calibration errors."""
+        calibration, noise = self.calibration, self.calibration.noise
+        weights = calibration.weights(spread)
+        weighted = overlaps.T * weights
+        gram = self._gram[np.ix_(columns, columns)] / noise - weighted @ overlaps
+        chi2 = self.stack.raw.chi2 / noise - weights @ calibration.scores**2
+        return gram, self._scores[columns] / noise - weighted @ calibration.scores, float(chi2)
 
-def _offsets(
-    position: dict[str, int], variables: dict[str, int], ends: set[int]
-) -> dict[int, list[int]]:
-    """The gauges that share a stock with another, each with its carried readings."""
-    gauges = [tag for tag in variables if variables[tag] in ends and gauge_of(tag) == tag]
-    counts = Counter(variables[tag] for tag in gauges)
-    return {
-        position[tag]: [position[each] for each in carried_tags(tag) if each in position]
-        for tag in gauges
-        if counts[variables[tag]] > 1 and tag in position
-    }
+    def _marginal(self, chosen: Sequence[int]) -> tuple[float, float]:
+        """A set's cost with κ averaged over, and the mean of κ²."""
+        columns = np.array(chosen, np.intp)
+        overlaps, costs = self._overlaps(columns), np.zeros(len(SPREADS))
+        lengths = np.sqrt(self._gram.diagonal()[columns] / self.calibration.noise)
+        for k, spread in enumerate(SPREADS):
+            gram, scores, chi2 = self._given(columns, overlaps, spread)
+            gram, scores = gram / np.outer(lengths, lengths), scores / lengths
+            gram += 1e-13 * np.eye(len(gram))
+            costs[k] = chi2 - scores @ np.linalg.solve(gram, scores) + np.linalg.slogdet(gram)[1]
+            costs[k] += self.calibration.volume(spread)
+            if not k:  # a penalty already allows for a fault's unknown size, where κ is 0
+                plain = np.linalg.slogdet(gram)[1]
+        weights = SPREAD_PRIOR * np.exp((costs.min() - costs) / 2)
+        cost = costs.min() - plain - 2 * np.log(weights.sum()) + sum(map(self._penalty, chosen))
+        return float(cost), max(float(weights @ SPREADS / weights.sum()), 1e-6)
 
+    def _with_best_offsets(self, columns: list[int]) -> list[int]:
+        tableau = self.ranking.tableau
+        gains, sizes = (
+            tableau.gains()[:-1],
+            tableau.scores[:-1] / tableau.diagonal[:-1].clip(1e-300),
+        )
+        possible = (self._limits[:, 0] <= sizes) & (sizes <= self._limits[:, 1]) & (gains > 0.5)
+        others = [k for k in np.flatnonzero(possible).tolist() if self._is_offset(k)]
+        others.sort(key=lambda k: (round(self._penalty(k) - gains[k], 3), str(self.faults[k])))
+        shaky = [
+            k
+            for k, w in zip(tableau.chosen, tableau.worth, strict=True)
+            if w < 3 * self._penalty(k)
+        ]
+        options = [[*columns, k] for k in others[:3]]
+        options += [[j for j in columns if j != k] for k in shaky if self._is_offset(k)][:3]
+        return (
+            min([columns, *options], key=lambda each: self._marginal(each)[0])
+            if options
+            else columns
+        )
 
-def _fallible(period: Period) -> list[str]:
-    return [period.tags[k] for k in period.adjustable.tolist()]
+    def _covariance(self, columns: list[int]) -> Floats:
+        place = [self.ranking.tableau.chosen.index(column) for column in columns]
+        return self.ranking.tableau.covariance[np.ix_(place, place)]
 
+    def _is_offset(self, column: int) -> bool:
+        fault = self.faults[column]
+        return len(fault.span) == len(self.horizon) > 1 and fault.shape is not Shape.DRIFT
 
-def _key(period: Period) -> object:
-    return period.tags, period.sigmas.tobytes()
+    def _overlaps(self, columns: Any) -> Floats:
+        return np.asarray(
+            self.calibration.basis @ self._shared[:, columns] / self.calibration.noise
+        )
 
+    def _columns(self, faults: Iterable[Fault]) -> list[int]:
+        position = {fault: k for k, fault in enumerate(self.faults)}
+        return [position[fault] for fault in faults]
 
-def _flows(problem: Problem, prior: Prior, results: Sequence[Reconciliation]) -> list[Fault]:
-    """The leaks and movements to consider. In a large plant, only routes that a period found."""
-    routes = prior.routes
-    if routes is None and len(problem.nodes) <= _MOST_PAIRED:
-        routes = tuple(r for a, b in combinations(problem.nodes, 2) for r in ((a, b), (b, a)))
-    elif routes is None or len(routes) > _MOST_PAIRED**2:
-        findings = (f for r in results if r.solved for f in values_of(r).findings)
-        seen = Counter(f.fault.where for f in findings if f.fault.kind is Kind.MOVEMENT)
-        routes = tuple(route for route, _ in seen.most_common(_MOST_ROUTES))
-    leaks = [Fault(Kind.LEAK, (node,)) for node in prior.leaks]
-    return leaks + [Fault(Kind.MOVEMENT, tuple(route)) for route in routes]
+    def _noise(self, column: int) -> float:
+        """A candidate's scatter, over that which the evidence allows for."""
+        fault = self.faults[column]
+        sites = [site for site, _ in self.horizon.parts(fault)]
+        brief = len(fault.span) == 1 or fault in self._patterns or self.gauges[sites[0]]
+        scatter = self.once if brief else np.maximum(self.lasting, self.calibration.noise)
+        return float(max(scatter[site] for site in sites) / self.calibration.noise)
 
+    def _penalty(self, column: int) -> float:
+        fault = self.faults[column]
+        if pattern := self._patterns.get(fault):
+            return pattern.penalty * self._noise(column)
+        if fault in self.expected:
+            return chi2_limit(1, self.penalties.prior.false_alarm) * self._noise(column)
+        gauge = self.gauges[self.horizon.parts(fault)[0][0]]
+        return self.penalties.of(fault, gauge) * self._noise(column)
 
-def _affordable(
-    problem: Problem, periods: Sequence[Period], chosen: list[int], width: int
-) -> list[int]:
-    keys = [k if problem.nonlinear else hash(_key(periods[k])) for k in chosen]
-    for step in range(1, len(chosen) + 1):
-        entries = len(set(keys[::step])) * len(problem.rhs) * width
-        if len(chosen[::step]) * width <= _MOST_SCORES and entries <= _MOST_ENTRIES:
-            return chosen[::step]
-    return []
+    def _size_weight(self, column: int) -> float:
+        """Of two faults that fit alike, the one that is smaller in sigmas is named."""
+        fault = self.faults[column]
+        sigma = (
+            self._sigmas[self.horizon.parts(fault)[0][0]] if fault.meters else self._sigmas.max()
+        )
+        return float(np.abs(self.profile(fault)).max() / sigma)
 
-
-def _at_values(sigmas: Floats, readings: Floats, values: Floats) -> Floats:
-    """Percent sigmas taken of the reconciled values instead of the readings.
-
-    Otherwise a low reading has more weight than a high one, and over a year that looks like a
-    bias. A sigma is known as a percentage by rising in a line with the readings.
-    """
-    sigmas = sigmas.copy()
-    for sigma, size, value in zip(sigmas.T, np.abs(readings.T), np.abs(values.T), strict=True):
-        read = (sigma > 0) & (size > 0)
-        if read.any() and np.ptp(sigma[read]) and np.ptp(size[read]):
-            (spread, shared), (_, own) = np.cov(size[read], sigma[read])
-            if shared > 0.99 * np.sqrt(spread * own):
-                moved = sigma + shared / spread * (value - size)
-                sigma[read] = moved.clip(sigma / 3, 3 * sigma)[read]
-    return sigmas
-
-
-def _clock(times: list[Time]) -> Floats:
-    steps = np.diff(elapsed(times))
-    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 1.0
-    return np.append(0, np.cumsum(np.where(steps > 0, steps / usual, 1.0)))
-
-
-def _stacked(parts: list[Floats]) -> Floats:
-    """Padded with zeros, for periods with fewer degrees of freedom."""
-    whole = np.zeros((len(parts), max(map(len, parts)), *parts[0].shape[1:]))
-    for row, part in zip(whole, parts, strict=True):
-        row[: len(part)] = part
-    return whole
+    def _size_limits(self, fault: Fault) -> tuple[float, float]:
+        """A bias must leave its variable within its bounds, on average. The rest are positive."""
+        if not fault.meters or fault in self._patterns:
+            return 0.0, np.inf
+        horizon, profile = self.horizon, self.profile(fault)
+        site = horizon.parts(fault)[0][0]
+        readings = horizon.readings[fault.span.start : fault.span.stop, site][profile != 0]
+        if fault.shape is Shape.PROPORTIONAL:  # the values that it leaves must be like the profile
+            share = float(readings @ profile[profile != 0] / (profile @ profile))
+            return share - 2, share - 0.5
+        problem, variable = horizon.problem, horizon.variables[site]
+        low, high = ((readings - b[variable]).sum() for b in (problem.upper, problem.lower))
+        return low / profile.sum(), high / profile.sum()

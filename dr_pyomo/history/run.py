@@ -4,20 +4,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, overload
 
+from dr_pyomo.errors import warn
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.history.batch import Batch, Windows, Workers
 from dr_pyomo.plant.contents import Contents
 
 if TYPE_CHECKING:
     from dr_pyomo.history.across import Across
-    from dr_pyomo.history.lasting import Lasting
 
 
 class Run(Sequence[Reconciliation]):
     """One period, a steady plant's periods, or a dynamic plant's windows.
 
     Only steady periods come with their `batch`, without which nothing is looked for across them.
-    `taken_out` holds the lasting faults that these results have been corrected for.
+    Results that are a joint fit come with the analysis that they were `corrected_by`.
     """
 
     def __init__(
@@ -25,10 +25,10 @@ class Run(Sequence[Reconciliation]):
         results: Iterable[Reconciliation],
         origin: Origin | None,
         batch: Batch | None = None,
-        taken_out: "Lasting | None" = None,
+        corrected_by: "Across | None" = None,
     ) -> None:
         self._results, self.origin, self.batch = tuple(results), origin, batch
-        self._taken_out = taken_out
+        self._corrected_by, self.is_corrected = corrected_by, corrected_by is not None
 
     def __len__(self) -> int:
         return len(self._results)
@@ -52,18 +52,18 @@ class Run(Sequence[Reconciliation]):
     def across(self) -> "Across":
         """What shows only across the periods of a batch."""
         from dr_pyomo.history.across import Across
-        from dr_pyomo.history.lasting import Lasting
 
         assert self.batch is not None
-        lasting = self._taken_out or Lasting(self.batch, self._results)
-        return Across(lasting, self._results, is_corrected=self._taken_out is not None)
+        return self._corrected_by or Across(self.batch, self._results)
 
-    def corrected(self, workers: Workers = None) -> "Run":
-        """Every period solved again without the lasting faults; this run if there are none."""
-        if self.batch is None or self._taken_out or not self.across.persistent:
+    def corrected(self) -> "Run":
+        """The joint fit of a batch's periods. Where there is none, this run with a warning."""
+        if self.batch is None or self.is_corrected or len(self) < 2:
             return self
-        lasting = self.across.lasting
-        return Run(lasting.correction.results(workers), self.origin, self.batch, lasting)
+        if self.across.failure:
+            warn(f"{self.across.failure} The values are not corrected.")
+            return self
+        return Run(self.across.corrected(), self.origin, self.batch, self.across)
 
 
 def run_of(work: Batch | Windows, workers: Workers = None) -> Run:

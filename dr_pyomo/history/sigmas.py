@@ -5,22 +5,26 @@ variance over the stated one. θ is fitted by restricted maximum likelihood, on 
 have no gross error under the current θ.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import chdtri, gammainc, ndtri
 
-from dr_pyomo.arrays import Bools, Floats, Ints
-from dr_pyomo.history.outliers import Cleaned, ratio, standardised
-from dr_pyomo.history.pool import Pool
+from dr_pyomo.arrays import Bools, Floats, Ints, medians, ratio
+from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.history.joint import Joint
+from dr_pyomo.history.noise import standardised
+from dr_pyomo.history.one_offs import period_without
 from dr_pyomo.problem.stocks import gauge_of
+from dr_pyomo.solvers.session import Limits
 
-FEWEST = 30  # periods
+FEWEST, _FEWEST_LISTED = 30, 10  # periods
 _ALPHA = 0.002  # the share of sound periods that is set aside, by each of two tests
 _LEAST = 1e-3  # of θ, so that the covariance can be inverted
 _MOST_ENTRIES = 20_000_000
+MOST_METERS = int((_MOST_ENTRIES / FEWEST) ** 0.5)
 
 
 class Sigma(NamedTuple):
@@ -35,43 +39,70 @@ class Sigma(NamedTuple):
     confused_with: tuple[str, ...]
 
 
-def estimate_sigmas(
-    pool: Pool, cleaned: Cleaned, fixed: Collection[str], false_alarm: float
-) -> list[Sigma]:
-    """`fixed` meters keep their stated sigmas."""
-    residuals = cleaned.residuals
-    # A lone gauge's carried reading is its twin. Those of several gauges are fitted by themselves.
-    apart = {pool.tags[k] for carried in pool.offsets.values() for k in carried}
-    twins = {t: gauge_of(t) for t in pool.tags if t != gauge_of(t) in pool.tags and t not in apart}
-    tags = [tag for tag in pool.tags if tag not in twins]
-    rows = np.flatnonzero((residuals**2).sum(axis=1) > 1e-12)  # no meter reads without noise
-    rows = rows[:: 1 + len(rows) * max(len(pool.tags), residuals.shape[1]) ** 2 // _MOST_ENTRIES]
-    position = {tag: k for k, tag in enumerate(pool.tags)}
-    meters = np.array([position[tag] for tag in tags], np.intp)
-    stated = [float(np.median(column[column > 0])) for column in pool.sigmas.T[meters]]
+def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
+    """Correlated meters keep their stated sigmas. Of a long history, evenly spaced periods count."""
+    horizon = joint.horizon
+    tags, running = horizon.tags, horizon.running[:, : len(horizon.tags)]
+    periods = np.flatnonzero(
+        joint.good & horizon.running[:, len(tags) :].any(axis=1)
+        if horizon.problem.nodes
+        else joint.good
+    )
+    if len(periods) < _FEWEST_LISTED:
+        return []
     thetas, sds = np.full((2, len(tags)), np.nan)
-    confused: list[Ints] = [meters[:0]] * len(tags)
-    if len(rows) >= FEWEST and tags:
-        columns = pool.designs[pool.groups[rows], :, : len(pool.tags)]
-        for gauge, carried in pool.offsets.items():
-            columns[:, :, gauge] -= columns[:, :, carried].sum(axis=2)
-        columns *= pool.sigmas[rows, None, :]
-        for periods, axes in cleaned.freed:
-            _, here, there = np.intersect1d(rows, periods, return_indices=True)
-            columns[here] -= axes[there, :, None] * (axes[there, None, :] @ columns[here])
-        columns *= np.abs(columns).max(axis=1, keepdims=True) > 1e-7
-        for twin, tag in twins.items():  # their columns are parallel
-            one, other = columns[:, :, position[tag]], columns[:, :, position[twin]]
-            longer = ratio((other**2).sum(axis=1), (one**2).sum(axis=1))
-            one *= np.sqrt(1 + longer)[:, None]
-        columns = columns[:, :, meters] * [gauge_of(tag) not in fixed for tag in tags]
-        thetas, sds, confused = _components(columns, residuals[rows])
+    confused: list[Ints] = [periods[:0]] * len(tags)
+    if len(periods) >= FEWEST and len(tags) <= MOST_METERS:
+        most = max(_MOST_ENTRIES // max(len(tags), 100) ** 2, FEWEST)
+        periods = periods[np.unique(np.linspace(0, len(periods) - 1, most).astype(np.intp))]
+        columns, residuals = _whitened(joint, periods)
+        noisy = (residuals**2).sum(axis=1) > 1e-12  # no meter reads without noise
+        fixed = {tag for pair in horizon.problem.plant.correlations for tag in pair[:2]}
+        if noisy.sum() >= FEWEST:
+            columns = columns[noisy] * [tag not in fixed for tag in tags]
+            thetas, sds, confused = _components(columns, residuals[noisy])
     limit = -ndtri(false_alarm / 2 / max(np.isfinite(sds).sum(), 1))
+    stated = medians(horizon.sigmas, running).tolist()
     return [
         _sigma(tag, stated[k], thetas[k], sds[k], limit, [tags[j] for j in confused[k]])
         for k, tag in enumerate(tags)
-        if tag == gauge_of(tag)
+        if running[:, k].any()
     ]
+
+
+def _whitened(joint: Joint, periods: Ints) -> tuple[Floats, Floats]:
+    """Each period's columns and imbalances, without the faults and the calibration errors."""
+    horizon, fitter = joint.horizon, Fitter(joint.horizon.problem, None, Limits())
+    position, parts, roots = {tag: k for k, tag in enumerate(horizon.tags)}, [], {}
+    for at in periods.tolist():
+        period = period_without(horizon, joint.stack.used, joint.field, at)
+        system, balanced = joint.in_period(fitter, at, period)
+        if system not in roots:
+            scales, axes = np.linalg.eigh(system.solve_saddle(np.eye(len(system.kept)))[0])
+            top = slice(len(scales) - system.dof, None)
+            root = (axes[:, top] * np.sqrt(np.abs(scales[top]))).T
+            own, columns = (
+                (system.B.T @ root.T).T * system.redundant,
+                np.zeros((len(root), len(position))),
+            )
+            # A gauge's two readings are taken as one, along the longer of their columns.
+            lengths, meters = (own**2).sum(axis=0), [position[gauge_of(tag)] for tag in period.tags]
+            order = np.argsort(lengths, kind="stable")
+            whole = np.bincount(meters, lengths, len(position))[meters]
+            columns[:, np.array(meters, np.intp)[order]] = (own * np.sqrt(ratio(whole, lengths)))[
+                :, order
+            ]
+            roots = {system: (root, columns)}
+        root, columns = roots[system]
+        parts.append((columns, root @ balanced.imbalance[system.kept]))
+    height = max(max(len(part[1]) for part in parts), 1)
+    columns, residuals = (
+        np.zeros((len(parts), height, len(position))),
+        np.zeros((len(parts), height)),
+    )
+    for k, (own, left) in enumerate(parts):
+        columns[k, : len(left)], residuals[k, : len(left)] = own, left
+    return columns, residuals
 
 
 def _sigma(

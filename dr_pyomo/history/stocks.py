@@ -1,14 +1,12 @@
 """Following each tank's stock from period to period, through those in which it was not read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dr_pyomo.critical_values import shared_limit
-from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import warn
-from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.number_format import format_amount
 from dr_pyomo.plant.readings import Time
@@ -17,14 +15,6 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.stocks import consecutive, gauge_of, gauged
 
 _UNCHECKED = "{} is unchecked: a stock reading is missing, and the flows cannot stand in for it."
-
-
-class Break(NamedTuple):
-    """A stock that does not follow from the one before. The leak is negative for a gain."""
-
-    finding: Finding
-    first: int
-    last: int
 
 
 class _Held(NamedTuple):
@@ -84,13 +74,6 @@ class Follower:
             return []
         unit = self._problem.unit_of(self._ends[tank][0])
         return [{"tank": tank, "loss": loss, "sd": sd, "unit": unit, "periods": held.periods + 1}]
-
-
-def breaks_of(result: Reconciliation, at: int) -> Iterator[Break]:
-    """Those that end in the period at a position."""
-    for each in result.details.get("breaks", ()):
-        leak = Finding(Fault(Kind.LEAK, (each["tank"],)), each["loss"], each["sd"], each["unit"])
-        yield Break(leak, at + 1 - each["periods"], at)
 
 
 def _note(found: dict[str, Any]) -> str:

@@ -37,7 +37,7 @@ def phrase(finding: Finding, digits: int = 6) -> str:
         return f"{finding.fault.where[0]} assays zero for everything, as when an analyser is down"
     sentence = words.if_negative if size < 0 and words.if_negative else words.sentence
     amount = _amount(finding, abs(size) if words.if_negative else size, digits)
-    return sentence.format(*finding.fault.where, size=amount)
+    return f"{sentence.format(*finding.fault.where, size=amount)} {finding.when}".rstrip()
 
 
 def describe(finding: Finding, most: int | None = None) -> str:
@@ -68,7 +68,7 @@ def details(finding: Finding, most: int | None = None) -> list[str]:
         sentences.append(f"The balances cannot tell {_which(finding, same)} apart.")
     if more := finding.more + len(others) - len(shown):
         sentences.append(f"{more} more alternative{' is' if more == 1 else 's are'} not listed.")
-    if finding.probability is None:  # a lasting fault, whose report has its own advice
+    if finding.probability is None:  # one that recurs, whose report has its own advice
         return sentences
     rest = 1 - finding.probability - sum(other.probability or 0.0 for other in others)
     if rest >= _WORTH_A_WORD and not finding.more:
@@ -107,7 +107,8 @@ def _checks(finding: Finding, others: list[Finding]) -> Iterator[str]:
     """For the likeliest faults. Those of one kind share a clause."""
     likely = [other for other in others if (other.probability or 0.0) >= _WORTH_A_CHECK]
     ranked = sorted([finding, *likely], key=lambda each: -round(each.probability or 0.0, 3))
-    faults = dict.fromkeys(part.fault for each in ranked for part in (each, *each.beside))
+    parts = (part for each in ranked for part in (each, *each.beside))
+    faults = dict.fromkeys(part.fault.in_one_period for part in parts)
     places = defaultdict(list)
     for fault in list(faults)[:_MOST_CHECKS]:
         places[fault.kind].append(" and ".join(fault.where))

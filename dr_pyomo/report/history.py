@@ -54,7 +54,7 @@ def _told(history: Run) -> set[int]:
     trends, shown = history.across, headlined(history)
     told = {k for k, result in enumerate(history) if outcome(result) in _FAULTY}
     lasting = {k for each in trends.persistent for k in range(each.first, each.last + 1)}
-    if history.across.lasting.batch.method.prior.names_biases and not trends.is_corrected:
+    if trends.batch.method.prior.names_biases and not history.is_corrected:
         told |= {k for k in lasting if outcome(history[k]) == PeriodOutcome.FAILING}
     return told - {event.period for event in trends.isolated if event not in shown}
 

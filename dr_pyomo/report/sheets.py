@@ -9,8 +9,8 @@ import numpy as np
 
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, Values, values_of
+from dr_pyomo.history.periods import stacked
 from dr_pyomo.history.run import Run
-from dr_pyomo.history.stacking import stacked
 from dr_pyomo.posterior.mixture import Z95
 from dr_pyomo.report import sentences
 from dr_pyomo.report.findings import describe

@@ -1,32 +1,29 @@
 """What shows across a history's periods, in plain words."""
 
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
-from dr_pyomo.faults import Shape
+from dr_pyomo.faults import Kind, Shape
 from dr_pyomo.fitting.reconciliation import values_of
-from dr_pyomo.history.pool import FEWEST, checked
 from dr_pyomo.history.run import Run
 from dr_pyomo.number_format import format_amount, format_number, rounded
-from dr_pyomo.report.findings import MOST_ALTERNATIVES, describe, headline
+from dr_pyomo.report.findings import MOST_ALTERNATIVES, describe
 from dr_pyomo.report.sentences import counted, period_name, verdict
 
 if TYPE_CHECKING:
-    from dr_pyomo.history.events import Event
-    from dr_pyomo.history.persistent import Persistent, Recurring
+    from dr_pyomo.history.events import Event, Recurring
+    from dr_pyomo.history.persistent import Persistent
     from dr_pyomo.history.sigmas import Sigma
-    from dr_pyomo.history.stocks import Break
 
 _MOST_ONE_OFFS, _MOST_RECURRING, _MOST_SIGMAS = 6, 5, 8
-_TAKEN_OUT = "The lasting faults are taken out of every period's values."
+_TAKEN_OUT = "Calibration errors and faults are taken out of every period's values."
 _LEFT_IN = (
-    "A period that misses a lasting fault has wrong values, and may blame a sound meter. For "
-    "values to book, take the lasting faults out with --corrected, or history.corrected()."
+    "The totals allow for these faults. A period by itself may miss one, and blame a sound meter: "
+    "for periods to book, use --corrected, or history.corrected()."
 )
 _MOST_ALTERNATIVES = 2
-_TOGETHER = 5  # periods
+_FEWEST_PERIODS = 5  # to show that a meter or a leak lasts
 
 
 def has_trends(history: Run) -> bool:
@@ -39,15 +36,10 @@ def trend_sentences(history: Run) -> list[str]:
         return []
     trends = history.across
     lines = _one_offs(history) + [_lasting(history, each) for each in trends.persistent]
-    if trends.persistent:
-        lines.append(_TAKEN_OUT if trends.is_corrected else _LEFT_IN)
-    elif trends.lasting.pool is not None and not trends.unsettled:
+    if history.is_corrected or trends.persistent:
+        lines.append(_TAKEN_OUT if history.is_corrected else _LEFT_IN)
+    if not (trends.persistent or trends.failure) and _checked(history) >= _FEWEST_PERIODS:
         lines.append("No lasting bias, drift, leak or movement was found.")
-    if trends.unsettled and not trends.recurring:
-        lines.append(
-            "Many periods have a large fault whose size changes, so it is not among the lasting "
-            "ones. The method likelihood names such faults period by period."
-        )
     lines += [_recurring(history, each) for each in trends.recurring[:_MOST_RECURRING]]
     if rest := trends.recurring[_MOST_RECURRING:]:
         often = counted(len(rest[0].periods), "period")
@@ -57,8 +49,16 @@ def trend_sentences(history: Run) -> list[str]:
 
 def in_context(results: Run, period: int, finding: Finding) -> str:
     """A period's finding, with a caution if the whole history speaks against it."""
-    echoes = results.across.echoes if has_trends(results) else ()
-    caution = "Probably only the echo of a lasting fault: " * ((period, finding.fault) in echoes)
+    caution = ""
+    if has_trends(results) and not (
+        results.is_corrected or results.across.bears_out(period, finding.fault)
+    ):
+        near = (f.earliest - 1 <= period <= f.last + 1 for f in results.across.persistent)
+        caution = (
+            "Probably only the echo of a lasting fault: "
+            if any(near)
+            else "Not borne out by the whole history: "
+        )
     return caution + describe(finding, MOST_ALTERNATIVES)
 
 
@@ -79,52 +79,35 @@ def _gross(history: Run) -> list["Event"]:
 
 
 def _one_offs(history: Run) -> list[str]:
-    breaks = sorted(history.across.breaks, key=lambda each: -abs(each.finding.size))
     lines = [_one_off(history, event) for event in headlined(history)]
-    lines += [_break(history, each) for each in breaks[:_MOST_ONE_OFFS]]
-    if rest := len(_gross(history)) + len(breaks) - len(lines):
+    if rest := len(_gross(history)) - len(lines):
         lines.append(f"There {'is' if rest == 1 else 'are'} {counted(rest, 'more one-off fault')}.")
     return lines
 
 
 def _one_off(history: Run, event: "Event") -> str:
-    when, finding = f"Once, at {_name(history, event.period)}", _rounded(event.finding)
-    if not event.paired:
-        return f"{when}, {describe(finding, _MOST_ALTERNATIVES)}"
+    text = f"Once, at {_name(history, event.period)}, {_told(history, event.finding)}"
+    if not event.shared:
+        return text
     return (
-        f"{when}, {headline(finding._replace(probability=None))} Both periods that use "
-        "this reading show it, as they would an amount booked in the wrong one of the two."
-    )
-
-
-def _break(history: Run, each: "Break") -> str:
-    leak = each.finding
-    size, sd = (format_amount(abs(x or 0), leak.unit, 3) for x in (leak.size, leak.sd))
-    change = "went missing from" if leak.size > 0 else "appeared in"
-    return (
-        f"From {_name(history, each.first)} to {_name(history, each.last)}, {size} (sd {sd}) "
-        f"{change} {leak.fault.where[0]}, or a meter on it was wrong. No period shows this alone, "
-        "and none has it booked."
+        f"{text} Both periods that use this reading show it, as they would an amount booked in "
+        "the wrong one of the two."
     )
 
 
 def _lasting(history: Run, each: "Persistent") -> str:
-    first, last = _name(history, each.first), _name(history, each.last)
-    if each.finding.fault.shape is Shape.DRIFT:
-        when = f"A drift from {first}: by {last}"
-    elif each.from_start:
-        when = "Throughout" if each.ongoing else f"From the start to {last}"
-    else:
-        when = f"Since {first}" if each.ongoing else f"From {first} to {last}"
-    units = history.across.lasting.batch.readings.read_in
-    text = f"{when}, {describe(_rounded(each.finding).told_in(units))}"
+    fault = each.finding.fault
+    when = _when(history, fault.span)
+    if fault.shape is Shape.DRIFT:
+        when = f"a drift from {_name(history, each.first)}: by {_name(history, each.last)}"
+    text = f"{when[0].upper()}{when[1:]}, {_told(history, each.finding)}"
     if each.finding.fault.shape is Shape.VARYING:
         text += " That is the mean: the size changes."
     if each.percent is not None:
         text += (
             f" The bias goes with the value, and is {format_number(abs(each.percent), 3)}% of it."
         )
-    if each.earliest < each.latest and not each.from_start:
+    if each.earliest < each.latest and each.first and fault.kind is not Kind.FROZEN:
         ends = (_name(history, period) for period in (each.earliest, each.latest))
         text += f" It began between {' and '.join(ends)}."
     return text
@@ -134,7 +117,7 @@ def _recurring(history: Run, each: "Recurring") -> str:
     first, last = _name(history, each.periods[0]), _name(history, each.periods[-1])
     text = (
         f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
-        f"typically {describe(_rounded(each.finding))}"
+        f"typically {_told(history, each.finding)}"
     )
     if not each.finding.fault.outflows or "/" in (each.finding.unit or ""):  # rates do not add up
         return text
@@ -155,33 +138,36 @@ def _sigmas(sigmas: list["Sigma"]) -> list[str]:
 
 
 def _limits(history: Run) -> list[str]:
-    from dr_pyomo.history.search import MOST
+    from dr_pyomo.history.sigmas import FEWEST, MOST_METERS
 
     trends, lines = history.across, []
-    if trends.lasting.pool is None:
+    if trends.joint is None:
+        return [f"{trends.failure} So there are no totals, and lasting faults were not looked for."]
+    if _checked(history) < _FEWEST_PERIODS:
         lines.append(
-            f"Lasting faults were not looked for: that takes {FEWEST} periods that can be checked."
-            if len(checked(history)) < FEWEST
-            else "Lasting faults were not looked for: the plant is too large, or is shut down, or "
-            "its exact values do not balance."
+            "A lasting bias of a flow meter, or a lasting leak, takes "
+            f"{_FEWEST_PERIODS} periods that can be checked. There are fewer."
         )
-    elif len(trends.lasting.pool.periods) < 0.9 * len(history):
-        lines.append(
-            f"Lasting faults were looked for in {len(trends.lasting.pool.periods)} of the periods."
-        )
-    if any(b.first <= a.first + _TOGETHER for a, b in pairwise(trends.persistent)):
-        lines.append(
-            "Of lasting faults that begin together, another set of faults may explain them all."
-        )
-    method = history.across.lasting.batch.method
+    if trends.left_out:
+        lines.append(f"The totals leave out {counted(trends.left_out, 'period')} with no solution.")
+    if len(history) >= FEWEST and len(trends.joint.horizon.tags) > MOST_METERS:
+        lines.append(f"The sigmas were not estimated: that takes at most {MOST_METERS} meters.")
+    method = trends.batch.method
     if trends.persistent and method.problem.nonlinear and not method.prior.names_biases:
         lines.append(
             f"The balances are nonlinear and {method.name} leaves a bias in the values, so a very "
             "large one may be laid on its neighbours. Confirm with the method likelihood."
         )
-    if len(trends.persistent) >= MOST:
-        lines.append("There are too many lasting faults to find them all: check the flowsheet.")
+    if not trends.joint.lasting.complete:
+        lines.append(
+            "The search for lasting faults was stopped before it had settled. There are too many "
+            "to find them all: check the flowsheet."
+        )
     return lines
+
+
+def _checked(history: Run) -> int:
+    return sum(bool(result.global_test and result.global_test.dof) for result in history)
 
 
 def _unsteadiness(history: Run) -> list[str]:
@@ -199,6 +185,26 @@ def _name(history: Run, period: int) -> str:
     return name[0].lower() + name[1:]
 
 
-def _rounded(finding: Finding) -> Finding:
-    others = tuple(map(_rounded, finding.alternatives))
-    return finding._replace(size=rounded(finding.size, 4), alternatives=others)
+def _when(history: Run, span: range) -> str:
+    first, last = _name(history, span[0]), _name(history, span[-1])
+    if len(span) == 1:
+        return f"at {first}"
+    if not span.start:
+        return "throughout" if span.stop == len(history) else f"from the start to {last}"
+    return f"since {first}" if span.stop == len(history) else f"from {first} to {last}"
+
+
+def _told(history: Run, finding: Finding) -> str:
+    """With round sizes, and the time of each alternative that is not the finding's own."""
+
+    def plain(each: Finding) -> Finding:
+        span = each.fault.span
+        return each._replace(
+            size=rounded(each.size, 4),
+            when="" if span == finding.fault.span else _when(history, span),
+            alternatives=tuple(map(plain, each.alternatives)),
+            beside=tuple(map(plain, each.beside)),
+        )
+
+    units = history.across.read_in
+    return describe(plain(finding).told_in(units), _MOST_ALTERNATIVES)

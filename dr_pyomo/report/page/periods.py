@@ -8,8 +8,8 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
+from dr_pyomo.history.periods import stacked
 from dr_pyomo.history.run import Run
-from dr_pyomo.history.stacking import stacked
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import sheets

@@ -48,7 +48,7 @@ def tally(results: Run) -> list[Tally]:
         events, shown = results.across.isolated, headlined(results)
     seen: dict[Fault, list[Event]] = defaultdict(list)
     for event in events:
-        seen[event.finding.fault].append(event)
+        seen[event.finding.fault.in_one_period].append(event)
     others = [_counted(named, len(results), shown) for named in seen.values()]
     faults += sorted(others, key=lambda fault: (not fault.marked, -fault.periods))
     return faults[:MOST_MARKED] + [fault._replace(marked=False) for fault in faults[MOST_MARKED:]]

@@ -10,7 +10,7 @@ from markupsafe import Markup
 from dr_pyomo.arrays import Floats
 from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.history.stacking import stacked
+from dr_pyomo.history.periods import stacked
 from dr_pyomo.report import sentences
 from dr_pyomo.report.findings import fault_name
 from dr_pyomo.report.outcomes import PeriodOutcome

@@ -1,0 +1,83 @@
+"""Many periods' results put together: their tables as arrays, and their readings as one problem."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from dr_pyomo.arrays import Bools, Floats
+from dr_pyomo.diagnosis.findings import Finding
+from dr_pyomo.faults import SAMPLE_KINDS, Prior, bias
+from dr_pyomo.fitting.fitter import tangents
+from dr_pyomo.fitting.method import Method
+from dr_pyomo.fitting.prior import prior_for
+from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
+from dr_pyomo.fitting.spikes import spikes_in
+from dr_pyomo.problem.horizon import Horizon, stack_periods
+from dr_pyomo.problem.period import Period
+from dr_pyomo.problem.samples import with_samples
+
+
+def stacked(
+    results: Sequence[Reconciliation], table: str, *columns: str
+) -> tuple[list[str], Floats]:
+    """Every name in a table, and its figures by (column, period, name); NaN where absent.
+
+    The fullest period sets the order of the names, so a gap in the first does not upset it.
+    """
+    tables = {k: getattr(values_of(r), table) for k, r in enumerate(results) if r.solved}
+    orders = dict.fromkeys(tuple(each.index) for each in tables.values())
+    fullest_first = sorted(orders, key=len, reverse=True)
+    names = list(dict.fromkeys(name for order in fullest_first for name in order))
+    place = {name: k for k, name in enumerate(names)}
+    places = {order: np.array([place[name] for name in order], int) for order in orders}
+    figures = np.full((len(columns), len(results), len(names)), np.nan)
+    for period, each in tables.items():
+        at = places[tuple(each.index)]
+        for layer, column in zip(figures, columns, strict=True):
+            layer[period, at] = each.columns.get(column, np.nan)
+    return names, figures
+
+
+def horizon_of(
+    method: Method, periods: Sequence[Period], results: Sequence[Reconciliation], follows: Bools
+) -> tuple[Horizon, list[tuple[int, Finding]]]:
+    """Periods with their own readings, stacked. Bad samples and spikes are left out of it, and are
+    given by period."""
+    problem, prior = method.problem, history_prior(method)
+    kept, points, aside = [], list[Floats | None](), []
+    for at, (period, result) in enumerate(zip(periods, results, strict=True)):
+        x = None
+        if result.solved:
+            values, x = values_of(result), problem.resting.copy()
+            shown = values.point if problem.nonlinear else values.variables.columns["value"]
+            assert shown is not None
+            np.copyto(
+                x[: problem.shown],
+                shown[: problem.shown],
+                where=np.isfinite(shown[: problem.shown]),
+            )
+            samples = [f for f in values.findings if f.fault.kind in SAMPLE_KINDS]
+            period = with_samples(problem, period, [finding.fault for finding in samples])
+            aside += [(at, finding) for finding in samples]
+        spikes = [s.tag for s in spikes_in(method.fitter, period) if prior.may_be_biased(s.tag)]
+        if spikes and result.solved:
+            x = method.fitter.fit(period.without(spikes)).x
+            for tag in spikes:
+                variable = period.variable_of(tag)
+                size = float(period.readings[period.index[tag]] - x[variable])
+                unit = problem.unit_of(variable)
+                aside.append((at, Finding(bias(tag), size, unit=unit, probability=1.0)))
+        kept.append(period.without(spikes))
+        points.append(x)
+    return stack_periods(
+        problem, kept, points, follows, prior.routes, partial(tangents, problem)
+    ), aside
+
+
+def history_prior(method: Method) -> Prior:
+    """The method's own, or the usual one if it names no faults."""
+    prior = method.prior
+    if prior.names_biases or prior.leaks or prior.routes != ():
+        return prior
+    return prior_for(method.problem, false_alarm=prior.false_alarm, trust_sigmas=prior.trust_sigmas)
