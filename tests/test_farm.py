@@ -139,7 +139,10 @@ def test_missing_stock_readings_hide_no_loss(missing):
     assert (found["tank"], found["periods"]) == ("B", missing + 1)
     assert found["loss"] == pytest.approx(80)
     assert found["sd"] == pytest.approx((2 + (missing + 1) * (4 + 8 / 3)) ** 0.5, rel=0.05)
-    assert "went missing from B" in trend_sentences(history._run)[0]
+    (event,) = history._run.across.events  # any of the periods without a reading may have the loss
+    told = [event.finding, *event.finding.alternatives]
+    leaks = {each.fault.span[0] for each in told if each.fault[:2] == ("leak", ("B",))}
+    assert leaks == set(range(3, 4 + missing)) and event.finding.probability < 0.5
     table.loc[table.index[3], "lift"] = np.nan
     assert "B is unchecked" in solved(farm(), table)[3].notes[0]
 

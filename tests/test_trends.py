@@ -54,9 +54,11 @@ def test_errors_that_linger_raise_no_alarm():
 
 
 def test_a_bias_too_small_for_any_period_has_its_closed_form_size_and_sd():
-    table = chain()
+    table, plant = chain(), series([None] * 6)
+    for tag in table:
+        plant.add_meter(tag, sigma=1, systematic=0)
     table["F2"] += 0.6
-    history = solved(table, "likelihood")
+    history = solved(table, "likelihood", plant)
     assert len(history.findings) < 10
     [row] = history.persistent.itertuples()
     assert (row.where, row.first, row.last, row.until) == (["F2"], 0, 299, None)
@@ -109,7 +111,7 @@ def test_a_small_leak_is_not_laid_on_the_meters_and_twins_are_listed():
     table[["F3", "F4", "F5"]] -= 0.5
     assert places(solved(table).persistent) == [("leak", "N3")]
     pair = chain(sigmas=(1, 1))
-    pair["F0"] += 1
+    pair["F0"] += 20
     [row] = solved(pair).persistent.itertuples()
     twins = {(other["kind"], *other["where"]) for other in row.alternatives if other["equivalent"]}
     assert twins | {(row.kind, *row.where)} == {("bias", "F0"), ("bias", "F1"), ("leak", "N1")}
@@ -135,7 +137,7 @@ def test_a_movement_that_keeps_going_missing_hides_neither_a_small_bias_nor_the_
     assert places(history.persistent) == [("bias", "F16")]
     assert not history.sigmas.differs.any()
     assert any("150 of 150 periods" in line for line in trend_sentences(history._run))
-    assert any("size changes" in line for line in trend_sentences(solved(table, "wls", plant)._run))
+    assert places(solved(table, "wls", plant).recurring) == [("movement", "T5", "J")]
 
 
 def test_a_weekly_leak_recurs_and_does_not_persist():

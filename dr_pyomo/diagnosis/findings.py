@@ -1,6 +1,6 @@
 """A fault with its estimated size, and the other faults that could take its place."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from dr_pyomo.faults import Fault, Kind
@@ -42,18 +42,23 @@ class Finding(NamedTuple):
         """Whether, as an alternative, it is one fault in the place of one finding."""
         return not (self.beside or self.replaces)
 
+    def throughout(self, change: Callable[["Finding"], "Finding"]) -> "Finding":
+        """With a change made to each of the other findings that it holds."""
+        return self._replace(
+            alternatives=tuple(map(change, self.alternatives)),
+            beside=tuple(map(change, self.beside)),
+            replaces=tuple(map(change, self.replaces)),
+            resizes=tuple(map(change, self.resizes)),
+        )
+
     def told_in(self, units: Mapping[str, tuple[float, str]]) -> "Finding":
         """With `reads_in` for each meter that it or its alternatives name, and that has a unit."""
         if not units:
             return self
-        parts = {
-            key: tuple(other.told_in(units) for other in getattr(self, key))
-            for key in ("alternatives", "beside", "resizes")
-        }
         tag = (
             self.fault.meters[0] if self.fault.meters and self.fault.kind is not Kind.CLOCK else ""
         )
-        return self._replace(reads_in=units.get(tag), **parts)  # type: ignore[arg-type]
+        return self.throughout(lambda other: other.told_in(units))._replace(reads_in=units.get(tag))
 
     def to_dict(self) -> dict[str, Any]:
         others = [other._as_alternative() for other in self.alternatives]

@@ -13,7 +13,7 @@ from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
 from dr_pyomo.history.batch import Batch
 from dr_pyomo.history.corrected import Corrected
-from dr_pyomo.history.events import Event, Recurring, recurring
+from dr_pyomo.history.events import Event, Recurring, options, recurring
 from dr_pyomo.history.joint import Joint
 from dr_pyomo.history.lasting import Lasting
 from dr_pyomo.history.periods import history_prior, horizon_of
@@ -186,4 +186,4 @@ class Across:
 
     @cached_property
     def _one_offs(self) -> set[tuple[int, tuple[str, ...]]]:
-        return {(event.period, event.finding.fault.where) for event in self.events}
+        return {(e.period, each.fault.where) for e in self.events for each in options(e.finding)}

@@ -172,8 +172,9 @@ def _in_period(finding: Finding, at: int, size: Floats | None = None) -> Finding
     factor = 1.0 if size is None or not finding.size else float(size) / finding.size
 
     def local(each: Finding) -> Finding:
-        parts = {key: tuple(map(local, getattr(each, key))) for key in ("beside", "replaces")}
-        return each._replace(fault=each.fault.in_one_period, size=each.size * factor, **parts)  # type: ignore[arg-type]
+        return each.throughout(local)._replace(
+            fault=each.fault.in_one_period, size=each.size * factor
+        )
 
     others = tuple(local(other) for other in finding.alternatives if at in other.fault.span)
     more = finding.more + len(finding.alternatives) - len(others)

@@ -47,7 +47,7 @@ def recurring(
     votes = Counter(event.finding.fault.in_one_period for event in events)
     groups: dict[Fault, dict[int, tuple[Finding, Event]]] = defaultdict(dict)
     for event in events:
-        usual = max(_options(event.finding), key=lambda each: votes[each.fault.in_one_period])
+        usual = max(options(event.finding), key=lambda each: votes[each.fault.in_one_period])
         groups[usual.fault.in_one_period].setdefault(event.period, (usual, event))
     found = []
     for fault, group in groups.items():
@@ -60,10 +60,10 @@ def recurring(
 
 def typical(findings: Sequence[Finding], fault: Fault) -> Finding:
     """A fault as many periods have it, with the alternatives that most of them list."""
-    options: dict[Fault, list[Finding]] = defaultdict(list)
+    listed: dict[Fault, list[Finding]] = defaultdict(list)
     for finding in findings:
-        for option in _options(finding):
-            options[option.fault.in_one_period].append(option)
+        for option in options(finding):
+            listed[option.fault.in_one_period].append(option)
 
     def usual(own: list[Finding]) -> Finding:
         size, odds = np.median([(each.size, each.likelihood) for each in own], axis=0).tolist()
@@ -71,8 +71,9 @@ def typical(findings: Sequence[Finding], fault: Fault) -> Finding:
         named = own[0].fault._replace(span=fault.span, shape=fault.shape)
         return Finding(named, size, None, own[0].unit, equivalent=same, likelihood=odds)
 
-    own = usual(options.pop(fault.in_one_period))
-    others = [usual(each) for each in options.values() if len(each) >= 0.75 * len(findings)]
+    own = usual(listed.pop(fault.in_one_period))
+    others = [usual(each) for each in listed.values() if len(each) >= 0.75 * len(findings)]
+    others = [other._replace(likelihood=other.likelihood / own.likelihood) for other in others]
     return own._replace(alternatives=tuple(others), equivalent=False, likelihood=1.0)
 
 
@@ -81,7 +82,7 @@ def agree(one: Finding, other: Finding) -> bool:
     return bool(abs(one.size - other.size) <= AGREE * np.hypot(one.sd or 0, other.sd or 0))
 
 
-def _options(finding: Finding) -> list[Finding]:
+def options(finding: Finding) -> list[Finding]:
     """The finding, and the single faults that could stand in its place in the same period."""
     span = finding.fault.span
     return [finding, *(o for o in finding.alternatives if o.one_for_one and o.fault.span == span)]

@@ -1,6 +1,5 @@
 """Meters that fail as instruments: one that is frozen, and one whose clock is off."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from dr_pyomo.problem.horizon import Horizon
 _MOST_RUNS = 30  # that are fitted in one pass
 _MOST_BESIDE = 3  # gross errors
 _FEWEST, _FURTHEST = 10, 24  # periods: to judge a clock by, and that it may be off
+_FITTING = 1.5  # the most that the usual squared test may then be, where sound meters have up to 1
 _BETTER = 4.0  # how many times smaller the usual squared test must be at the right time
 
 
@@ -94,23 +94,21 @@ def _pattern(
     return Pattern(errors, penalty, tuple(beside))
 
 
-def with_clocks_set(stack: Stack, penalties: Penalties) -> Iterator[tuple[Horizon, Finding]]:
-    """Each meter that fits far better some whole periods earlier or later, as a finding whose size
-    is by how many it is late, and the horizon with that put right."""
-    done: set[str] = set()
-    while (found := _worst_clock(stack, penalties, done)) is not None:
-        horizon, (tag,) = stack.horizon, found.fault.where
-        meter, late = horizon.tags.index(tag), int(found.size)
-        tables = {
-            key: getattr(horizon, key).copy() for key in ("readings", "sigmas", "calibration")
-        }
-        for key, table in tables.items():
-            table[:, meter] = _shifted(horizon, table[:, meter], late)
+def with_clocks_set(stack: Stack, penalties: Penalties) -> tuple[Stack, list[Finding]]:
+    """Each meter that fits the others only some whole periods earlier or later, as a finding whose
+    size is by how many it is late; and the stack with those readings at their right times."""
+    clocks: list[Finding] = []
+    while found := _worst_clock(stack, penalties, {each.fault.where[0] for each in clocks}):
+        horizon, tables = stack.horizon, {}
+        meter = horizon.tags.index(found.fault.where[0])
+        for key in ("readings", "sigmas", "calibration"):
+            table = getattr(horizon, key).copy()
+            table[:, meter] = _shifted(horizon, table[:, meter], int(found.size))
             table[~horizon.solved, meter] = np.nan
             tables[key] = table if key == "readings" else np.nan_to_num(table)
-        done.add(tag)
         stack = Stack(replace(horizon, **tables))
-        yield stack.horizon, found
+        clocks.append(found)
+    return stack, clocks
 
 
 def _worst_clock(stack: Stack, penalties: Penalties, done: set[str]) -> Finding | None:
@@ -128,6 +126,7 @@ def _worst_clock(stack: Stack, penalties: Penalties, done: set[str]) -> Finding 
         return usual, 5 * np.log1p(squares / 4).sum(axis=0) / np.maximum(seen.mean(axis=0), 1e-9)
 
     before, cost = misfit(errors, np.arange(count))
+    fitting = _FITTING * max(np.quantile(np.nan_to_num(before), 0.1), 1.0)
     meters = np.flatnonzero(np.isfinite(before) & (before > 1) & ~np.isin(horizon.tags, list(done)))
     readings, reach, found = horizon.readings[:, meters], min(len(horizon) // 4, _FURTHEST), []
     for late in (*range(-reach, 0), *range(1, reach + 1)) if len(meters) else ():
@@ -135,7 +134,9 @@ def _worst_clock(stack: Stack, penalties: Penalties, done: set[str]) -> Finding 
             errors[:, meters] - readings + _shifted(horizon, readings, late), meters
         )
         savings = cost[meters] - new - 2 * penalties.price[Kind.BIAS] - 4 * np.log(abs(late))
-        for k in np.flatnonzero((after * _BETTER < before[meters]) & (savings > len(horizon))):
+        for k in np.flatnonzero(
+            (after < np.minimum(before[meters] / _BETTER, fitting)) & (savings > len(horizon))
+        ):
             found.append((savings[k], late, horizon.tags[meters[k]], meters[k]))
     if not found:
         return None

@@ -10,7 +10,7 @@ from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.diagnosis.period_evidence import period_evidence
 from dr_pyomo.diagnosis.search import search
-from dr_pyomo.faults import Fault, Kind, bias
+from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.history.noise import Scatter, standardised
 from dr_pyomo.history.penalties import SHORTEST, Penalties
@@ -19,14 +19,16 @@ from dr_pyomo.posterior.odds import ranked_findings
 from dr_pyomo.problem.horizon import Horizon
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import AFTER, BEFORE, between, gauge_of, gauged
+from dr_pyomo.solvers.session import Limits
 
 
-def trends(stack: Stack) -> Floats:
-    """A first guess at all that lasts, as a field: the running median of each meter's adjustment."""
+def trends(stack: Stack, known: Floats) -> Floats:
+    """A first guess at all that lasts beside a known field: the running median of each meter's
+    adjustment."""
     field, count = np.zeros(stack.shape), stack.shape[0]
     if count >= SHORTEST:
         errors, seen = (
-            np.nan_to_num(stack.errors(field)),
+            np.nan_to_num(stack.errors(known)),
             stack.used & stack.horizon.solved[:, None],
         )
         latest = np.maximum.accumulate(np.where(seen, np.arange(count)[:, None], -1), axis=0)
@@ -54,66 +56,60 @@ def rows_without(horizon: Horizon, field: Floats) -> Floats:
     return horizon.outflows.times(field.ravel()).reshape(len(horizon), -1)
 
 
-def one_offs(
-    fitter: Fitter,
-    stack: Stack,
-    penalties: Penalties,
-    field: Floats,
-    scores: Floats,
-    noise: Scatter,
-) -> dict[Fault, Finding]:
-    """Each period with a test beyond its limit is searched by itself. `scores` are given `field`."""
-    horizon, found = stack.horizon, {}
-    tests = standardised(scores, stack.information * noise.sites) ** 2
-    hot = tests.max(axis=1, initial=0) > 0.9 * penalties.price[Kind.BIAS]
-    hot[stack.conflicts] = True
-    rows = rows_without(horizon, field)
-    for at in np.flatnonzero(hot & horizon.solved).tolist():
-        period = period_without(horizon, stack.used, field, at)
-        for finding in _searched(fitter, horizon, penalties, noise, at, period, rows[at]):
-            found[finding.fault] = finding
-    return found
+class OneOffs:
+    """Searches single periods. Those with the same meters and sigmas share a factorisation."""
+
+    def __init__(self, horizon: Horizon, penalties: Penalties) -> None:
+        self._horizon, self._penalties = horizon, penalties
+        self._fitter = Fitter(horizon.problem, None, Limits())
+        self._meters = {tag: k for k, tag in enumerate(horizon.tags)}
+
+    def find(
+        self,
+        stack: Stack,
+        field: Floats,
+        scores: Floats,
+        noise: Scatter,
+        among: Bools | bool = True,
+    ) -> dict[Fault, Finding]:
+        """In each period that has a test beyond its limit. The `scores` are given the field."""
+        horizon, found = self._horizon, {}
+        tests = standardised(scores, stack.information * noise.sites) ** 2
+        hot = tests.max(axis=1, initial=0) > 0.9 * self._penalties.price[Kind.BIAS]
+        hot[stack.conflicts] = True
+        rows = rows_without(horizon, field)
+        for at in np.flatnonzero(hot & horizon.solved & among).tolist():
+            period = period_without(horizon, stack.used, field, at)
+            for finding in self._searched(period, horizon.points[at], rows[at], noise):
+                placed = _in_horizon(finding, at)
+                found[placed.fault] = placed
+        return found
+
+    def _searched(
+        self, period: Period, x: Floats, rows: Floats, noise: Scatter
+    ) -> Iterator[Finding]:
+        fitter, scale = self._fitter, float(np.sqrt(noise.usual))
+        evidence = fitter.evidence(period, self._penalties.prior, x, scale)
+        if rows.any():  # the lasting leaks and movements are known flows
+            system, raw = fitter.linear(fitter.problem, evidence.period, x)
+            imbalance = raw.imbalance + system.imbalance(np.zeros(system.columns.shape[1]), -rows)
+            multipliers = system.solve_saddle(imbalance[system.kept])[0]
+            chi2 = float(multipliers @ imbalance[system.kept])
+            left = raw._replace(multipliers=multipliers, imbalance=imbalance, chi2=chi2)
+            evidence = period_evidence(evidence.signatures, evidence.period, left, scale)
+        own, leaks = np.full(len(evidence.scores), noise.usual), evidence.signatures.leaks
+        own[: len(period.tags)] = noise.sites[[self._meters[gauge_of(t)] for t in period.tags]]
+        own[leaks] = noise.sites[len(self._meters) :][: len(leaks)]
+        evidence = replace(evidence, penalties=evidence.penalties * own / noise.usual).untied
+        return ranked_findings(
+            search(evidence), evidence.finding, lambda k: own[evidence.parts(k)[0]]
+        )
 
 
-def in_horizon(finding: Finding, at: int) -> Finding:
+def _in_horizon(finding: Finding, at: int) -> Finding:
     """A period's finding, with spans. A stock reading is in the period that it was made in."""
     fault, tag = finding.fault, finding.fault.where[0]
     own = at + tag.endswith(AFTER) - tag.endswith(BEFORE) if fault.meters else at
     where = (gauge_of(tag), *fault.where[1:]) if fault.meters else fault.where
-    parts = {
-        key: tuple(in_horizon(other, at) for other in getattr(finding, key))
-        for key in ("alternatives", "beside", "replaces", "resizes")
-    }
-    return finding._replace(fault=Fault(fault.kind, where, range(own, own + 1)), **parts)  # type: ignore[arg-type]
-
-
-def _searched(
-    fitter: Fitter,
-    horizon: Horizon,
-    penalties: Penalties,
-    noise: Scatter,
-    at: int,
-    period: Period,
-    rows: Floats,
-) -> Iterator[Finding]:
-    problem, x = horizon.problem, horizon.points[at]
-    evidence = fitter.evidence(period, penalties.prior, x, np.sqrt(noise.usual))
-    if rows.any():
-        system, balanced = fitter.linear(problem, evidence.period, x)
-        imbalance = (
-            balanced.imbalance
-            + np.pad(rows, (0, len(system.row_scale) - len(rows))) / system.row_scale
-        )
-        multipliers = system.solve_saddle(imbalance[system.kept])[0]
-        chi2 = float(multipliers @ imbalance[system.kept])
-        balanced = balanced._replace(multipliers=multipliers, imbalance=imbalance, chi2=chi2)
-        evidence = period_evidence(
-            evidence.signatures, evidence.period, balanced, np.sqrt(noise.usual)
-        )
-    own, signatures = np.full(len(evidence.scores), noise.usual), evidence.signatures
-    for k, tag in enumerate(period.tags):
-        own[k] = noise.sites[horizon.parts(bias(gauge_of(tag)))[0][0]]
-    own[signatures.leaks] = noise.sites[len(horizon.tags) :][: len(signatures.leaks)]
-    evidence = replace(evidence, penalties=evidence.penalties * own / noise.usual).untied
-    found = ranked_findings(search(evidence), evidence.finding, lambda k: own[evidence.parts(k)[0]])
-    return (in_horizon(finding, at) for finding in found)
+    finding = finding.throughout(lambda other: _in_horizon(other, at))
+    return finding._replace(fault=Fault(fault.kind, where, range(own, own + 1)))

@@ -1,6 +1,7 @@
 """Lasting faults as users get them: one to a place and a stretch, with sizes in its own unit."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -117,14 +118,10 @@ def _factors(profiles: Floats, shape: Shape) -> Floats:
 def _sized(pool: Pool, finding: Finding) -> Finding:
     """A finding and its alternatives at their reported sizes."""
     fault = finding.fault
-    parts = {
-        key: tuple(_sized(pool, other) for other in getattr(finding, key))
-        for key in ("alternatives", "beside", "replaces")
-    }
     factor = (
         1.0 if fault.kind is Kind.FROZEN else _factors(pool.profile(fault)[None], fault.shape)[0]
     )
-    return finding._replace(size=float(finding.size * factor), **parts)  # type: ignore[arg-type]
+    return finding.throughout(partial(_sized, pool))._replace(size=float(finding.size * factor))
 
 
 def _start_range(pool: Pool, scores: Floats, fault: Fault) -> tuple[int, int]:

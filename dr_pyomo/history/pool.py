@@ -17,7 +17,7 @@ from dr_pyomo.history.calibration import SPREAD_PRIOR, SPREADS, Calibration
 from dr_pyomo.history.penalties import Penalties
 from dr_pyomo.posterior.odds import ranked_findings
 
-_TOGETHER = 100  # candidates; more are searched neighbourhood by neighbourhood
+_TOGETHER = 60  # candidates; more are searched neighbourhood by neighbourhood
 _SPARE = 60  # candidates that are kept although no good set has them
 
 

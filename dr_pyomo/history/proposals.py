@@ -148,9 +148,14 @@ class _Proposer:
         inside = seen[(start <= seen) & (seen < stop)]
         if len(inside) < (2 if gauge else 3):
             return None
+        running = self._horizon.running[
+            :, sites[0]
+        ]  # a meter that is left out for long is not sound
         if fault.shape is not Shape.DRIFT:
-            start = 0 if inside[0] == seen[0] else int(inside[0])
-        stop = len(self._horizon) if inside[-1] == seen[-1] else int(inside[-1]) + 1
+            whole = inside[0] == seen[0] and running[: seen[0]].sum() < SHORTEST
+            start = 0 if whole else int(inside[0])
+        whole = inside[-1] == seen[-1] and running[seen[-1] + 1 :].sum() < SHORTEST
+        stop = len(self._horizon) if whole else int(inside[-1]) + 1
         return fault._replace(span=range(start, stop))
 
     def _alike(

@@ -24,7 +24,6 @@ from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags, gauge_of, gauged
 
-
 _GAINED = (
     "The periods beside this one bear out its stock readings, so {} may have gained stock with no "
     "record. One period cannot book that: correct the history."

@@ -38,7 +38,11 @@ def ranked_findings(
             added = [told(j, size) for j, size in each.added.items()]
             gone = [leader[j] for j in each.removed]
             new = [finding for finding in added if not _among(finding, gone)]
-            if new and not _among(own, added):
+            # Steps at one place can be told in several ways, and those are no alternatives.
+            retold = any(
+                f.fault[:2] == own.fault[:2] and _among(f, list(leader.values())) for f in added
+            )
+            if new and not retold:
                 rival = new[0]._replace(
                     probability=_odds(each.extra / scale),
                     equivalent=each.equivalent,

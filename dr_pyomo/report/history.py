@@ -5,23 +5,26 @@ from dr_pyomo.report import sentences
 from dr_pyomo.report.outcomes import PeriodOutcome, census, common_notes, outcome, period_noun
 from dr_pyomo.report.screen import Screen
 from dr_pyomo.report.sentences import counted
+from dr_pyomo.report.totals import Listing, calibration_listing, totals_listing
 from dr_pyomo.report.trends import has_trends, headlined, period_sentences, trend_sentences
 from dr_pyomo.report.windows import show_windows
 from dr_pyomo.status import Status
 
 _MOST_PERIODS, _LATEST = 12, 3  # of more than the first, only the second are shown
-_MOST_NOTES = 5
+_MOST_NOTES, _MOST_LASTING, _MOST_TOTALS, _MOST_METERS = 5, 10, 12, 6
 _QUIET = (PeriodOutcome.SOUND, PeriodOutcome.UNCHECKED)
 _FAULTY = (PeriodOutcome.FINDINGS, PeriodOutcome.BROKEN)
 
 
 def show_history(screen: Screen, history: Run) -> None:
-    """What shows across the periods, the latest periods that need attention, and a count."""
-    if across := trend_sentences(history):
+    """What shows across the periods, the totals, the latest troubled periods, and a count."""
+    if across := trend_sentences(history, _MOST_LASTING):
         screen.line("Across the periods", "bold")
         for sentence in across:
             screen.line(f"  {sentence}")
         screen.line()
+    _show_listing(screen, totals_listing(history, _MOST_TOTALS))
+    _show_listing(screen, calibration_listing(history, _MOST_METERS))
     noun, notes = period_noun(history), common_notes(history)
     _show_troubled(screen, history, noun)
     if noun == "window":
@@ -32,6 +35,21 @@ def show_history(screen: Screen, history: Run) -> None:
         screen.line(f"And {counted(len(rest), 'other note')}.", "yellow")
     screen.line(f"{counted(len(history), noun)}: {census(history)}.", "bold")
     screen.line(f"Add --json or --out FILE for every {noun}'s values.")
+
+
+def _show_listing(screen: Screen, listing: Listing | None) -> None:
+    if listing is None:
+        return
+    screen.line(listing.caption, "bold")
+    rows = [
+        [*row, "ambiguous" * doubt]
+        for row, doubt in zip(listing.rows, listing.doubtful, strict=True)
+    ]
+    if rows:
+        screen.table([*listing.header, ""], rows, {listing.header[0], "Unit", "Note", ""})
+    if rest := listing.total - len(rows):
+        screen.line(f"And {rest} more, in --out.")
+    screen.line()
 
 
 def _show_troubled(screen: Screen, history: Run, noun: str) -> None:

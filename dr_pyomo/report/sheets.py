@@ -119,10 +119,17 @@ def period_sheets(results: Run) -> list[Sheet]:
 
 
 def history_sheets(results: Run) -> list[Sheet]:
-    """A row per period, and a sheet per kind of figure."""
+    """The totals and calibration errors. Then a row per period, and a sheet per kind of figure."""
     header = ["time", "status", "outcome", "global_test", "limit", "dof", "remark"]
     periods = (_period_row(result, position) for position, result in enumerate(results, 1))
+    across = results.across if results.batch else None
+    whole = (
+        [("Totals", "variable", across.totals), ("Calibration", "meter", across.calibration)]
+        if across
+        else []
+    )
     return [
+        *(_as_sheet(name, key, table) for name, key, table in whole if table),
         Sheet("Periods", header, periods),
         _findings(results),
         _wide("Values", results, "variables", "value"),

@@ -1,5 +1,7 @@
 """What shows across a history's periods, in plain words."""
 
+from collections.abc import Sequence
+from math import inf
 from typing import TYPE_CHECKING
 
 from dr_pyomo.diagnosis.findings import Finding
@@ -30,12 +32,23 @@ def has_trends(history: Run) -> bool:
     return history.batch is not None and len(history) >= 3
 
 
-def trend_sentences(history: Run) -> list[str]:
-    """Large one-off faults, lasting and recurring ones, wrong sigmas, and what limits these."""
+def trend_sentences(history: Run, most: int | None = None) -> list[str]:
+    """Large one-off faults, lasting and recurring ones, wrong sigmas, and what limits these.
+
+    Of more than `most` lasting faults, only the clearest are spelt out.
+    """
     if not has_trends(history):
         return []
     trends = history.across
-    lines = _one_offs(history) + [_lasting(history, each) for each in trends.persistent]
+    ranked = sorted(trends.persistent, key=lambda each: -_clarity(each))
+    shown = {id(each) for each in ranked[:most]}
+    lines = _one_offs(history)
+    lines += [_lasting(history, each) for each in trends.persistent if id(each) in shown]
+    if rest := ranked[len(shown) :]:
+        places = list(dict.fromkeys(" to ".join(each.finding.fault.where) for each in rest))
+        lines.append(
+            f"{counted(len(rest), 'smaller lasting fault')}, at {listing(places, 20)}: see --out."
+        )
     if history.is_corrected or trends.persistent:
         lines.append(_TAKEN_OUT if history.is_corrected else _LEFT_IN)
     if not (trends.persistent or trends.failure) and _checked(history) >= _FEWEST_PERIODS:
@@ -95,6 +108,17 @@ def _one_off(history: Run, event: "Event") -> str:
     )
 
 
+def _clarity(each: "Persistent") -> float:
+    sizes = each.sizes[each.sizes != 0]
+    return float(abs(sizes).mean() / each.finding.sd) if each.finding.sd and len(sizes) else inf
+
+
+def _range(history: Run, finding: Finding, sizes: Sequence[float]) -> str:
+    per_unit, unit = finding.told_in(history.across.read_in).reads_in or (1.0, finding.unit)
+    low, high = (format_amount(end / per_unit, unit, 3) for end in (min(sizes), max(sizes)))
+    return f"from {low} to {high}"
+
+
 def _lasting(history: Run, each: "Persistent") -> str:
     fault = each.finding.fault
     when = _when(history, fault.span)
@@ -102,7 +126,10 @@ def _lasting(history: Run, each: "Persistent") -> str:
         when = f"a drift from {_name(history, each.first)}: by {_name(history, each.last)}"
     text = f"{when[0].upper()}{when[1:]}, {_told(history, each.finding)}"
     if each.finding.fault.shape is Shape.VARYING:
-        text += " That is the mean: the size changes."
+        sizes = each.sizes[each.sizes != 0].tolist() or [each.finding.size]
+        text += f" That is the mean: the error changes, {_range(history, each.finding, sizes)}."
+    if fault.kind is Kind.CLOCK:
+        text += " A holdup between the meters that the flowsheet lacks would look the same."
     if each.percent is not None:
         text += (
             f" The bias goes with the value, and is {format_number(abs(each.percent), 3)}% of it."
@@ -115,10 +142,13 @@ def _lasting(history: Run, each: "Persistent") -> str:
 
 def _recurring(history: Run, each: "Recurring") -> str:
     first, last = _name(history, each.periods[0]), _name(history, each.periods[-1])
-    text = (
-        f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
-        f"typically {_told(history, each.finding)}"
-    )
+    finding, sizes = each.finding, [event.finding.size for event in each.events]
+    own = [e.finding.size for e in each.events if e.finding.fault[:2] == finding.fault[:2]] or sizes
+    text = f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
+    if finding.fault.meters and min(own) < 0 < max(own):
+        spread = _range(history, finding, own)
+        return f"{text}{finding.fault.where[0]} has a gross error, in either direction: {spread}."
+    text += f"typically {_told(history, finding)}"
     if not each.finding.fault.outflows or "/" in (each.finding.unit or ""):  # rates do not add up
         return text
     return f"{text} In all that is {format_amount(each.total, each.finding.unit)}."
@@ -199,12 +229,8 @@ def _told(history: Run, finding: Finding) -> str:
 
     def plain(each: Finding) -> Finding:
         span = each.fault.span
-        return each._replace(
-            size=rounded(each.size, 4),
-            when="" if span == finding.fault.span else _when(history, span),
-            alternatives=tuple(map(plain, each.alternatives)),
-            beside=tuple(map(plain, each.beside)),
-        )
+        when = "" if span == finding.fault.span else _when(history, span)
+        return each.throughout(plain)._replace(size=rounded(each.size, 4), when=when)
 
     units = history.across.read_in
     return describe(plain(finding).told_in(units), _MOST_ALTERNATIVES)

@@ -20,6 +20,7 @@ from dr_pyomo.report.page.period import interval, tone
 from dr_pyomo.report.page.scenes import Site
 from dr_pyomo.report.page.tally import OFTEN, fault_grid, summary, tally
 from dr_pyomo.report.page.timelines import COLOURS, Timelines, time_labels
+from dr_pyomo.report.totals import Listing, calibration_listing, totals_listing
 from dr_pyomo.report.trends import period_sentences
 from dr_pyomo.status import Status
 
@@ -45,6 +46,14 @@ def periods_view(results: Run, plant: Contents, room: Room) -> dict[str, Any]:
             (name, counts[name], colour) for name, colour in COLOURS.items() if counts[name]
         ],
         "trends": summary(results, faults, times, noun),
+        "listings": [
+            (each.caption, _listed(each))
+            for each in (
+                totals_listing(results, room.rows),
+                calibration_listing(results, room.rows),
+            )
+            if each
+        ],
         "notes": common_notes(results),
         "unproven": sum(result.status == Status.FEASIBLE for result in results),
         "faults": fault_grid(faults, times, room, marked=True),
@@ -57,6 +66,20 @@ def periods_view(results: Run, plant: Contents, room: Room) -> dict[str, Any]:
         "variables": _variables(names, values, results[-1], doubts == 1, room),
         "attention": _attention(results, outcomes, times, room),
     }
+
+
+def _listed(listing: Listing) -> PageTable:
+    def entry(text: str, style: str) -> Entry:
+        try:
+            return Entry(text, float(text), style)
+        except ValueError:
+            return Entry(text, style="unobservable" * (text == "unobservable"))
+
+    rows = [
+        [Entry(name), entry(first, "ambiguous" * doubtful), *(entry(text, "") for text in rest)]
+        for (name, first, *rest), doubtful in zip(listing.rows, listing.doubtful, strict=True)
+    ]
+    return PageTable(listing.header, {listing.header[0], "Unit", "Note"}, rows, listing.total)
 
 
 def _mean(figures: Floats) -> Floats:

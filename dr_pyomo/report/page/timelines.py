@@ -8,7 +8,7 @@ import numpy as np
 from markupsafe import Markup
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.faults import Fault, Kind
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
 from dr_pyomo.history.periods import stacked
 from dr_pyomo.report import sentences
@@ -99,7 +99,7 @@ class Timelines:
 
     def _fault(self, number: int, counted: Tally) -> Picture:
         fault = counted.finding.fault.in_one_period
-        if fault.kind is Kind.BIAS and (tag := fault.where[0]) in self._tags:
+        if fault.meters and (tag := fault.where[0]) in self._tags:
             sizes = -self._adjustments[:, self._tags.index(tag)]
             caption = f"{tag}: reading − reconciled"
         else:
