@@ -17,14 +17,14 @@ import dr_pyomo as dr
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "dr_pyomo").rglob("*.py")}
 
 NEW_KINDS = """
-    GAIN = Definition(
-        "gain",
+    INTAKE = Definition(
+        "intake",
         candidates=lambda places: [(node,) for node in places.nodes],
         on_meters=False,
         signs=(-1,),
         share=0.05,
-        name="gain at {0}",
-        sentence="{0} gains {size} with no record",
+        name="intake at {0}",
+        sentence="{0} takes in {size} with no record",
     )
     MISBOOKED = Definition(
         "misbooked",
@@ -85,12 +85,12 @@ def extended(tmp_path_factory):
 @pytest.mark.parametrize(
     ("changes", "finding", "sd", "sentence", "flows"),
     [
-        # Two meters before the gain, and three after it.
+        # Two meters before the intake, and three after it.
         (
             {"F2": 140, "F2b": 140, "F3": 140},
-            ["gain", ["A"]],
+            ["intake", ["A"]],
             (1 / 2 + 1 / 3) ** 0.5,
-            "A gains 40 t with no record",
+            "A takes in 40 t with no record",
             [140, 70],
         ),
         # F2 is checked by four meters and G2 by two, and each gives the same amount.
@@ -147,6 +147,7 @@ def test_users_get_kinds_and_statuses_as_plain_text():
     result, survey = dr.reconcile(plant, table), dr.check(plant, table)
     readings = table.set_index("tag")
     days = pd.DataFrame([readings.value] * 30).reset_index(drop=True)
+    days.iloc[15:, 0] *= 2
     for tag, sigma in readings.sigma.items() if "sigma" in readings else ():
         plant.add_meter(tag, sigma=sigma)
     history = dr.reconcile_history(plant, days)

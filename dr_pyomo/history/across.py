@@ -101,7 +101,7 @@ class Across:
             if fault in lasting.once:
                 size = joint.errors_of(fault)[0][0] if fault.meters else joint.flow_sizes[fault]
                 finding = finding._replace(size=float(size)) if np.isfinite(size) else finding
-            if not is_lasting(fault):
+            if not is_lasting(finding):
                 at = fault.span.start
                 shared = (
                     fault.meters
@@ -142,7 +142,7 @@ class Across:
         lasting, steady = self.joint.lasting, self.steady(None)
         errors = lasting.full.errors(lasting.lasting_field()) * lasting.full.used
         misfits = np.nansum(
-            (errors / np.where(lasting.full.used, lasting.horizon.sigmas, 1).clip(1e-300)) ** 2,
+            (errors / np.where(lasting.full.used, lasting.stated.sigmas, 1).clip(1e-300)) ** 2,
             axis=1,
         )
         limits = np.array(

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dr_pyomo.arrays import Entries, Floats, ratio
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 
 # The values of κ², and their prior: half of it on 0, and half spread evenly in log κ from 1/8 to 4.
 SPREADS = np.append(0.0, np.geomspace(1 / 8, 4, 11) ** 2)
@@ -22,7 +22,7 @@ class Calibration:
     steady flow throughout. `rates` says what each period adds to the information on such a column,
     per unit squared. Unless it `learns`, only the errors that are stated count."""
 
-    def __init__(self, stack: Stack, learns: bool = True) -> None:
+    def __init__(self, stack: Stacked, learns: bool = True) -> None:
         horizon, count = stack.horizon, len(stack.horizon.tags)
         self.stack, self.noise = stack, 1.0
         self.profiles = np.hstack([horizon.calibration, horizon.running[:, count:]])

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from dr_pyomo.arrays import Floats
+from dr_pyomo.arrays import Floats, ratio
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.fitting.closure import require_closed
@@ -46,6 +46,9 @@ class Corrected:
         for event in events:
             self._findings[event.period].append(_in_period(event.finding, event.period))
         self._lasts = joint.lasting.lasting_field()
+        stated = joint.lasting.stated.sigmas.sum(axis=0)
+        factors = ratio(joint.horizon.sigmas.sum(axis=0), stated)[stated > 0]
+        self._factor = float(np.median(factors)) if len(factors) else 1.0
         self._kept = joint.lasting.full.used
         tables, shape = self._tabulating(), (len(self._x), -1)
         self._shared = joint.shared_variances(tables).reshape(shape)
@@ -77,7 +80,7 @@ class Corrected:
 
     def _concluded(self, at: int, period: Period, own: Reconciliation) -> Reconciliation:
         joint, horizon, x = self._joint, self._horizon, self._x[at]
-        left = period_without(horizon, self._kept, self._lasts, at)
+        left = period_without(joint.lasting.stated, self._kept, self._lasts, at)
         fitted = period_without(horizon, joint.stack.used, joint.field, at)
         tested = joint.problem_at(at, lasting_only=True)
         raw, balanced = self._fitter.linear(tested, left, x)
@@ -95,7 +98,7 @@ class Corrected:
             nodes,
             tuple(finding.told_in(period.read_in) for finding in self._findings[at]),
             x[: horizon.problem.shown] if horizon.problem.nonlinear else np.zeros(0),
-            sigma_factor=float(np.sqrt(joint.lasting.noise.usual)),
+            sigma_factor=self._factor,
         )
         chi2 = horizon.period(at, joint.stack.used[at], joint.field[at, : len(horizon.tags)]).chi2(
             x
@@ -130,7 +133,7 @@ class Corrected:
             noise = np.append(noise, more["sd"][problem.shown :])
         known, lowest, highest = np.isfinite(value), self._lowest[at], self._highest[at]
         sd = np.where(known, np.sqrt(noise**2 + self._shared[at]), np.nan)
-        reach = Z95 * np.sqrt(noise**2 * joint.lasting.noise.usual + self._shared[at])
+        reach = Z95 * sd
         ends = (
             np.append(problem.lower[: problem.shown], -free),
             np.append(problem.upper[: problem.shown], free),

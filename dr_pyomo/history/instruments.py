@@ -11,7 +11,7 @@ from dr_pyomo.history.noise import standardised
 from dr_pyomo.history.penalties import Penalties
 from dr_pyomo.history.pool import Pattern
 from dr_pyomo.history.scan import signed
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 from dr_pyomo.posterior.explanations import with_alternatives
 from dr_pyomo.problem.horizon import Horizon
 
@@ -22,9 +22,7 @@ _FITTING = 1.5  # the most that the usual squared test may then be, where sound 
 _BETTER = 4.0  # how many times smaller the usual squared test must be at the right time
 
 
-def frozen_runs(
-    stack: Stack, penalties: Penalties, field: Floats, noise: float
-) -> dict[Fault, Pattern]:
+def frozen_runs(stack: Stacked, penalties: Penalties, field: Floats) -> dict[Fault, Pattern]:
     """Runs of one repeated reading that the balances speak against, with the error of each reading.
 
     Each reading that is given up costs the more, the more often that meter repeats itself anyway.
@@ -36,7 +34,7 @@ def frozen_runs(
     repeats &= penalties.allowed[: len(horizon.tags)] & (horizon.sigmas[1:] > 0)
     if not repeats.any():
         return {}
-    tests = standardised(stack.scores(field), stack.information * noise) ** 2
+    tests = standardised(stack.scores(field), stack.information) ** 2
     edges = np.diff(np.pad(repeats.T * 1, [(0, 0), (1, 1)]), axis=1)
     steps, often = stack.used.sum(axis=0) - 1, repeats.sum(axis=0)
     for (meter, start), (_, stop) in zip(
@@ -60,21 +58,20 @@ def frozen_runs(
             found.append((penalty - saving, fault, penalty))
     found.sort(key=lambda each: each[0])
     fitted = (
-        (f, _pattern(stack, f, penalty, field, price * noise))
-        for _, f, penalty in found[:_MOST_RUNS]
+        (f, _pattern(stack, f, penalty, field, price)) for _, f, penalty in found[:_MOST_RUNS]
     )
     return {fault: pattern for fault, pattern in fitted if pattern}
 
 
 def _pattern(
-    stack: Stack, run: Fault, penalty: float, field: Floats, limit: float
+    stack: Stacked, run: Fault, penalty: float, field: Floats, limit: float
 ) -> Pattern | None:
     """None if the true values would be out of bounds, or if they stand as still as the readings.
 
     A gross error elsewhere in those periods would bend the pattern, so a few are allowed for.
     """
     horizon, field, beside = stack.horizon, field.copy(), []
-    free, meter = Stack(horizon, [*stack.free, run]), horizon.parts(run)[0][0]
+    free, meter = Stacked(horizon, [*stack.free, run]), horizon.parts(run)[0][0]
     span, near = slice(run.span.start, run.span.stop), slice(run.span.start, run.span.stop + 1)
     for _ in range(_MOST_BESIDE):
         scores, information = free.scores(field)[near], free.information[near]
@@ -94,7 +91,7 @@ def _pattern(
     return Pattern(errors, penalty, tuple(beside))
 
 
-def with_clocks_set(stack: Stack, penalties: Penalties) -> tuple[Stack, list[Finding]]:
+def with_clocks_set(stack: Stacked, penalties: Penalties) -> tuple[Stacked, list[Finding]]:
     """Each meter that fits the others only some whole periods earlier or later, as a finding whose
     size is by how many it is late; and the stack with those readings at their right times."""
     clocks: list[Finding] = []
@@ -106,12 +103,12 @@ def with_clocks_set(stack: Stack, penalties: Penalties) -> tuple[Stack, list[Fin
             table[:, meter] = _shifted(horizon, table[:, meter], int(found.size))
             table[~horizon.solved, meter] = np.nan
             tables[key] = table if key == "readings" else np.nan_to_num(table)
-        stack = Stack(replace(horizon, **tables))
+        stack = Stacked(replace(horizon, **tables))
         clocks.append(found)
     return stack, clocks
 
 
-def _worst_clock(stack: Stack, penalties: Penalties, done: set[str]) -> Finding | None:
+def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Finding | None:
     horizon, count = stack.horizon, len(stack.horizon.tags)
     if len(horizon) < _FEWEST:
         return None

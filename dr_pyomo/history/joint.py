@@ -16,7 +16,7 @@ from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.limits import stated_limits
 from dr_pyomo.history.lasting import Lasting
 from dr_pyomo.history.one_offs import rows_without
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 from dr_pyomo.linear.bounded import outside, within_bounds
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.posterior.intervals import AMBIGUOUS
@@ -54,7 +54,7 @@ class Joint:
             room = _STILL * stack.system.scale[horizon.index] + 1e-11 * np.abs(points)
             if not left or not (steps > room)[horizon.solved].any():
                 break
-            stack = Stack(replace(horizon, points=points), stack.free)
+            stack = Stacked(replace(horizon, points=points), stack.free)
         sizes = self.x[len(horizon.stacked.names) :]
         self.field = fixed + horizon.field(stack.flows).times(sizes).reshape(fixed.shape)
         self.flow_sizes = dict(zip(stack.flows, sizes.tolist(), strict=True))
@@ -124,7 +124,7 @@ class Joint:
                     near = slice(max(finding.fault.span.start - 1, 0), finding.fault.span.stop + 1)
                     local[rank][1][near] = np.maximum(local[rank][1][near], chance)
         cases = [*whole, *((*each, True) for each in local if each[1].any())]
-        plain = Stack(self.horizon) if cases and lasting.loose else lasting.full
+        plain = Stacked(self.horizon) if cases and lasting.loose else lasting.full
         for difference, chances, is_local in cases:
             yield Rival(plain.changes(difference.toarray())[:width, 0], chances, is_local)
 
@@ -146,7 +146,7 @@ class Joint:
             profile = finding.size * self.lasting.pool.profile(fault)
         return sparse.coo_array(self.horizon.field([fault], [profile]).csr()).tocsc()
 
-    def _bounded(self, stack: Stack, field: Floats) -> tuple[Floats, Bools]:
+    def _bounded(self, stack: Stacked, field: Floats) -> tuple[Floats, Bools]:
         """The solution, and the variables that it leaves beyond a bound or a limit."""
         (problem, period), system = stack.without(field), stack.system
         x, limited = (

@@ -14,17 +14,19 @@ import numpy as np
 from dr_pyomo.arrays import Floats, ratio
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind, Prior, Shape, bias
+from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.history.calibration import Calibration
 from dr_pyomo.history.events import agree, options
 from dr_pyomo.history.habits import habits, restless
 from dr_pyomo.history.instruments import frozen_runs, with_clocks_set
-from dr_pyomo.history.noise import Scatter, scatter, standardised
-from dr_pyomo.history.one_offs import OneOffs, trends
+from dr_pyomo.history.noise import standardised, usual_scatter, with_true_sigmas
+from dr_pyomo.history.one_offs import one_offs, trends
 from dr_pyomo.history.penalties import Penalties
 from dr_pyomo.history.pool import Pattern, Pool
 from dr_pyomo.history.proposals import grow
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 from dr_pyomo.problem.horizon import Horizon
+from dr_pyomo.solvers.session import Limits
 
 _PASSES = 4
 _MOST_POOLED = 60  # one-off faults
@@ -41,19 +43,19 @@ class Lasting:
     once     one-off faults that are not in the pool
     clocks   meters whose readings have been moved to their right times in `horizon`
 
-    `full` is the stack with only the loose faults free. `complete` is False if the search had not
+    `full` is the stack with only the loose faults free. Its `horizon` has the sigmas that the
+    scatter shows, and `stated` has those that were given. `complete` is False if the search had not
     settled when it was stopped.
     """
 
     pool: Pool
 
     def __init__(self, horizon: Horizon, prior: Prior) -> None:
-        self.full = Stack(horizon)
+        self.full = Stacked(horizon)
         self.penalties = Penalties(self.full, prior)
         self.full, self.clocks = with_clocks_set(self.full, self.penalties)
-        self.horizon, self.complete = self.full.horizon, True
-        self._one_offs = OneOffs(self.horizon, self.penalties)
-        self.noise = Scatter(1.0, np.ones(len(horizon.sites)))
+        self.stated, self.complete = self.full.horizon, True
+        self._fitter = Fitter(horizon.problem, None, Limits())
         self.loose: Found = {}
         self.once: Found = {}
         self._habitual: Found = {}  # one-off leaks and movements that come in most periods
@@ -66,6 +68,10 @@ class Lasting:
         for left in range(_PASSES, 0, -1):
             if self._pass(first=left == _PASSES, last=left == 1):
                 break
+
+    @property
+    def horizon(self) -> Horizon:
+        return self.full.horizon
 
     @cached_property
     def findings(self) -> Found:
@@ -84,11 +90,13 @@ class Lasting:
         steady = []
         full, price = self.full, self.penalties.price[Kind.BIAS]
         nothing = self._habitual_field = np.zeros(full.shape)
-        raw, detrended = full.scores(nothing), full.scores(trends(full, nothing))
-        usual = self._scatter(detrended).usual
-        tests = (standardised(each, full.information * usual) ** 2 for each in (raw, detrended))
-        noise, among = Scatter(usual, np.full(full.shape[1], usual)), restless(*tests, price)
-        found = self._one_offs.find(full, nothing, raw, noise, among)
+        trend = trends(full, nothing)
+        if not self.penalties.prior.trust_sigmas and (usual := usual_scatter(full, nothing)) > 1:
+            self.full = full = Stacked(self.horizon.with_sigmas(self.horizon.sigmas * usual**0.5))
+        tests = (
+            standardised(full.scores(each), full.information) ** 2 for each in (nothing, trend)
+        )
+        found = one_offs(self._fitter, full, self.penalties, nothing, restless(*tests, price))
         for finding, members in habits(self.horizon, list(found.values())):
             if finding.fault.shape is not Shape.VARYING:
                 steady.append(finding.fault)
@@ -101,7 +109,7 @@ class Lasting:
             self.horizon.field(list(self._habitual)).times(sizes).reshape(full.shape)
         )
         if self.loose:
-            self.full = Stack(self.horizon, list(self.loose))
+            self.full = Stacked(self.horizon, list(self.loose))
         return steady
 
     def _pass(self, first: bool, last: bool) -> bool:
@@ -109,11 +117,14 @@ class Lasting:
         pool = self.pool
         if frozen := [fault for fault in pool.chosen if fault.kind is Kind.FROZEN]:
             self.loose |= {f: finding for f, finding in pool.findings().items() if f in frozen}
-            self.full = Stack(self.horizon, list(self.loose))
+            self.full = Stacked(self.horizon, list(self.loose))
             ends = ((fault.where[0], range(fault.span.stop, len(self.horizon))) for fault in frozen)
             self._expected.update(
                 bias(*each) for each in ends if each[1]
             )  # it may come back offset
+        if not self.penalties.prior.trust_sigmas:
+            whole = pool.field(pool.chosen) + self._habitual_field
+            self.full = with_true_sigmas(self.full, self.stated.sigmas, whole)
         field = self.lasting_field()
         found, runs = self._found(field), {} if last else self._frozen(field)
         kept = [
@@ -121,6 +132,7 @@ class Lasting:
         ]
         once = self._apart(found, runs)
         changed = len(once.keys() ^ self.once.keys()) > (0 if first else _SETTLED * len(once))
+        changed |= self.horizon is not pool.horizon
         if shares := {f: size for f, size in pool.chosen.items() if f.shape is Shape.PROPORTIONAL}:
             moved = self._revalue(pool.stack, pool.field(pool.chosen))
             changed |= any(
@@ -141,9 +153,9 @@ class Lasting:
     ) -> None:
         self.once = self._apart(found, runs)
         free = [*self.loose, *self.once]
-        if old is None or old.stack.free != set(free):
-            old = Calibration(Stack(self.horizon, free) if self.once else self.full)
-        self.pool = pool = Pool(old, self.penalties, self.noise.sites)
+        if old is None or old.stack.free != set(free) or old.stack.horizon is not self.horizon:
+            old = Calibration(Stacked(self.horizon, free) if self.once else self.full)
+        self.pool = pool = Pool(old, self.penalties)
         pool.settled, pool.expected, pool.gauges = set(kept), self._expected, old.gauges
         pool.add(runs, runs)
         first = [*kept, *sorted(self._expected, key=str), *(f for f in found if f not in self.once)]
@@ -151,18 +163,11 @@ class Lasting:
 
     def _found(self, field: Floats) -> Found:
         """The one-off faults, given a field of all that lasts."""
-        field = field + self._habitual_field
-        scores = self.full.scores(field)
-        self.noise = self._scatter(scores)
-        return self._one_offs.find(self.full, field, scores, self.noise) | self._habitual
+        found = one_offs(self._fitter, self.full, self.penalties, field + self._habitual_field)
+        return found | self._habitual
 
     def _frozen(self, field: Floats) -> dict[Fault, Pattern]:
-        return frozen_runs(
-            self.full, self.penalties, field + self._habitual_field, self.noise.usual
-        )
-
-    def _scatter(self, scores: Floats) -> Scatter:
-        return self.noise if self.penalties.prior.trust_sigmas else scatter(self.full, scores)
+        return frozen_runs(self.full, self.penalties, field + self._habitual_field)
 
     def _apart(self, found: Found, runs: Mapping[Fault, Pattern]) -> Found:
         """The one-offs that are left free, and not weighed against the lasting faults. Any more at a
@@ -178,7 +183,7 @@ class Lasting:
         pooled = set(contested[:_MOST_POOLED])
         return {fault: each for fault, each in found.items() if fault not in pooled}
 
-    def _revalue(self, stack: Stack, field: Floats) -> Floats:
+    def _revalue(self, stack: Stacked, field: Floats) -> Floats:
         """Bring the values that a percentage error goes with up to date, and say how far they moved.
 
         A period's own values hold part of any lasting fault, and of its noise where it has set a

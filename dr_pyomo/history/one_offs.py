@@ -1,8 +1,5 @@
 """The faults of single periods, once the calibration errors and lasting faults are taken out."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-
 import numpy as np
 from scipy.ndimage import median_filter
 
@@ -12,17 +9,16 @@ from dr_pyomo.diagnosis.period_evidence import period_evidence
 from dr_pyomo.diagnosis.search import search
 from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.fitter import Fitter
-from dr_pyomo.history.noise import Scatter, standardised
+from dr_pyomo.history.noise import standardised
 from dr_pyomo.history.penalties import SHORTEST, Penalties
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 from dr_pyomo.posterior.odds import ranked_findings
 from dr_pyomo.problem.horizon import Horizon
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import AFTER, BEFORE, between, gauge_of, gauged
-from dr_pyomo.solvers.session import Limits
 
 
-def trends(stack: Stack, known: Floats) -> Floats:
+def trends(stack: Stacked, known: Floats) -> Floats:
     """A first guess at all that lasts beside a known field: the running median of each meter's
     adjustment."""
     field, count = np.zeros(stack.shape), stack.shape[0]
@@ -56,54 +52,31 @@ def rows_without(horizon: Horizon, field: Floats) -> Floats:
     return horizon.outflows.times(field.ravel()).reshape(len(horizon), -1)
 
 
-class OneOffs:
-    """Searches single periods. Those with the same meters and sigmas share a factorisation."""
-
-    def __init__(self, horizon: Horizon, penalties: Penalties) -> None:
-        self._horizon, self._penalties = horizon, penalties
-        self._fitter = Fitter(horizon.problem, None, Limits())
-        self._meters = {tag: k for k, tag in enumerate(horizon.tags)}
-
-    def find(
-        self,
-        stack: Stack,
-        field: Floats,
-        scores: Floats,
-        noise: Scatter,
-        among: Bools | bool = True,
-    ) -> dict[Fault, Finding]:
-        """In each period that has a test beyond its limit. The `scores` are given the field."""
-        horizon, found = self._horizon, {}
-        tests = standardised(scores, stack.information * noise.sites) ** 2
-        hot = tests.max(axis=1, initial=0) > 0.9 * self._penalties.price[Kind.BIAS]
-        hot[stack.conflicts] = True
-        rows = rows_without(horizon, field)
-        for at in np.flatnonzero(hot & horizon.solved & among).tolist():
-            period = period_without(horizon, stack.used, field, at)
-            for finding in self._searched(period, horizon.points[at], rows[at], noise):
-                placed = _in_horizon(finding, at)
-                found[placed.fault] = placed
-        return found
-
-    def _searched(
-        self, period: Period, x: Floats, rows: Floats, noise: Scatter
-    ) -> Iterator[Finding]:
-        fitter, scale = self._fitter, float(np.sqrt(noise.usual))
-        evidence = fitter.evidence(period, self._penalties.prior, x, scale)
-        if rows.any():  # the lasting leaks and movements are known flows
+def one_offs(
+    fitter: Fitter, stack: Stacked, penalties: Penalties, field: Floats, among: Bools | bool = True
+) -> dict[Fault, Finding]:
+    """Each period that has a test beyond its limit, given a field, is searched by itself."""
+    horizon, found = stack.horizon, {}
+    tests = standardised(stack.scores(field), stack.information) ** 2
+    hot = tests.max(axis=1, initial=0) > 0.9 * penalties.price[Kind.BIAS]
+    hot[stack.conflicts] = True
+    rows = rows_without(horizon, field)
+    for at in np.flatnonzero(hot & horizon.solved & among).tolist():
+        period, x = period_without(horizon, stack.used, field, at), horizon.points[at]
+        evidence = fitter.evidence(period, penalties.prior, x)
+        if rows[at].any():  # the lasting leaks and movements are known flows
             system, raw = fitter.linear(fitter.problem, evidence.period, x)
-            imbalance = raw.imbalance + system.imbalance(np.zeros(system.columns.shape[1]), -rows)
+            imbalance = raw.imbalance + system.imbalance(
+                np.zeros(system.columns.shape[1]), -rows[at]
+            )
             multipliers = system.solve_saddle(imbalance[system.kept])[0]
             chi2 = float(multipliers @ imbalance[system.kept])
             left = raw._replace(multipliers=multipliers, imbalance=imbalance, chi2=chi2)
-            evidence = period_evidence(evidence.signatures, evidence.period, left, scale)
-        own, leaks = np.full(len(evidence.scores), noise.usual), evidence.signatures.leaks
-        own[: len(period.tags)] = noise.sites[[self._meters[gauge_of(t)] for t in period.tags]]
-        own[leaks] = noise.sites[len(self._meters) :][: len(leaks)]
-        evidence = replace(evidence, penalties=evidence.penalties * own / noise.usual).untied
-        return ranked_findings(
-            search(evidence), evidence.finding, lambda k: own[evidence.parts(k)[0]]
-        )
+            evidence = period_evidence(evidence.signatures, evidence.period, left)
+        for finding in ranked_findings(search(evidence.untied), evidence.finding):
+            placed = _in_horizon(finding, at)
+            found[placed.fault] = placed
+    return found
 
 
 def _in_horizon(finding: Finding, at: int) -> Finding:

@@ -1,6 +1,5 @@
 """Which faults a history may have, and the χ² that each must save."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -8,11 +7,11 @@ from scipy.special import chdtri
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.faults import Fault, Kind, Prior, Shape
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 
 SHORTEST = 5  # periods, for a fault of a flow meter or a leak to be looked for as a lasting one
 SHAPES = {Shape.CONSTANT: 0.8, Shape.DRIFT: 0.1, Shape.PROPORTIONAL: 0.1}  # shares of false alarms
-_GAIN = 2.0  # what a gain costs more than a leak; its false alarms are those of the whole history
+_GAIN = 2.0  # what a gain costs more than a leak
 _COINCIDENCE = 4.0  # what two one-off faults cost more than a gauge's error of that same size
 
 
@@ -21,7 +20,7 @@ class Penalties:
     false-alarm rate is shared among meters and shapes, and then among stretches, by the tail of the
     maximum of a scan (Siegmund, 1985). Other kinds cost as much more as they do in one period."""
 
-    def __init__(self, stack: Stack, prior: Prior) -> None:
+    def __init__(self, stack: Stacked, prior: Prior) -> None:
         horizon, self.prior, self._count = stack.horizon, prior, len(stack.horizon)
         self._leaks, self._routes = set(prior.leaks), set(prior.routes or ())
         allowed = np.array([self.allows(site) for site in horizon.sites], bool)
@@ -48,7 +47,7 @@ class Penalties:
         """A `gauge` that is wrong for a stretch upsets only the periods at its two ends."""
         start, stop = fault.span.start, fault.span.stop
         if stop - start == 1:
-            return self.price[fault.kind] + 2 * math.log(self._count) * (fault.kind is Kind.GAIN)
+            return self.price[fault.kind]
         lasting = _limit(self._rate * SHAPES[fault.shape], self._count, start, stop)
         if gauge and 0 < start and stop < self._count:
             price = self.price[Kind.BIAS]

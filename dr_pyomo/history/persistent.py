@@ -10,6 +10,7 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind, Shape
+from dr_pyomo.history.events import Event
 from dr_pyomo.history.joint import Joint
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.proposals import released
@@ -43,9 +44,10 @@ class Persistent(NamedTuple):
         return self.last == len(self.sizes) - 1
 
 
-def is_lasting(fault: Fault) -> bool:
-    """A gain counts even in one period, since only a history can show it."""
-    return len(fault.span) > 1 or fault.kind is Kind.GAIN
+def is_lasting(finding: Finding) -> bool:
+    """A gain beyond all chance counts even in one period, since only a history can show it."""
+    gain = finding.fault.kind is Kind.GAIN and Event(0, finding).gross
+    return len(finding.fault.span) > 1 or gain
 
 
 def persistent(joint: Joint) -> list[Persistent]:
@@ -62,7 +64,8 @@ def persistent(joint: Joint) -> list[Persistent]:
         finding = finding._replace(alternatives=_sized(lasting.pool, finding).alternatives)
         found.append(Persistent(finding, fault.span[0], fault.span[0], None, sizes))
     pool, groups = lasting.pool, list[list[Fault]]()
-    for fault in sorted(filter(is_lasting, pool.chosen), key=lambda f: (f[:2], f.span.start)):
+    faults = [fault for fault, finding in lasting.findings.items() if is_lasting(finding)]
+    for fault in sorted(faults, key=lambda f: (f[:2], f.span.start)):
         before = groups[-1] if groups else []
         if any(f[:2] == fault[:2] and f.span.stop > fault.span.start for f in before):
             before.append(fault)

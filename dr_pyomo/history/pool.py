@@ -33,17 +33,17 @@ class Pattern(NamedTuple):
 class Pool:
     """`chosen` holds the best set with its sizes, and `spread` the mean of κ² given that set.
 
-    `once` and `lasting` say by how much the penalties at each site are raised for its scatter.
+    `lasting` says by how much errors that linger raise the variance of a long sum at each site.
     """
 
-    def __init__(self, calibration: Calibration, penalties: Penalties, once: Floats) -> None:
+    def __init__(self, calibration: Calibration, penalties: Penalties) -> None:
         self.calibration, self.penalties, self.stack = calibration, penalties, calibration.stack
         self.horizon = horizon = self.stack.horizon
-        self.once, self.lasting = once, np.ones(len(once))
+        self.lasting = np.ones(self.stack.shape[1])
         self.faults: list[Fault] = []
         self.chosen: dict[Fault, float] = {}
         self.settled: Collection[Fault] = ()  # these win a tie
-        self.gauges = np.zeros(len(once), bool)
+        self.gauges = np.zeros(self.stack.shape[1], bool)
         self.expected: Collection[
             Fault
         ] = ()  # each is one test, since its place and time are given
@@ -258,8 +258,8 @@ class Pool:
         fault = self.faults[column]
         sites = [site for site, _ in self.horizon.parts(fault)]
         brief = len(fault.span) == 1 or fault in self._patterns or self.gauges[sites[0]]
-        scatter = self.once if brief else np.maximum(self.lasting, self.calibration.noise)
-        return float(max(scatter[site] for site in sites) / self.calibration.noise)
+        usual = self.calibration.noise
+        return 1 / usual if brief else float(max(usual, *self.lasting[sites]) / usual)
 
     def _penalty(self, column: int) -> float:
         fault = self.faults[column]

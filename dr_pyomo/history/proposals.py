@@ -80,7 +80,7 @@ class _Proposer:
                     site = signed(self._horizon.sites[scan.sites[k]], sizes[0, k])
                     yield site._replace(span=range(count), shape=shape)
         if self._horizon.joined:  # elsewhere the periods have been searched one by one
-            tests = standardised(self._scores, pool.stack.information * pool.once)
+            tests = standardised(self._scores, pool.stack.information)
             tests *= pool.penalties.allowed
             worst, peaks = np.abs(tests).argmax(axis=1), (tests**2).max(axis=1)
             for at in np.argsort(-peaks, kind="stable")[:_MOST_ONE_OFFS].tolist():

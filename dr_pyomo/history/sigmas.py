@@ -41,7 +41,7 @@ class Sigma(NamedTuple):
 
 def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
     """Correlated meters keep their stated sigmas. Of a long history, evenly spaced periods count."""
-    horizon = joint.horizon
+    horizon = joint.lasting.stated
     tags, running = horizon.tags, horizon.running[:, : len(horizon.tags)]
     periods = np.flatnonzero(
         joint.good & horizon.running[:, len(tags) :].any(axis=1)
@@ -72,7 +72,7 @@ def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
 
 def _whitened(joint: Joint, periods: Ints) -> tuple[Floats, Floats]:
     """Each period's columns and imbalances, without the faults and the calibration errors."""
-    horizon, fitter = joint.horizon, Fitter(joint.horizon.problem, None, Limits())
+    horizon, fitter = joint.lasting.stated, Fitter(joint.horizon.problem, None, Limits())
     position, parts, roots = {tag: k for k, tag in enumerate(horizon.tags)}, [], {}
     for at in periods.tolist():
         period = period_without(horizon, joint.stack.used, joint.field, at)

@@ -19,7 +19,7 @@ from dr_pyomo.history.calibration import Calibration
 from dr_pyomo.history.penalties import Penalties
 from dr_pyomo.history.periods import horizon_of
 from dr_pyomo.history.pool import Pool
-from dr_pyomo.history.stack import Stack
+from dr_pyomo.history.stacked import Stacked
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags, gauge_of, gauged
@@ -106,9 +106,9 @@ def _chosen(method: Method, window: list[Solved], at: int) -> tuple[list[Fault],
             )
             candidates.append(Fault(fault.kind, (tag, *fault.where[1:]), range(made, made + 1)))
     results = [each.result for each in window]
-    stack = Stack(horizon_of(method, periods, results, np.arange(len(window)) > 0)[0])
-    noise = np.full(stack.shape[1], values_of(results[at]).sigma_factor ** 2)
-    pool = Pool(Calibration(stack, learns=False), Penalties(stack, method.prior), noise)
+    horizon = horizon_of(method, periods, results, np.arange(len(window)) > 0)[0]
+    stack = Stacked(horizon.with_sigmas(horizon.sigmas * values_of(results[at]).sigma_factor))
+    pool = Pool(Calibration(stack, learns=False), Penalties(stack, method.prior))
     tags = {placed(tag, at): tag for tag in window[at].period.tags}
     own = {finding.fault for finding in values_of(results[at]).findings}
 

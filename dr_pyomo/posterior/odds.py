@@ -19,7 +19,7 @@ _LISTED = 0.01  # the least probability of an alternative, unless it fits exactl
 def ranked_findings(
     ranking: Ranking[Any],
     told: Callable[[int, float], Finding],
-    noise: Callable[[int], float],
+    noise: Callable[[int], float] = lambda column: 1.0,
     lost: Mapping[int, float] = {},
 ) -> Iterator[Finding]:
     """The leader's faults. `told` makes a finding of a column and its size, and `noise` says how
@@ -49,7 +49,9 @@ def ranked_findings(
                     beside=tuple(new[1:]),
                     replaces=tuple(f for f in gone if f is not own and not _among(f, added)),
                 )
-                rivals.setdefault(frozenset(map(_place, new)), rival)
+                places = frozenset(map(_place, new))
+                if not any(known <= places for known in rivals):  # not one that only adds a fault
+                    rivals[places] = rival
         whole = 1 + _odds(lost.get(column, rises[k]) / scale)
         whole += sum(rival.probability or 0.0 for rival in rivals.values())
         others = (r._replace(probability=(r.probability or 0.0) / whole) for r in rivals.values())

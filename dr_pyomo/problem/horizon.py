@@ -6,6 +6,7 @@ period and site. Any set of faults and calibration errors is a field.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -107,6 +108,12 @@ class Horizon:
             derived_names=[],
             derived=Terms([], (0, shape[1])),
         )
+
+    def with_sigmas(self, sigmas: Floats) -> "Horizon":
+        """It shares all that has been worked out, none of which they change."""
+        other = copy(self)
+        other.__dict__["sigmas"] = sigmas
+        return other
 
     def period(self, at: int, used: Bools | None = None, offsets: Floats | float = 0.0) -> Period:
         """One period's own readings, or those that are `used`, less some `offsets`."""

@@ -19,7 +19,7 @@ from dr_pyomo.problem.problem import Problem
 _BATCH = 8_000_000  # entries of the fields that are worked on together
 
 
-class Stack:
+class Stacked:
     """The `free` faults may have any size in each of their periods. So a meter's readings there are
     not `used`, and each period of the others is one of the `flows`, with a variable of its own.
 
