@@ -22,6 +22,7 @@ from dr_pyomo.problem.horizon import Horizon
 _NEARBY = 9  # periods
 _MOST = 0.6  # the share of a stretch's periods that must have the fault
 _LAG, _FAR, _OFTEN = 4, 3.5, 0.3  # sizes so many periods apart differ by so many sds so often
+_GROSS = 10.0  # sds
 _CREDIBLE = 0.1  # the probability at which a period's alternative counts for that fault
 
 
@@ -64,7 +65,7 @@ def habits(horizon: Horizon, findings: Sequence[Finding]) -> Iterator[Habit]:
             if len(part) < SHORTEST or len(part) < _MOST * (1 + np.ptp(ordinal[part])):
                 continue
             numbers, members = zip(*(own[at] for at in part.tolist()), strict=True)
-            taken.update(numbers)
+
             # A period or two at either end of the history do not prove that it began or ended.
             start = 0 if ordinal[part[0]] <= 1 + len(part) // 10 else int(part[0])
             stop = (
@@ -76,6 +77,9 @@ def habits(horizon: Horizon, findings: Sequence[Finding]) -> Iterator[Habit]:
             scales = [np.ones(len(part))]
             if horizon.varying[site]:
                 scales.append(np.abs(horizon.values[part, site]))
+            if len(part) < 2 * SHORTEST and np.mean(np.abs(sizes) < _GROSS * sds) > 0.5:
+                continue  # a noisy meter's run of bad luck
+            taken.update(numbers)
             steady = any(_is_steady(sizes / each, sds / each) for each in scales)
             whole = fault._replace(
                 span=range(start, stop), shape=Shape.CONSTANT if steady else Shape.VARYING

@@ -1,10 +1,11 @@
 """Meters that fail as instruments: one that is frozen, and one whose clock is off."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats, medians, ratio
+from dr_pyomo.arrays import Floats, Ints, medians, ratio
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.history.noise import standardised
@@ -18,8 +19,11 @@ from dr_pyomo.problem.horizon import Horizon
 _MOST_RUNS = 30  # that are fitted in one pass
 _MOST_BESIDE = 3  # gross errors
 _FEWEST, _FURTHEST = 10, 24  # periods: to judge a clock by, and that it may be off
-_FITTING = 1.5  # the most that the usual squared test may then be, where sound meters have up to 1
-_BETTER = 4.0  # how many times smaller the usual squared test must be at the right time
+_FEW = 0.12  # the share of periods that may still misfit at the right time
+_FITTING, _BETTER = (
+    7.0,
+    4.0,
+)  # the squared test of the rest is then under this, and so many times less
 
 
 def frozen_runs(stack: Stacked, penalties: Penalties, field: Floats) -> dict[Fault, Pattern]:
@@ -91,6 +95,18 @@ def _pattern(
     return Pattern(errors, penalty, tuple(beside))
 
 
+def explains(run: Fault, habit: Finding, one_offs: Sequence[Finding]) -> bool:
+    """Whether a frozen meter is among the suspects in most periods of a fault that keeps coming."""
+    span = habit.fault.span
+    own = [
+        each
+        for each in one_offs
+        if each.fault.span.start in span and each.fault.span.start in run.span
+    ]
+    named = [{other.fault.where for other in (each, *each.alternatives)} for each in own]
+    return 2 * sum(places >= {run.where, habit.fault.where} for places in named) > len(span)
+
+
 def with_clocks_set(stack: Stacked, penalties: Penalties) -> tuple[Stacked, list[Finding]]:
     """Each meter that fits the others only some whole periods earlier or later, as a finding whose
     size is by how many it is late; and the stack with those readings at their right times."""
@@ -115,24 +131,30 @@ def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Findin
     information = stack.information[:, :count] * penalties.allowed[:count]
     errors = ratio(stack.scores(np.zeros(stack.shape))[:, :count], information)
 
-    def misfit(errors: Floats, meters: Floats) -> tuple[Floats, Floats]:
-        """The usual squared test, and a cost that gross errors do not rule. An offset is no part."""
+    def misfit(errors: Floats, meters: Ints) -> tuple[Floats, Floats]:
+        """The squared test that few periods exceed, and a cost that gross errors do not rule. An
+        offset is no part of either."""
         seen = (information[:, meters] > 0) & np.isfinite(errors)
         squares = np.where(seen, errors - medians(errors, seen), 0) ** 2 * information[:, meters]
-        usual = np.where(seen.sum(axis=0) >= _FEWEST - 2, medians(squares, seen), np.inf)
-        return usual, 5 * np.log1p(squares / 4).sum(axis=0) / np.maximum(seen.mean(axis=0), 1e-9)
+        counts = seen.sum(axis=0)
+        top = np.sort(squares, axis=0)[-1 - (_FEW * counts).astype(np.intp), np.arange(len(meters))]
+        cost = 5 * np.log1p(squares / 4).sum(axis=0) * len(horizon) / np.maximum(counts, 1)
+        return np.where(counts >= _FEWEST - 2, top, np.inf), cost
 
     before, cost = misfit(errors, np.arange(count))
-    fitting = _FITTING * max(np.quantile(np.nan_to_num(before), 0.1), 1.0)
-    meters = np.flatnonzero(np.isfinite(before) & (before > 1) & ~np.isin(horizon.tags, list(done)))
+    fitting = _FITTING * max(np.quantile(np.nan_to_num(before), 0.1) / _FITTING, 1.0)
+    meters = np.flatnonzero(np.isfinite(before) & (before > _FITTING))
+    meters = (
+        meters[[horizon.tags[meter] not in done for meter in meters]] if len(meters) else meters
+    )
     readings, reach, found = horizon.readings[:, meters], min(len(horizon) // 4, _FURTHEST), []
     for late in (*range(-reach, 0), *range(1, reach + 1)) if len(meters) else ():
-        after, new = misfit(
-            errors[:, meters] - readings + _shifted(horizon, readings, late), meters
-        )
+        shift = _shifted(horizon, readings, late) - readings
+        after, new = misfit(errors[:, meters] + shift, meters)
+        same = misfit(errors[:, meters] + 0 * shift, meters)[0]  # without the periods that it loses
         savings = cost[meters] - new - 2 * penalties.price[Kind.BIAS] - 4 * np.log(abs(late))
         for k in np.flatnonzero(
-            (after < np.minimum(before[meters] / _BETTER, fitting)) & (savings > len(horizon))
+            (after < np.minimum(same / _BETTER, fitting)) & (savings > len(horizon))
         ):
             found.append((savings[k], late, horizon.tags[meters[k]], meters[k]))
     if not found:

@@ -18,7 +18,7 @@ from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.history.calibration import Calibration
 from dr_pyomo.history.events import agree, options
 from dr_pyomo.history.habits import habits, restless
-from dr_pyomo.history.instruments import frozen_runs, with_clocks_set
+from dr_pyomo.history.instruments import explains, frozen_runs, with_clocks_set
 from dr_pyomo.history.noise import standardised, usual_scatter, with_true_sigmas
 from dr_pyomo.history.one_offs import one_offs, trends
 from dr_pyomo.history.penalties import Penalties
@@ -97,7 +97,10 @@ class Lasting:
             standardised(full.scores(each), full.information) ** 2 for each in (nothing, trend)
         )
         found = one_offs(self._fitter, full, self.penalties, nothing, restless(*tests, price))
+        runs = self._frozen(nothing) if found else {}
         for finding, members in habits(self.horizon, list(found.values())):
+            if any(explains(run, finding, list(found.values())) for run in runs):
+                continue
             if finding.fault.shape is not Shape.VARYING:
                 steady.append(finding.fault)
             elif finding.fault.meters:

@@ -7,7 +7,7 @@ from dr_pyomo.arrays import Floats, medians, ratio
 from dr_pyomo.history.stacked import Stacked
 from dr_pyomo.problem.stocks import gauged
 
-_FEWEST, _FEWEST_BLOCKS = 9, 6  # differences
+_FEWEST, _FEWEST_BLOCKS = 9, 12  # differences
 _NO_IDEA = 1e9  # the relative sd of a variance from fewer
 _MEDIAN = 0.455  # of a squared normal error
 _WRONG, _MOST = 2.25, 100.0  # times the plant's variance: the least and most for a meter of its own

@@ -17,7 +17,10 @@ from dr_pyomo.history.calibration import SPREAD_PRIOR, SPREADS, Calibration
 from dr_pyomo.history.penalties import Penalties
 from dr_pyomo.posterior.odds import ranked_findings
 
-_TOGETHER = 60  # candidates; more are searched neighbourhood by neighbourhood
+_FEW, _TOGETHER = 5, 150  # faults and candidates; more are searched only by neighbourhoods
+# The share of a lasting fault that the others must leave. Two that are more alike than that would
+# only be fitted against each other, with huge sizes, to follow some wiggle.
+_DISTINCT = 0.03
 _SPARE = 60  # candidates that are kept although no good set has them
 
 
@@ -95,7 +98,10 @@ class Pool:
         hides itself, so offsets are also tried one by one with κ averaged over."""
         columns = self._columns(self.chosen)
         for _ in range(4):
-            self.ranking = search(self._evidence(), columns, together=_TOGETHER, keep=False)
+            evidence = self._evidence()
+            self.ranking = search(evidence, columns, together=0, keep=False)
+            if len(self.ranking.sizes) <= _FEW and len(self.faults) <= _TOGETHER:
+                self.ranking = search(evidence, list(self.ranking.sizes), effort=0.5)
             columns = self._with_best_offsets(list(self.ranking.sizes))
             before, self.spread = self.spread, self._marginal(columns)[1]
             if columns == list(self.ranking.sizes) and abs(self.spread - before) < 0.2 * before:
@@ -164,10 +170,9 @@ class Pool:
     def _evidence(self) -> Evidence:
         every, count = np.arange(len(self.faults)), len(self.faults)
         gram, scores, chi2 = self._given(every, self._overlaps(every), self.spread)
-        diagonal, floor = (
-            gram.diagonal(),
-            10 * SPANNED * self._gram.diagonal() / self.calibration.noise,
-        )
+        diagonal, lasts = gram.diagonal(), np.array([len(f.span) > 1 for f in self.faults], bool)
+        rounding = 10 * SPANNED * self._gram.diagonal() / self.calibration.noise
+        floor = np.maximum(rounding, _DISTINCT * diagonal * lasts)
         sides = [
             2 * (f in self.settled) + (s > 0) for f, s in zip(self.faults, scores, strict=True)
         ]

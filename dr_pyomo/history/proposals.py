@@ -5,12 +5,13 @@ from itertools import combinations, product
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats, Ints, ratio
+from dr_pyomo.arrays import Floats, Ints, maxima, ratio
 from dr_pyomo.faults import Fault, Kind, Shape
 from dr_pyomo.history.noise import lingering, standardised
 from dr_pyomo.history.penalties import SHAPES, SHORTEST
 from dr_pyomo.history.pool import Pool
 from dr_pyomo.history.scan import Scan, signed
+from dr_pyomo.problem.horizon import Horizon
 
 _ROUNDS = 40
 _PROMISING = 0.6  # of its penalty: fitting the other faults again may save the rest
@@ -25,7 +26,9 @@ def grow(pool: Pool, first: list[Fault]) -> bool:
     visited: set[Fault] = set()
     edges: dict[int, set[int]] = {}
     for _ in range(_ROUNDS):
-        proposer = _Proposer(pool, edges)
+        noise, proposer = pool.calibration.noise, _Proposer(pool, edges)
+        if pool.calibration.noise < 0.8 * noise:  # finer differences show now
+            visited.clear()
         fresh = [fault for fault in pool.chosen if fault not in visited]
         visited.update(fresh)
         faults = [*proposer.new(), *(f for fault in fresh for f in proposer.instead_of(fault))]
@@ -54,7 +57,8 @@ class _Proposer:
         self._scores = pool.stack.scores(pool.field(pool.chosen))
         rates = calibration.rates * ~pool.gauges
         if not pool.penalties.prior.trust_sigmas:
-            usual, pool.lasting = lingering(self._scores * (rates > 0), rates)
+            usual, own = lingering(self._scores * (rates > 0), rates)
+            pool.lasting = _spread_to_nodes(self._horizon, own)
             if abs(np.log(usual / calibration.noise)) > 0.1:
                 calibration.rescale(usual)
         self._noise = np.maximum(pool.lasting, calibration.noise)
@@ -195,6 +199,14 @@ class _Proposer:
 
     def _scan(self, shape: Shape, sites: Ints, scores: Floats) -> Scan:
         return Scan(self._pool.calibration, self._mimicked, shape, sites, scores)
+
+
+def _spread_to_nodes(horizon: Horizon, factors: Floats) -> Floats:
+    """A leak or a movement is no surer than the meters at its nodes, or it would take their blame."""
+    count, problem = len(horizon.tags), horizon.problem
+    rows, columns, _, _ = problem.linear.where(problem.linear.rows < len(problem.nodes))
+    worst = maxima(horizon.variables, factors[:count], len(problem.names))
+    return np.maximum(factors, maxima(count + rows, worst[columns], len(factors)))
 
 
 def _foremost(likeness: Floats) -> Ints:
