@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import dr_pyomo as dr
-from benchmarks.harness import Table, figure
 from benchmarks.days import Days, days
+from benchmarks.harness import Table, figure
 
 
 def run(quick: bool) -> list[Table]:
@@ -14,8 +14,8 @@ def run(quick: bool) -> list[Table]:
     rows += [*_steps(plants), *_steps(plants, gauged=True), *_offsets(plants)]
     method = (
         f"{len(plants)} synthetic plants of 100 streams a row, by the default method, with percent "
-        "sigmas and flows that vary from day to day. Calibration errors have an sd of κ sigmas, and "
-        "are not stated. A total's error and sd are given in the sum of its days' sigmas. A fault "
+        "sigmas and flows that vary from day to day. Calibration errors have an sd of κ sigmas, "
+        "and are not stated. A total's error and sd are given in the sum of its days' sigmas. A fault "
         "is named if it is a lasting finding or one of its alternatives."
     )
     return [Table("Lasting faults and totals", method, rows)]
@@ -76,7 +76,8 @@ def _steps(plants: range, gauged: bool = False) -> list[tuple[str, ...]]:
         false.append(sum(not each for each in hits))
         totals, true = history.totals.loc[flows], case.truth[flows].sum()
         covered += list((totals.low_95 <= true) & (true <= totals.high_95))
-    name = f"3 steps of 2 to 4 detection sds for 30 to 60 of 120 days, κ = 1{', with stock gauges' * gauged}"
+    name = "3 steps of 2 to 4 detection sds for 30 to 60 of 120 days, κ = 1"
+    name += ", with stock gauges" * gauged
     return [
         figure(f"{name}: named", 100 * np.mean(named), "%", at_least=90),
         figure(f"{name}: as the first choice", 100 * np.mean(first), "%"),

@@ -151,7 +151,7 @@ class History(Sequence[Result]):
         across = self._across()
         if across and across.left_out:
             warn(f"The totals leave out {across.left_out} of the periods, which were not solved.")
-        return _frame(across and across.totals, "variable", TOTALS)
+        return _frame(across.totals if across else None, "variable", TOTALS)
 
     @cached_property
     def calibration(self) -> "pd.DataFrame":
@@ -159,7 +159,7 @@ class History(Sequence[Result]):
         from dr_pyomo.history.totals import CALIBRATION
 
         across = self._across()
-        return _frame(across and across.calibration, "meter", CALIBRATION)
+        return _frame(across.calibration if across else None, "meter", CALIBRATION)
 
     @cached_property
     def recurring(self) -> "pd.DataFrame":

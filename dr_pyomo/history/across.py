@@ -13,14 +13,14 @@ from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
 from dr_pyomo.history.batch import Batch
 from dr_pyomo.history.corrected import Corrected
-from dr_pyomo.history.events import Event, Recurring, options, recurring
-from dr_pyomo.history.joint import Joint
-from dr_pyomo.history.lasting import Lasting
 from dr_pyomo.history.periods import history_prior, horizon_of
 from dr_pyomo.history.persistent import Persistent, is_lasting, persistent
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
 from dr_pyomo.history.totals import calibration, totals
+from dr_pyomo.joint.events import Event, Recurring, options, recurring
+from dr_pyomo.joint.fit import Joint
+from dr_pyomo.joint.lasting import Lasting
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.plant.readings import OwnUnits
 from dr_pyomo.problem.period import Period
@@ -68,7 +68,7 @@ class Across:
 
     @cached_property
     def totals(self) -> Table | None:
-        return self.joint and totals(self.joint, self.batch.readings.durations)
+        return totals(self.joint, self.batch.readings.durations) if self.joint else None
 
     @property
     def read_in(self) -> OwnUnits:
@@ -81,7 +81,7 @@ class Across:
 
     @cached_property
     def calibration(self) -> Table | None:
-        return self.joint and calibration(self.joint, self.persistent)
+        return calibration(self.joint, self.persistent) if self.joint else None
 
     def corrected(self) -> list[Reconciliation]:
         assert self.joint is not None
@@ -97,10 +97,8 @@ class Across:
             return [Event(at, f) for at, r in own if r.solved for f in values_of(r).findings]
         lasting, horizon, found = joint.lasting, joint.horizon, self._aside[:]
         stocks = np.isin(horizon.variables, gauged(horizon.problem))
-        for fault, finding in (lasting.findings | lasting.once).items():
-            if fault in lasting.once:
-                size = joint.errors_of(fault)[0][0] if fault.meters else joint.flow_sizes[fault]
-                finding = finding._replace(size=float(size)) if np.isfinite(size) else finding
+        for finding in (*lasting.findings.values(), *map(joint.resized, lasting.once.values())):
+            fault = finding.fault
             if not is_lasting(finding):
                 at = fault.span.start
                 shared = (

@@ -106,8 +106,8 @@ class Batch:
             each = zip(results, self.periods(), follows, strict=True)
             solved = (Solved(period, result, joined) for result, period, joined in each)
             for period, result, _ in settled(method, solved):
-                result = with_mirrors(method, period, with_reference(method, period, result))
-                yield finish(follower(result))
+                whole = with_mirrors(method, period, with_reference(method, period, result))
+                yield finish(follower(whole))
 
     def _apart(
         self, finish: Callable[[Reconciliation], T], workers: Workers

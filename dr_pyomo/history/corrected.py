@@ -14,10 +14,10 @@ from dr_pyomo.fitting.conclusion import classical_tables
 from dr_pyomo.fitting.estimates import variables_table
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, Values, values_of
-from dr_pyomo.history.events import Event
-from dr_pyomo.history.joint import Joint
-from dr_pyomo.history.one_offs import period_without
 from dr_pyomo.history.persistent import Persistent
+from dr_pyomo.joint.events import Event
+from dr_pyomo.joint.fit import Joint
+from dr_pyomo.joint.one_offs import period_without
 from dr_pyomo.parallel import with_progress
 from dr_pyomo.posterior.mixture import Z95
 from dr_pyomo.problem.period import Period

@@ -13,7 +13,7 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, bias
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, values_of
-from dr_pyomo.history.events import AGREE, agree
+from dr_pyomo.joint.events import AGREE, agree
 from dr_pyomo.plant.variables import MATERIAL
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem

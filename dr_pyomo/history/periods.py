@@ -46,8 +46,8 @@ def horizon_of(
     given by period."""
     problem, prior = method.problem, history_prior(method)
     kept, points, aside = [], list[Floats | None](), []
-    for at, (period, result) in enumerate(zip(periods, results, strict=True)):
-        x = None
+    for at, result in enumerate(results):
+        period, x = periods[at], None
         if result.solved:
             values, x = values_of(result), problem.resting.copy()
             shown = values.point if problem.nonlinear else values.variables.columns["value"]

@@ -10,11 +10,11 @@ import numpy as np
 from dr_pyomo.arrays import Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind, Shape
-from dr_pyomo.history.events import Event
-from dr_pyomo.history.joint import Joint
-from dr_pyomo.history.pool import Pool
-from dr_pyomo.history.proposals import released
-from dr_pyomo.history.scan import Scan
+from dr_pyomo.joint.events import Event
+from dr_pyomo.joint.fit import Joint
+from dr_pyomo.joint.pool import Pool
+from dr_pyomo.joint.proposals import released
+from dr_pyomo.joint.scan import Scan
 
 _START_LIMIT = 7.35  # in χ²: a 95% set for a change point (Siegmund, 1988)
 
@@ -55,14 +55,10 @@ def persistent(joint: Joint) -> list[Persistent]:
     lasting, count = joint.lasting, len(joint.horizon)
     found = [Persistent(f, 0, 0, None, np.full(count, f.size)) for f in lasting.clocks]
     for fault, finding in lasting.loose.items():
-        errors, sds = joint.errors_of(fault)
-        sizes, known = np.zeros(count), np.isfinite(errors)
-        sizes[fault.span.start : fault.span.stop] = np.where(known, errors, 0)
-        if known.any():
-            sd = float(np.sqrt((sds[known] ** 2).sum()) / known.sum())
-            finding = finding._replace(size=float(errors[known].mean()), sd=sd)
-        finding = finding._replace(alternatives=_sized(lasting.pool, finding).alternatives)
-        found.append(Persistent(finding, fault.span[0], fault.span[0], None, sizes))
+        sizes, others = np.zeros(count), _sized(lasting.pool, finding).alternatives
+        sizes[fault.span.start : fault.span.stop] = np.nan_to_num(joint.errors_of(fault)[0])
+        told = joint.resized(finding)._replace(alternatives=others)
+        found.append(Persistent(told, fault.span[0], fault.span[0], None, sizes))
     pool, groups = lasting.pool, list[list[Fault]]()
     faults = [fault for fault, finding in lasting.findings.items() if is_lasting(finding)]
     for fault in sorted(faults, key=lambda f: (f[:2], f.span.start)):
@@ -102,7 +98,7 @@ def _combined(pool: Pool, scores: Floats, members: list[Finding], span: range) -
     finding = _sized(pool, lead)._replace(
         fault=lead.fault._replace(span=span, shape=shape),
         size=float(factors @ amounts),
-        sd=float(np.sqrt(max(sds @ pool.correlation(faults) @ sds, 0))),
+        sd=float(np.sqrt(abs(sds @ pool.correlation(faults) @ sds))),
     )
     percent = float(100 * amounts.sum()) if shape is Shape.PROPORTIONAL else None
     starting = [fault for fault in faults if fault.span.start == span.start]

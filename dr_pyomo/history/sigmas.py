@@ -12,11 +12,11 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import chdtri, gammainc, ndtri
 
-from dr_pyomo.arrays import Bools, Floats, Ints, medians, ratio
+from dr_pyomo.arrays import Bools, Floats, Ints, medians, ratio, totals
 from dr_pyomo.fitting.fitter import Fitter
-from dr_pyomo.history.joint import Joint
-from dr_pyomo.history.noise import standardised
-from dr_pyomo.history.one_offs import period_without
+from dr_pyomo.joint.fit import Joint
+from dr_pyomo.joint.noise import standardised
+from dr_pyomo.joint.one_offs import period_without
 from dr_pyomo.problem.stocks import gauge_of
 from dr_pyomo.solvers.session import Limits
 
@@ -40,7 +40,7 @@ class Sigma(NamedTuple):
 
 
 def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
-    """Correlated meters keep their stated sigmas. Of a long history, evenly spaced periods count."""
+    """Correlated meters keep their stated sigmas. A long history is sampled evenly."""
     horizon = joint.lasting.stated
     tags, running = horizon.tags, horizon.running[:, : len(horizon.tags)]
     periods = np.flatnonzero(
@@ -88,14 +88,14 @@ def _whitened(joint: Joint, periods: Ints) -> tuple[Floats, Floats]:
             # A gauge's two readings are taken as one, along the longer of their columns.
             lengths, meters = (own**2).sum(axis=0), [position[gauge_of(tag)] for tag in period.tags]
             order = np.argsort(lengths, kind="stable")
-            whole = np.bincount(meters, lengths, len(position))[meters]
+            whole = totals(np.array(meters, np.intp), lengths, len(position))[meters]
             columns[:, np.array(meters, np.intp)[order]] = (own * np.sqrt(ratio(whole, lengths)))[
                 :, order
             ]
             roots = {system: (root, columns)}
         root, columns = roots[system]
         parts.append((columns, root @ balanced.imbalance[system.kept]))
-    height = max(max(len(part[1]) for part in parts), 1)
+    height = max(1, *(len(part[1]) for part in parts))
     columns, residuals = (
         np.zeros((len(parts), height, len(position))),
         np.zeros((len(parts), height)),

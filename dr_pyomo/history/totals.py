@@ -8,8 +8,8 @@ import numpy as np
 from dr_pyomo.arrays import Entries, Floats, medians, ratio
 from dr_pyomo.faults import Kind, Shape
 from dr_pyomo.fitting.reconciliation import Table
-from dr_pyomo.history.joint import Joint
 from dr_pyomo.history.persistent import Persistent
+from dr_pyomo.joint.fit import Joint
 from dr_pyomo.linear.elimination import CANCELLED
 from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.variables import MATERIAL, stocks

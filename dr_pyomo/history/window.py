@@ -15,11 +15,11 @@ from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.faults import Fault, Kind, bias, column_faults, sample_faults
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.history.calibration import Calibration
-from dr_pyomo.history.penalties import Penalties
 from dr_pyomo.history.periods import horizon_of
-from dr_pyomo.history.pool import Pool
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.calibration import Calibration
+from dr_pyomo.joint.penalties import Penalties
+from dr_pyomo.joint.pool import Pool
+from dr_pyomo.joint.stacked import Stacked
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import AFTER, BEFORE, carried_tags, gauge_of, gauged
@@ -96,7 +96,7 @@ def _chosen(method: Method, window: list[Solved], at: int) -> tuple[list[Fault],
         made = k + tag.endswith(AFTER) - tag.endswith(BEFORE)
         return (gauge_of(tag), made) if 0 <= made < len(window) else (tag, k)
 
-    periods, candidates, uses = [], [], {}
+    periods, candidates, uses = [], [], dict[tuple[str, int], str]()
     for k, (period, result, _) in enumerate(window):
         periods.append(period.without([tag for tag in period.tags if placed(tag, k) != (tag, k)]))
         uses |= {placed(tag, k): "before" if k < at else "after" for tag in period.tags if k != at}

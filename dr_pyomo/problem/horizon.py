@@ -30,8 +30,8 @@ _LEAST_NOISE = 1e-2  # of a meter's `systematic`, so that one with no sigma is n
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """Per period and meter: `readings`, NaN if there is none; `sigmas`, of the noise alone; `values`,
-    as the period reconciled them; and `calibration`, what one sd of the meter's calibration error
+    """Per period and meter: `readings`, NaN if there is none; `sigmas`, of the noise alone;
+    `values`, the latest estimates; and `calibration`, what one sd of the meter's calibration error
     adds to the reading. That sd is `stated` by the meter's `systematic`, or else is one sigma.
 
     A period that is not `solved` has no rows. One that `follows` opens with the stocks that the one
@@ -204,7 +204,8 @@ class Horizon:
         running = self.running[span, site]
         if fault.shape is Shape.DRIFT:
             return running * (self.clock[span] - self.clock[span.start] + 1)
-        return running * (self.values[span, site] if fault.shape is Shape.PROPORTIONAL else 1.0)
+        proportional = fault.shape is Shape.PROPORTIONAL
+        return np.where(running, self.values[span, site] if proportional else 1.0, 0.0)
 
     def field(self, faults: Sequence[Fault], profiles: Sequence[Floats] | None = None) -> Entries:
         """A column for each fault: the flattened field of one unit of it."""

@@ -14,7 +14,7 @@ _SHOWN = 2.0  # sds, from which a calibration error is worth a look
 
 
 class Listing(NamedTuple):
-    """Some of `total` rows, as text. Those that are `doubtful` depend on which explanation is true."""
+    """Some of `total` rows, as text. The `doubtful` ones depend on which explanation is true."""
 
     caption: str
     header: list[str]
@@ -56,7 +56,8 @@ def calibration_listing(history: Run, most: int) -> Listing | None:
         ]
         for k in chosen[:most]
     ]
-    caption = f"Calibration: {len(chosen) or 'none'} of {counted(len(table.index), 'meter')} off by more than 2 sds"
+    meters = counted(len(table.index), "meter")
+    caption = f"Calibration: {len(chosen) or 'none'} of {meters} off by more than 2 sds"
     header = ["Meter", "Reads high by", "sd", "Unit", "%", "Note"]
     return Listing(caption, header, rows, len(chosen), [False] * len(rows))
 

@@ -14,9 +14,9 @@ from dr_pyomo.report.findings import MOST_ALTERNATIVES, describe
 from dr_pyomo.report.sentences import counted, period_name, verdict
 
 if TYPE_CHECKING:
-    from dr_pyomo.history.events import Event, Recurring
     from dr_pyomo.history.persistent import Persistent
     from dr_pyomo.history.sigmas import Sigma
+    from dr_pyomo.joint.events import Event, Recurring
 
 _MOST_ONE_OFFS, _MOST_RECURRING, _MOST_SIGMAS = 6, 5, 8
 _TAKEN_OUT = "Calibration errors and faults are taken out of every period's values."
@@ -44,11 +44,10 @@ def trend_sentences(history: Run, most: int | None = None) -> list[str]:
     shown = {id(each) for each in ranked[:most]}
     lines = _one_offs(history)
     lines += [_lasting(history, each) for each in trends.persistent if id(each) in shown]
-    if rest := ranked[len(shown) :]:
-        places = list(dict.fromkeys(" to ".join(each.finding.fault.where) for each in rest))
-        lines.append(
-            f"{counted(len(rest), 'smaller lasting fault')}, at {listing(places, 20)}: see --out."
-        )
+    if smaller := ranked[len(shown) :]:
+        places = list(dict.fromkeys(" to ".join(each.finding.fault.where) for each in smaller))
+        count = counted(len(smaller), "smaller lasting fault")
+        lines.append(f"{count}, at {listing(places, 20)}: see --out.")
     if history.is_corrected or trends.persistent:
         lines.append(_TAKEN_OUT if history.is_corrected else _LEFT_IN)
     if not (trends.persistent or trends.failure) and _checked(history) >= _FEWEST_PERIODS:
@@ -145,7 +144,7 @@ def _recurring(history: Run, each: "Recurring") -> str:
     finding, sizes = each.finding, [event.finding.size for event in each.events]
     own = [e.finding.size for e in each.events if e.finding.fault[:2] == finding.fault[:2]] or sizes
     text = f"In {len(each.periods)} of {len(history)} periods, from {first} to {last}, "
-    if finding.fault.meters and min(own) < 0 < max(own):
+    if finding.fault.meters and 0.25 < sum(size > 0 for size in own) / len(own) < 0.75:
         spread = _range(history, finding, own)
         return f"{text}{finding.fault.where[0]} has a gross error, in either direction: {spread}."
     text += f"typically {_told(history, finding)}"

@@ -8,8 +8,8 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.errors import listing
 from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.reconciliation import values_of
-from dr_pyomo.history.events import Event
 from dr_pyomo.history.run import Run
+from dr_pyomo.joint.events import Event
 from dr_pyomo.report.findings import describe, fault_name
 from dr_pyomo.report.page.parts import Entry, PageTable, Room, amount
 from dr_pyomo.report.trends import has_trends, headlined, trend_sentences

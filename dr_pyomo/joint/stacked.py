@@ -1,4 +1,4 @@
-"""A horizon's least squares, factorised once. What the readings say of any field follows from it."""
+"""A horizon's least squares, factorised once, and what the readings say of any field."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -16,7 +16,7 @@ from dr_pyomo.problem.horizon import Horizon
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 
-_BATCH = 8_000_000  # entries of the fields that are worked on together
+_BATCH = 3_000_000  # entries of the fields that are worked on together
 
 
 class Stacked:
@@ -61,7 +61,7 @@ class Stacked:
         return self._solved(imbalances)[0]
 
     def scores(self, field: Floats, raw: float = 1.0) -> Floats:
-        """Of each period and site, in `raw` times the readings' imbalances less those of a field."""
+        """By period and site, in `raw` times the readings' imbalances less those of a field."""
         left = raw * self.imbalance - self.columns @ field.ravel()
         return np.asarray(self.columns.T @ self.weighted(left)).reshape(self.shape)
 

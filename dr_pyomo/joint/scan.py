@@ -7,8 +7,8 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints, ratio
 from dr_pyomo.faults import Fault, Kind, Shape
-from dr_pyomo.history.calibration import Calibration
-from dr_pyomo.history.penalties import SHORTEST, Penalties
+from dr_pyomo.joint.calibration import Calibration
+from dr_pyomo.joint.penalties import SHORTEST, Penalties
 
 
 class Scan:

@@ -9,9 +9,9 @@ from dr_pyomo.diagnosis.period_evidence import period_evidence
 from dr_pyomo.diagnosis.search import search
 from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.fitting.fitter import Fitter
-from dr_pyomo.history.noise import standardised
-from dr_pyomo.history.penalties import SHORTEST, Penalties
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.noise import standardised
+from dr_pyomo.joint.penalties import SHORTEST, Penalties
+from dr_pyomo.joint.stacked import Stacked
 from dr_pyomo.posterior.odds import ranked_findings
 from dr_pyomo.problem.horizon import Horizon
 from dr_pyomo.problem.period import Period

@@ -13,8 +13,8 @@ from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.diagnosis.ranking import Ranking, ranking_around
 from dr_pyomo.diagnosis.search import search
 from dr_pyomo.faults import Fault, Shape
-from dr_pyomo.history.calibration import SPREAD_PRIOR, SPREADS, Calibration
-from dr_pyomo.history.penalties import Penalties
+from dr_pyomo.joint.calibration import SPREAD_PRIOR, SPREADS, Calibration
+from dr_pyomo.joint.penalties import Penalties
 from dr_pyomo.posterior.odds import ranked_findings
 
 _FEW, _TOGETHER = 5, 150  # faults and candidates; more are searched only by neighbourhoods
@@ -90,7 +90,9 @@ class Pool:
         self._scores = np.append(self._scores, own[:, shows].T @ stack.raw.multipliers)
         self._fields = sparse.hstack([self._fields, fields[:, shows]], format="csc")
         self.faults += [new[k] for k in shows]
-        self._limits = np.vstack([self._limits, *map(self._size_limits, self.faults[first:])])
+        self._limits = np.vstack(
+            [self._limits, *map(self._size_limits, range(first, len(self.faults)))]
+        )
         return True
 
     def choose(self) -> None:
@@ -227,7 +229,9 @@ class Pool:
         )
         possible = (self._limits[:, 0] <= sizes) & (sizes <= self._limits[:, 1]) & (gains > 0.5)
         others = [k for k in np.flatnonzero(possible).tolist() if self._is_offset(k)]
-        others.sort(key=lambda k: (round(self._penalty(k) - gains[k], 3), str(self.faults[k])))
+        others.sort(
+            key=lambda k: (round(self._penalty(k) - float(gains[k]), 3), str(self.faults[k]))
+        )
         shaky = [
             k
             for k, w in zip(tableau.chosen, tableau.worth, strict=True)
@@ -283,7 +287,17 @@ class Pool:
         )
         return float(np.abs(self.profile(fault)).max() / sigma)
 
-    def _size_limits(self, fault: Fault) -> tuple[float, float]:
+    def _size_limits(self, column: int) -> tuple[float, float]:
+        """A nonlinear plant's slopes hold some of each period's noise. Huge offsets that cancel, or
+        that calibration errors cancel, would fit that. So there an offset must show by itself."""
+        fault, information = self.faults[column], self._gram[column, column]
+        low, high = self._bounds(fault)
+        if self.horizon.problem.nonlinear and len(fault.span) > max(0.8 * len(self.horizon), 1):
+            most = 2 * abs(self._scores[column]) / information + 3 / np.sqrt(information)
+            return max(low, -most), min(high, most)
+        return low, high
+
+    def _bounds(self, fault: Fault) -> tuple[float, float]:
         """A bias must leave its variable within its bounds, on average. The rest are positive."""
         if not fault.meters or fault in self._patterns:
             return 0.0, np.inf

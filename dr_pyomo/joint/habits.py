@@ -14,8 +14,8 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Shape
-from dr_pyomo.history.events import options, typical
-from dr_pyomo.history.penalties import SHORTEST
+from dr_pyomo.joint.events import options, typical
+from dr_pyomo.joint.penalties import SHORTEST
 from dr_pyomo.posterior.explanations import with_alternatives
 from dr_pyomo.problem.horizon import Horizon
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints, maxima, ratio
 from dr_pyomo.faults import Fault, Kind, Shape
-from dr_pyomo.history.noise import lingering, standardised
-from dr_pyomo.history.penalties import SHAPES, SHORTEST
-from dr_pyomo.history.pool import Pool
-from dr_pyomo.history.scan import Scan, signed
+from dr_pyomo.joint.noise import lingering, standardised
+from dr_pyomo.joint.penalties import SHAPES, SHORTEST
+from dr_pyomo.joint.pool import Pool
+from dr_pyomo.joint.scan import Scan, signed
 from dr_pyomo.problem.horizon import Horizon
 
 _ROUNDS = 40
@@ -186,7 +186,7 @@ class _Proposer:
             yield fault._replace(span=range(at, at + 1))
 
     def _movements(self, fault: Fault, scores: Floats) -> Iterator[Fault]:
-        """A movement has the highest score at the node that it leaves, and the lowest where it ends."""
+        """A movement scores highest at the node that it leaves, and lowest where it ends."""
         horizon, nodes = self._horizon, self._horizon.problem.nodes
         if not horizon.problem.mass_only or fault.shape is Shape.PROPORTIONAL:
             return
@@ -202,7 +202,7 @@ class _Proposer:
 
 
 def _spread_to_nodes(horizon: Horizon, factors: Floats) -> Floats:
-    """A leak or a movement is no surer than the meters at its nodes, or it would take their blame."""
+    """A leak or movement is no surer than its nodes' meters, or it would take their blame."""
     count, problem = len(horizon.tags), horizon.problem
     rows, columns, _, _ = problem.linear.where(problem.linear.rows < len(problem.nodes))
     worst = maxima(horizon.variables, factors[:count], len(problem.names))

@@ -14,9 +14,9 @@ from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.closure import CLOSED, misfits
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.limits import stated_limits
-from dr_pyomo.history.lasting import Lasting
-from dr_pyomo.history.one_offs import rows_without
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.lasting import Lasting
+from dr_pyomo.joint.one_offs import rows_without
+from dr_pyomo.joint.stacked import Stacked
 from dr_pyomo.linear.bounded import outside, within_bounds
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.posterior.intervals import AMBIGUOUS
@@ -40,8 +40,8 @@ class Rival(NamedTuple):
 
 class Joint:
     """`x` solves the stacked problem within its bounds and limits. `field` holds the calibration
-    errors, the faults that have one size, and the one-off flows. A period is `good` if it was solved
-    by itself and its balances close here."""
+    errors, the faults that have one size, and the one-off flows. A period is `good` if it was
+    solved by itself and its balances close here."""
 
     def __init__(self, lasting: Lasting) -> None:
         self.lasting, self.horizon, pool = lasting, lasting.horizon, lasting.pool
@@ -57,7 +57,7 @@ class Joint:
             stack = Stacked(replace(horizon, points=points), stack.free)
         sizes = self.x[len(horizon.stacked.names) :]
         self.field = fixed + horizon.field(stack.flows).times(sizes).reshape(fixed.shape)
-        self.flow_sizes = dict(zip(stack.flows, sizes.tolist(), strict=True))
+        self._flow_sizes = dict(zip(stack.flows, sizes.tolist(), strict=True))
         self._flows: dict[int, list[Fault]] = {}
         for flow in stack.flows:
             self._flows.setdefault(flow.span.start, []).append(flow)
@@ -98,6 +98,16 @@ class Joint:
         errors = horizon.readings[span, meter] - self.field[span, meter] - self.x[at]
         sds = np.hypot(self.stack.system.sds[at], horizon.sigmas[span, meter])
         return np.where(self.known[at], errors, np.nan), sds
+
+    def resized(self, finding: Finding) -> Finding:
+        """A fault that was left free, at its mean size in this fit if that can be told."""
+        if not finding.fault.meters:
+            return finding._replace(size=self._flow_sizes[finding.fault])
+        errors, sds = self.errors_of(finding.fault)
+        if not (known := np.isfinite(errors)).any():
+            return finding
+        sd = np.sqrt((sds[known] ** 2).sum()) / known.sum()
+        return finding._replace(size=float(errors[known].mean()), sd=float(sd))
 
     def shared_variances(self, functions: Any) -> Floats:
         """What the calibration errors and the faults' sizes add to the variance of some linear

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dr_pyomo.arrays import Entries, Floats, ratio
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.stacked import Stacked
 
 # The values of κ², and their prior: half of it on 0, and half spread evenly in log κ from 1/8 to 4.
 SPREADS = np.append(0.0, np.geomspace(1 / 8, 4, 11) ** 2)

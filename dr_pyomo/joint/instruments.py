@@ -8,11 +8,11 @@ import numpy as np
 from dr_pyomo.arrays import Floats, Ints, medians, ratio
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind
-from dr_pyomo.history.noise import standardised
-from dr_pyomo.history.penalties import Penalties
-from dr_pyomo.history.pool import Pattern
-from dr_pyomo.history.scan import signed
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.noise import standardised
+from dr_pyomo.joint.penalties import Penalties
+from dr_pyomo.joint.pool import Pattern
+from dr_pyomo.joint.scan import signed
+from dr_pyomo.joint.stacked import Stacked
 from dr_pyomo.posterior.explanations import with_alternatives
 from dr_pyomo.problem.horizon import Horizon
 

@@ -4,7 +4,7 @@ neither a calibration error nor a lasting fault enters."""
 import numpy as np
 
 from dr_pyomo.arrays import Floats, medians, ratio
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.stacked import Stacked
 from dr_pyomo.problem.stocks import gauged
 
 _FEWEST, _FEWEST_BLOCKS = 9, 12  # differences

@@ -15,16 +15,16 @@ from dr_pyomo.arrays import Floats, ratio
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind, Prior, Shape, bias
 from dr_pyomo.fitting.fitter import Fitter
-from dr_pyomo.history.calibration import Calibration
-from dr_pyomo.history.events import agree, options
-from dr_pyomo.history.habits import habits, restless
-from dr_pyomo.history.instruments import explains, frozen_runs, with_clocks_set
-from dr_pyomo.history.noise import standardised, usual_scatter, with_true_sigmas
-from dr_pyomo.history.one_offs import one_offs, trends
-from dr_pyomo.history.penalties import Penalties
-from dr_pyomo.history.pool import Pattern, Pool
-from dr_pyomo.history.proposals import grow
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.calibration import Calibration
+from dr_pyomo.joint.events import agree, options
+from dr_pyomo.joint.habits import habits, restless
+from dr_pyomo.joint.instruments import explains, frozen_runs, with_clocks_set
+from dr_pyomo.joint.noise import standardised, usual_scatter, with_true_sigmas
+from dr_pyomo.joint.one_offs import one_offs, trends
+from dr_pyomo.joint.penalties import Penalties
+from dr_pyomo.joint.pool import Pattern, Pool
+from dr_pyomo.joint.proposals import grow
+from dr_pyomo.joint.stacked import Stacked
 from dr_pyomo.problem.horizon import Horizon
 from dr_pyomo.solvers.session import Limits
 
@@ -93,10 +93,9 @@ class Lasting:
         trend = trends(full, nothing)
         if not self.penalties.prior.trust_sigmas and (usual := usual_scatter(full, nothing)) > 1:
             self.full = full = Stacked(self.horizon.with_sigmas(self.horizon.sigmas * usual**0.5))
-        tests = (
-            standardised(full.scores(each), full.information) ** 2 for each in (nothing, trend)
-        )
-        found = one_offs(self._fitter, full, self.penalties, nothing, restless(*tests, price))
+        raw, detrended = (standardised(full.scores(f), full.information) for f in (nothing, trend))
+        among = restless(raw**2, detrended**2, price)
+        found = one_offs(self._fitter, full, self.penalties, nothing, among)
         runs = self._frozen(nothing) if found else {}
         for finding, members in habits(self.horizon, list(found.values())):
             if any(explains(run, finding, list(found.values())) for run in runs):
@@ -173,8 +172,8 @@ class Lasting:
         return frozen_runs(self.full, self.penalties, field + self._habitual_field)
 
     def _apart(self, found: Found, runs: Mapping[Fault, Pattern]) -> Found:
-        """The one-offs that are left free, and not weighed against the lasting faults. Any more at a
-        meter that may be frozen are neither, and leave `found`."""
+        """The one-offs that are left free, and not weighed against the lasting faults. Any more at
+        a meter that may be frozen are neither, and leave `found`."""
         stuck = {(run.where, at) for run in runs for at in run.span}
         periods, exact = {at for _, at in stuck}, set(self.full.conflicts.tolist())
         contested = [f for f in found if self.horizon.joined or f.span.start in periods]
@@ -187,7 +186,7 @@ class Lasting:
         return {fault: each for fault, each in found.items() if fault not in pooled}
 
     def _revalue(self, stack: Stacked, field: Floats) -> Floats:
-        """Bring the values that a percentage error goes with up to date, and say how far they moved.
+        """Update the values that a percentage error goes with, and say how far they moved.
 
         A period's own values hold part of any lasting fault, and of its noise where it has set a
         meter aside.

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.faults import Fault, Kind, Prior, Shape
-from dr_pyomo.history.stacked import Stacked
+from dr_pyomo.joint.stacked import Stacked
 
 SHORTEST = 5  # periods, for a fault of a flow meter or a leak to be looked for as a lasting one
 SHAPES = {Shape.CONSTANT: 0.8, Shape.DRIFT: 0.1, Shape.PROPORTIONAL: 0.1}  # shares of false alarms
@@ -49,7 +49,7 @@ class Penalties:
         if stop - start == 1:
             return self.price[fault.kind]
         lasting = _limit(self._rate * SHAPES[fault.shape], self._count, start, stop)
-        if gauge and 0 < start and stop < self._count:
+        if gauge and start > 0 and stop < self._count:
             price = self.price[Kind.BIAS]
             return min(lasting, max(2 * price - _COINCIDENCE, price + 1))
         return lasting + self.price[fault.kind] - self.price[Kind.BIAS]
