@@ -15,8 +15,8 @@ def run(quick: bool) -> list[Table]:
     method = (
         f"{len(plants)} synthetic plants of 100 streams a row, by the default method, with percent "
         "sigmas and flows that vary from day to day. Calibration errors have an sd of κ sigmas, "
-        "and are not stated. A total's error and sd are given in the sum of its days' sigmas. A fault "
-        "is named if it is a lasting finding or one of its alternatives."
+        "and are not stated. A total's error and sd are given in the sum of its days' sigmas. A "
+        "fault is named if it is a lasting finding or one of its alternatives."
     )
     return [Table("Lasting faults and totals", method, rows)]
 

@@ -26,6 +26,7 @@ from dr_pyomo.plant.readings import OwnUnits
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.stocks import AFTER, BEFORE, consecutive, gauge_of, gauged
 
+_MOST_READINGS = 3_000_000  # each takes some 3 kB
 _MOST_METERS = 5000  # whose calibration errors have a dense covariance
 
 
@@ -47,6 +48,9 @@ class Across:
             self._failure = (
                 f"There are {count} meters. Split the plant into areas of at most {_MOST_METERS}."
             )
+        elif (count := count * len(self._results)) > _MOST_READINGS:
+            fix = "Average the readings over longer periods, or split the history."
+            self._failure = f"There are {count} readings, and {_MOST_READINGS} is the most. {fix}"
         else:
             try:
                 with quiet_arithmetic():

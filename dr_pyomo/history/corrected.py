@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from dr_pyomo.arrays import Floats, ratio
 from dr_pyomo.diagnosis.findings import Finding
@@ -50,8 +49,8 @@ class Corrected:
         factors = ratio(joint.horizon.sigmas.sum(axis=0), stated)[stated > 0]
         self._factor = float(np.median(factors)) if len(factors) else 1.0
         self._kept = joint.lasting.full.used
-        tables, shape = self._tabulating(), (len(self._x), -1)
-        self._shared = joint.shared_variances(tables).reshape(shape)
+        tables, shape = joint.tables, (len(self._x), -1)
+        self._shared = joint.shared_variances().reshape(shape)
         self._lowest, self._highest, self._mean = np.zeros((3, *self._shared.shape))
         for change, chances, _ in joint.rivals():
             shift = (tables @ change).reshape(shape)
@@ -150,24 +149,6 @@ class Corrected:
             "high_95": (value + highest + reach).clip(*ends),
         }
         return Table(before.index, columns)
-
-    def _tabulating(self) -> sparse.csr_array:
-        """The slopes of every period's table by the stacked variables."""
-        problem, index = self._horizon.problem, self._horizon.index
-        shown, height = np.arange(problem.shown), problem.shown + len(problem.derived_names)
-        starts = np.arange(len(index)) * height
-        parts = [
-            (
-                np.ones(index[:, shown].size),
-                (starts[:, None] + shown).ravel(),
-                index[:, shown].ravel(),
-            )
-        ]
-        for at in np.flatnonzero(self._joint.good) if problem.derived_names else ():
-            rows, columns, slopes, _ = problem.derived.jacobian(self._x[at]).finite()
-            parts.append((slopes, starts[at] + problem.shown + rows, index[at, columns]))
-        slopes, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((slopes, (rows, columns)), (len(index) * height, index.max() + 1))
 
 
 def _in_period(finding: Finding, at: int, size: Floats | None = None) -> Finding:

@@ -46,6 +46,7 @@ class Joint:
     def __init__(self, lasting: Lasting) -> None:
         self.lasting, self.horizon, pool = lasting, lasting.horizon, lasting.pool
         self.stack = stack = pool.stack
+        self._of_tables: Floats | None = None
         fixed, horizon = pool.field(pool.chosen), self.horizon
         for left in range(_STEPS if horizon.problem.nonlinear else 0, -1, -1):
             self.x, broken = self._bounded(stack, fixed)
@@ -109,52 +110,69 @@ class Joint:
         sd = np.sqrt((sds[known] ** 2).sum()) / known.sum()
         return finding._replace(size=float(errors[known].mean()), sd=float(sd))
 
-    def shared_variances(self, functions: Any) -> Floats:
+    @cached_property
+    def tables(self) -> Any:
+        """The slopes of every period's variables and definitions, by the stacked variables."""
+        problem, index = self.horizon.problem, self.horizon.index
+        shown, height = np.arange(problem.shown), problem.shown + len(problem.derived_names)
+        starts = np.arange(len(index)) * height
+        parts = [
+            (
+                np.ones(index[:, shown].size),
+                (starts[:, None] + shown).ravel(),
+                index[:, shown].ravel(),
+            )
+        ]
+        for at in np.flatnonzero(self.good) if problem.derived_names else ():
+            rows, columns, slopes, _ = problem.derived.jacobian(self.x[index[at]]).finite()
+            parts.append((slopes, starts[at] + problem.shown + rows, index[at, columns]))
+        slopes, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((slopes, (rows, columns)), (len(index) * height, index.max() + 1))
+
+    def shared_variances(self, functions: Any = None) -> Floats:
         """What the calibration errors and the faults' sizes add to the variance of some linear
-        functions of the stacked variables, one to a row."""
-        fields, root = self.lasting.pool.uncertainty()
-        variances = np.zeros(functions.shape[0])
+        functions of the stacked variables, one to a row; by default, of `tables`. Those come from
+        the same solves as any others, so they are kept."""
+        if functions is None and self._of_tables is not None:
+            return self._of_tables
+        (fields, root), tables = self.lasting.pool.uncertainty(), self.tables
+        asked = tables[:0] if functions is None else functions
+        own, others = np.zeros(tables.shape[0]), np.zeros(asked.shape[0])
         for part in self.stack.batches(root.shape[1], "Uncertainty"):
             changes = self.stack.changes(fields @ root[:, part])
-            variances += ((functions @ changes[: functions.shape[1]]) ** 2).sum(axis=1)
-        return variances
+            own += ((tables @ changes[: tables.shape[1]]) ** 2).sum(axis=1)
+            others += ((asked @ changes[: asked.shape[1]]) ** 2).sum(axis=1)
+        self._of_tables = own
+        return own if functions is None else others
 
     def rivals(self) -> Iterator[Rival]:
-        """The other explanations that are at all probable."""
+        """The other explanations that are at all probable. Each one-off fault's first alternative
+        is worked out together with all the others' first, and so on."""
         lasting, count, width = self.lasting, len(self.horizon), len(self.horizon.stacked.names)
-        findings = [*lasting.findings.values(), *lasting.loose.values(), *lasting.once.values()]
-        local: list[tuple[Any, Floats]] = [(0, np.zeros(count)) for _ in range(_RIVALS)]
-        whole = []
-        for finding in findings:
-            for rank, (difference, chance) in enumerate(self._differences(finding)):
-                if finding.fault not in lasting.once:
-                    whole.append((difference, np.full(count, chance), False))
-                elif rank < _RIVALS:
-                    local[rank] = local[rank][0] + difference, local[rank][1]
-                    near = slice(max(finding.fault.span.start - 1, 0), finding.fault.span.stop + 1)
-                    local[rank][1][near] = np.maximum(local[rank][1][near], chance)
-        cases = [*whole, *((*each, True) for each in local if each[1].any())]
+        cases: list[tuple[list[Finding], Floats, bool]] = []
+        for finding in (*lasting.findings.values(), *lasting.loose.values()):
+            cases += [(parts, np.full(count, p), False) for parts, p in _differences(finding)]
+        local = [(list[Finding](), np.zeros(count), True) for _ in range(_RIVALS)]
+        for fault, finding in lasting.once.items():
+            near = slice(max(fault.span.start - 1, 0), fault.span.stop + 1)
+            for (parts, chances, _), (more, chance) in zip(
+                local, _differences(finding), strict=False
+            ):
+                parts.extend(more)
+                chances[near] = np.maximum(chances[near], chance)
+        cases += [each for each in local if each[0]]
         plain = Stacked(self.horizon) if cases and lasting.loose else lasting.full
-        for difference, chances, is_local in cases:
-            yield Rival(plain.changes(difference.toarray())[:width, 0], chances, is_local)
+        for parts, chances, is_local in cases:
+            fields = self.horizon.field([f.fault for f in parts], list(map(self._profile, parts)))
+            change = plain.changes(fields.times(np.ones(len(parts)))[:, None])
+            yield Rival(change[:width, 0], chances, is_local)
 
-    def _differences(self, finding: Finding) -> Iterator[tuple[Any, float]]:
-        """For each alternative, and for there being no fault: its field less the finding's."""
-        rest = 1 - sum(each.probability or 0.0 for each in (finding, *finding.alternatives))
-        for other in finding.alternatives:
-            if (chance := 0.5 if other.probability is None else other.probability) >= AMBIGUOUS:
-                added = sum(map(self._field_of, (other, *other.beside)))
-                yield added - sum(map(self._field_of, (finding, *other.replaces))), chance
-        if finding.probability is not None and rest >= AMBIGUOUS:
-            yield -self._field_of(finding), rest
-
-    def _field_of(self, finding: Finding) -> Any:
-        fault = finding.fault
-        if fault in self.lasting.loose:
-            profile = np.nan_to_num(self.errors_of(fault)[0])
-        else:
-            profile = finding.size * self.lasting.pool.profile(fault)
-        return sparse.coo_array(self.horizon.field([fault], [profile]).csr()).tocsc()
+    def _profile(self, finding: Finding) -> Floats:
+        """Its size in each period of its span."""
+        if own := self.lasting.loose.get(finding.fault):
+            sign = -1.0 if finding.size * own.size < 0 else 1.0
+            return sign * np.nan_to_num(self.errors_of(finding.fault)[0])
+        return finding.size * self.lasting.pool.profile(finding.fault)
 
     def _bounded(self, stack: Stacked, field: Floats) -> tuple[Floats, Bools]:
         """The solution, and the variables that it leaves beyond a bound or a limit."""
@@ -188,3 +206,20 @@ class Joint:
         np.maximum.at(lower, horizon.index[when, horizon.variables[meter]], readings - room)
         np.minimum.at(upper, horizon.index[when, horizon.variables[meter]], readings + room)
         return replace(problem, lower=lower, upper=upper)
+
+
+def _differences(finding: Finding) -> Iterator[tuple[list[Finding], float]]:
+    """Each probable alternative less the finding, and then no fault less it; with their chances."""
+
+    def undone(*findings: Finding) -> list[Finding]:
+        return [each._replace(size=-each.size) for each in findings]
+
+    for other in finding.alternatives:
+        if (other.probability or 0.0) >= AMBIGUOUS:
+            yield (
+                [other, *other.beside, *undone(finding, *other.replaces)],
+                other.probability or 0.0,
+            )
+    rest = 1 - sum(each.probability or 0.0 for each in (finding, *finding.alternatives))
+    if rest >= AMBIGUOUS:
+        yield undone(finding), rest

@@ -55,7 +55,7 @@ class Pool:
         self._fields: Any = horizon.field([]).csr().tocsc()
         self._gram, self._scores = np.zeros((0, 0)), np.zeros(0)
         self._shared = np.zeros((len(calibration.meters), 0))  # with the calibration errors
-        self._limits = np.zeros((0, 2))
+        self._limits, self._weights = np.zeros((0, 2)), np.zeros(0)
         self._sigmas = medians(horizon.sigmas, horizon.sigmas > 0)
         self.spread = self._marginal([])[1]
         self.ranking: Ranking[Evidence] = ranking_around(self._evidence(), [])
@@ -90,9 +90,9 @@ class Pool:
         self._scores = np.append(self._scores, own[:, shows].T @ stack.raw.multipliers)
         self._fields = sparse.hstack([self._fields, fields[:, shows]], format="csc")
         self.faults += [new[k] for k in shows]
-        self._limits = np.vstack(
-            [self._limits, *map(self._size_limits, range(first, len(self.faults)))]
-        )
+        added = range(first, len(self.faults))
+        self._limits = np.vstack([self._limits, *map(self._size_limits, added)])
+        self._weights = np.append(self._weights, list(map(self._size_weight, added)))
         return True
 
     def choose(self) -> None:
@@ -119,6 +119,7 @@ class Pool:
         self.faults, self._fields = [self.faults[k] for k in keep], self._fields[:, keep]
         self._gram, self._shared = self._gram[np.ix_(keep, keep)], self._shared[:, keep]
         self._scores, self._limits = self._scores[keep], self._limits[keep]
+        self._weights = self._weights[keep]
 
     def profile(self, fault: Fault) -> Floats:
         pattern = self._patterns.get(fault)
@@ -189,7 +190,7 @@ class Pool:
             penalties=np.append([self._penalty(k) for k in range(count)], np.inf),
             low=np.append(self._limits[:, 0], 0),
             high=np.append(self._limits[:, 1], np.inf),
-            size_weight=self._size_weight,
+            size_weight=np.append(self._weights, 1.0).__getitem__,
             precedence=np.append(sides, 0) / -4,
         )
 
