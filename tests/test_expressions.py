@@ -79,7 +79,7 @@ def test_keywords_dots_and_backticks_are_plain_names():
         ("der(a, b) = c", "der with 2 arguments, but it takes 1"),
         ("a = exp(b,)", "not well formed"),
         ("a = b)", "brackets"),
-        ("a = max(b, c)", '"max", which is not a function'),
+        ("a = sum(b, c)", '"sum", which is not a function'),
         ("ln(a) = b", 'Did you mean "log"'),
         ("sqr(a) = b", 'Did you mean "sqrt"'),
         ("sqrt(*a) = b", "not well formed"),

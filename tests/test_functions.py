@@ -11,7 +11,7 @@ from pytest import approx
 
 import dr_pyomo as dr
 from dr_pyomo.dynamic.stepping import CASADI
-from dr_pyomo.models.balances import PYOMO
+from dr_pyomo.models.arithmetic import PYOMO
 from dr_pyomo.plant.expressions import evaluate, parse_expression, substitute
 from dr_pyomo.plant.functions import FLOATS, FUNCTIONS
 from dr_pyomo.problem.terms import Term, Terms

@@ -34,6 +34,7 @@ def _power(base: Any, exponent: Any) -> Any:
 CASADI = Arithmetic.of(
     casadi,
     abs=casadi.fabs,
+    max=casadi.fmax,
     sqrt=lambda x: casadi.sqrt(_root_argument(x)),
     power=_power,
     if_at_most=lambda a, b, then, otherwise: casadi.if_else(a <= b, then, otherwise),

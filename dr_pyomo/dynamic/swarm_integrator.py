@@ -24,11 +24,12 @@ from dr_pyomo.solvers.ipopt import LOCK
 
 _OPERATIONS = (
     *("MUL", "ADD", "SUB", "DIV", "SQRT", "FMAX", "FMIN", "EXP", "LOG", "POW", "FABS", "SIGN"),
-    *("SIN", "COS", "TAN", "TANH", "LE", "LT", "EQ", "IF_ELSE_ZERO", "INPUT", "OUTPUT"),
+    *("SIN", "COS", "TAN", "TANH", "ASIN", "ACOS", "ATAN"),
+    *("LE", "LT", "EQ", "IF_ELSE_ZERO", "INPUT", "OUTPUT"),
 )
 (
     _MUL, _ADD, _SUB, _DIV, _SQRT, _FMAX, _FMIN, _EXP, _LOG, _POW, _FABS, _SIGN, _SIN, _COS, _TAN,
-    _TANH, _LE, _LT, _EQ, _IF, _INPUT, _OUTPUT,
+    _TANH, _ASIN, _ACOS, _ATAN, _LE, _LT, _EQ, _IF, _INPUT, _OUTPUT,
 ) = range(len(_OPERATIONS))  # fmt: skip
 _CODES = {getattr(casadi, f"OP_{name}"): code for code, name in enumerate(_OPERATIONS)}
 _CODES |= {casadi.OP_SQ: _MUL, casadi.OP_TWICE: _ADD, casadi.OP_CONSTPOW: _POW}
@@ -234,6 +235,12 @@ def _other_operation(code: int, x: float, y: float) -> Any:
         return np.tan(x)
     if code == _TANH:
         return np.tanh(x)
+    if code == _ASIN:
+        return np.arcsin(x)
+    if code == _ACOS:
+        return np.arccos(x)
+    if code == _ATAN:
+        return np.arctan(x)
     if code == _IF:
         return y if x else 0.0
     return 1.0 * (x <= y if code == _LE else x < y if code == _LT else x == y)

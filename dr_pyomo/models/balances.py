@@ -1,26 +1,18 @@
 """The part that all Pyomo models share: the variables and the plant's rows."""
 
-import operator
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr import Expr_if, LinearExpression
+from pyomo.core.expr import LinearExpression
 
 from dr_pyomo.arrays import Floats
+from dr_pyomo.models.arithmetic import PYOMO
 from dr_pyomo.plant.expressions import evaluate
-from dr_pyomo.plant.functions import Arithmetic
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-
-PYOMO = Arithmetic.of(
-    pyo,
-    abs=abs,
-    power=operator.pow,
-    if_at_most=lambda a, b, then, otherwise: Expr_if(a <= b, then, otherwise),
-)
 
 
 def plant_model(problem: Problem, period: Period) -> pyo.ConcreteModel:

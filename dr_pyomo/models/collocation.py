@@ -9,7 +9,7 @@ from pyomo import dae
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.models.balances import PYOMO
+from dr_pyomo.models.arithmetic import PYOMO
 from dr_pyomo.models.estimator import Estimator
 from dr_pyomo.models.robust import add_loss
 from dr_pyomo.plant.expressions import evaluate

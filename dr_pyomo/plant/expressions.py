@@ -2,7 +2,8 @@
 
 A tree is a number (float), a name (str), a variable's index (int), or a tuple of an operator
 and its operands: `("+", a, b, ...)`, `("*", a, b)`, `("/", a, b)`, `("**", a, b)`. A call is the
-function's name and its arguments, such as `("exp", a)`. A rate of change is `("der", name)`.
+function's name and its arguments, such as `("exp", a)`. A rate of change is `("der", name)`,
+and a look-up is `("lookup", table, a)` until `calls` writes it out.
 """
 
 import ast
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from dr_pyomo.errors import listing, suggest
-from dr_pyomo.plant.functions import FLOATS, FUNCTIONS, Arithmetic, parameters_of
+from dr_pyomo.plant.functions import FLOATS, FUNCTIONS, LONG, Arithmetic, parameters_of
 
 Tree: TypeAlias = float | int | str | tuple[Any, ...]
 
@@ -29,6 +30,8 @@ _TOKEN = re.compile(
 _SYMBOLS = {"^": "**", "=": "==", "<": "<=", ">": ">=", "≤": "<=", "≥": ">=", "−": "-", "×": "*"}
 _OPERATORS = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _RELATIONS = {ast.Eq: "=", ast.LtE: "<=", ast.GtE: ">="}
+_SPECIAL = {"der": ["x"], "lookup": ["table", "x"]}
+_OTHER_NAMES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 _MALFORMED = "is not well formed. Check its brackets, and put * between factors."
 _NO_VALUE = "has a part with no finite value, such as 1/0 or log(0). Correct it."
 
@@ -84,6 +87,8 @@ def evaluate(tree: Tree, leaf: Callable[[Any], Any], arithmetic: Arithmetic) -> 
             return operands[0] / operands[1]
         case "**":
             return arithmetic.power(*operands)
+    if arithmetic.call and operator in LONG:
+        return arithmetic.call(operator, *operands)
     return FUNCTIONS[operator](arithmetic, *operands)
 
 
@@ -180,8 +185,12 @@ def _tree(node: ast.expr, leaves: list[float | str], depth: int) -> Tree:
             name = inner(called)
             if not isinstance(name, str):
                 raise ValueError(_MALFORMED)
-            _check_call(name, len(arguments))
             operands = [inner(argument) for argument in arguments]
+            while name in ("min", "max") and len(operands) > 2:  # in pairs, so as not to be deep
+                operands = [*operands[2:], (name, *operands[:2])]
+            _check_call(name, len(operands))
+            if name == "lookup" and not isinstance(operands[0], str):
+                raise ValueError("calls lookup with no table's name. Write lookup(table, x).")
             if name == "der" and not isinstance(operands[0], str):
                 raise ValueError(
                     "takes der() of an expression. Give it one variable: for der(a*b), "
@@ -194,12 +203,13 @@ def _tree(node: ast.expr, leaves: list[float | str], depth: int) -> Tree:
 
 
 def _check_call(name: str, given: int) -> None:
-    """Raise ValueError unless `name` is `der` or a function, and takes so many arguments."""
-    if name != "der" and name not in FUNCTIONS:
-        advice = f"Use {listing([*FUNCTIONS], most=20, last='or')}, or put * before a bracket."
-        fix = 'Did you mean "log"?' if name == "ln" else suggest(name, FUNCTIONS, advice)
+    """Raise ValueError unless `name` may be called, and takes so many arguments."""
+    if name not in _SPECIAL and name not in FUNCTIONS:
+        known = [*FUNCTIONS, "lookup"]
+        advice = f"Use {listing(known, most=40, last='or')}, or put * before a bracket."
+        fix = suggest(_OTHER_NAMES.get(name, name), known, advice)
         raise ValueError(f'calls "{name}", which is not a function. {fix}')
-    parameters = ["x"] if name == "der" else parameters_of(name)
+    parameters = _SPECIAL.get(name) or parameters_of(name)
     if given != len(parameters):
         decimals = ", and write decimals with a point" if given > len(parameters) else ""
         raise ValueError(

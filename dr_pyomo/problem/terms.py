@@ -15,12 +15,20 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.plant.expressions import Tree, evaluate
 from dr_pyomo.plant.functions import Arithmetic
+from dr_pyomo.plant.if97 import STEAM, Series
+
+
+def _series(series: Series, x: Any, y: Any) -> Any:
+    return (np.power.outer(x, series.i) * np.power.outer(y, series.j)) @ series.n
+
 
 # Comparisons look only at the real part, so that the complex step passes through them.
 NUMPY = Arithmetic.of(
     np,
     abs=lambda x: x * np.where(np.real(x) < 0, -1.0, 1.0),
+    max=lambda a, b: np.where(np.real(a) < np.real(b), b, a) + 0 * b,  # NaN stays NaN
     power=operator.pow,
+    series=_series,
     if_at_most=lambda a, b, then, otherwise: np.where(np.real(a) <= np.real(b), then, otherwise),
 )
 _STEP = 1e-100
@@ -55,6 +63,7 @@ class _Group(NamedTuple):
     factors: Floats
     variables: Ints  # slots × terms
     numbers: Floats  # slots × terms
+    long: bool  # whether it calls a function that is slow to start, and has a slope everywhere
 
     def at(self, slots: Any) -> Any:
         def leaf(slot: int) -> Any:
@@ -82,10 +91,11 @@ class Terms:
             pattern = _pattern(term.tree, variables, numbers)
             alike[repr(pattern)].append((pattern, term.row, term.factor, [*variables], numbers))
         self._groups = []
-        for members in alike.values():
+        for text, members in alike.items():
             patterns, rows, factors, slots, constants = zip(*members, strict=True)
             arrays = np.array(rows), np.array(factors), np.array(slots, np.intp).T
-            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T))
+            long = bool(slots[0]) and any(repr(name) in text for name in STEAM)
+            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T, long))
 
     def __bool__(self) -> bool:
         return bool(self.terms)
@@ -108,11 +118,17 @@ class Terms:
             slots = [x[..., slot] for slot in group.variables]
             # Complex arithmetic would find a slope even outside the domain.
             step = np.where(np.isfinite(group.at(slots)), _STEP, np.nan)
-            for k, slot in enumerate(group.variables):
-                stepped = [*slots[:k], slots[k] + _STEP * 1j, *slots[k + 1 :]]
-                rows.append(group.rows)
-                columns.append(slot)
-                slopes.append(np.imag(group.at(stepped)) / step)
+            if group.long:  # all the steps at once, along a new first axis
+                nudges = _STEP * 1j * np.eye(len(slots)).reshape(len(slots), -1, *[1] * x.ndim)
+                stepped = list(group.at([a + b for a, b in zip(slots, nudges, strict=True)]))
+            else:
+                stepped = [
+                    group.at([*slots[:k], slots[k] + _STEP * 1j, *slots[k + 1 :]])
+                    for k in range(len(slots))
+                ]
+            rows += [group.rows] * len(slots)
+            columns += list(group.variables)
+            slopes += [np.imag(each) / step for each in stepped]
         if not rows:
             return entries([], self.shape)._replace(values=np.zeros((*x.shape[:-1], 0)))
         values = np.concatenate(slopes, axis=-1)

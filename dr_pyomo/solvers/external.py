@@ -16,6 +16,7 @@ from pyomo.core.expr import identify_variables
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
 from dr_pyomo.errors import InputError, suggest
+from dr_pyomo.models.arithmetic import write_out_calls
 from dr_pyomo.solvers.session import (
     EXECUTABLE,
     POPULATION_SOLVERS,
@@ -47,6 +48,7 @@ class External:
         with _LOCK, LoggingIntercept(module="pyomo", level=logging.CRITICAL):
             _scale_rows(self._model)
             scaled = scaling.create_using(self._model, rename=False)
+            write_out_calls(scaled)
             for row in self._model.component_data_objects(pyo.Constraint, active=True):
                 del self._model.scaling_factor[row]  # else deleting a row spoils the next copy
             try:

@@ -7,6 +7,7 @@ sparse matrix, and all nonlinear terms of one shape become a single vector expre
 import operator
 from collections import defaultdict
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import casadi
@@ -16,8 +17,31 @@ from pyomo.core import expr as nodes
 
 from dr_pyomo.arrays import Entries, Floats, entries
 from dr_pyomo.errors import InputError, listing
+from dr_pyomo.plant.functions import FUNCTIONS, LONG, Arithmetic, parameters_of
 
 _NUMBERS = (float, int)
+_SYMBOLIC = Arithmetic.of(
+    casadi,
+    abs=casadi.fabs,
+    max=casadi.fmax,
+    power=operator.pow,
+    if_at_most=lambda a, b, then, otherwise: casadi.if_else(a <= b, then, otherwise),
+)
+
+
+@cache
+def _function(name: str) -> Any:
+    """A long function as one casadi function, whose derivatives all models share."""
+    arguments = [casadi.SX.sym(parameter) for parameter in parameters_of(name)]
+    value = FUNCTIONS[name](_SYMBOLIC, *arguments)
+    return casadi.Function(name, arguments, [value], {"cse": True})
+
+
+def _called(name: str, *arguments: Any) -> Any:
+    rows = [argument.T for argument in arguments]
+    return _function(name).map(max(row.numel() for row in rows))(*rows).T
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda first, *rest: sum(rest, first),
     "prod": operator.mul,
@@ -28,6 +52,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": casadi.fabs,
     "<=": operator.le,
     "Expr_if": lambda test, yes, no: casadi.if_else(test, yes, 0) + casadi.if_else(1 - test, no, 0),
+    **{name: partial(_called, name) for name in LONG},
     **{
         name: getattr(casadi, name)
         for name in "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh".split()  # noqa: SIM905
@@ -121,7 +146,9 @@ class Translation:
                 return visit(node.expr)
             if node.is_expression_type():
                 relation = isinstance(node, nodes.InequalityExpression)
-                steps.append(("<=" if relation else node.getname(), *map(visit, node.args)))
+                name = "<=" if relation else node.getname()
+                # Pyomo gives a call a last argument of its own, which numbers the function.
+                steps.append((name, *map(visit, node.args[:-1] if name in LONG else node.args)))
             elif node.is_variable_type() and not node.fixed:  # an exact √0 must need no slope
                 steps.append("variable")
                 leaves.append(self._slot(node, self.variables))
