@@ -13,6 +13,7 @@ from dr_pyomo.api.period import build_model as build_model
 from dr_pyomo.api.period import check as check
 from dr_pyomo.api.period import reconcile as reconcile
 from dr_pyomo.api.period import solve as solve
+from dr_pyomo.api.placement import place_meters as place_meters
 from dr_pyomo.api.result import Result as Result
 from dr_pyomo.api.study import run_study as run_study
 from dr_pyomo.errors import DataWarning as DataWarning

@@ -1,11 +1,12 @@
 """`Result`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from dr_pyomo.errors import InputError
 from dr_pyomo.fitting.reconciliation import GlobalTest, Origin, Reconciliation, Values, values_of
 from dr_pyomo.history.run import Run
 from dr_pyomo.plant.readings import Time
@@ -13,6 +14,8 @@ from dr_pyomo.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from dr_pyomo.study.propagation import Propagation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,12 +90,43 @@ class Result:
     def tests(self) -> "pd.DataFrame":
         """The classical tests of the raw readings at 5%, corrected for how many there are.
 
-        The index is (`test`, `where`), with the tests `global`, `measurement`, `nodal`, `glr-bias`
-        and `glr-leak`. The columns are `statistic`, `limit`, `p_value`, `passed`, `size` and `sd`.
+        The index is (`test`, `where`), with the tests `global`, `measurement`, `nodal`, `glr-bias`,
+        `glr-leak` and `vdi2048`, which alone is not corrected. The columns are `statistic`,
+        `limit`, `p_value`, `passed`, `size` and `sd`.
         """
         from dr_pyomo.report.classical import classical_tests
 
         return classical_tests(self._record, self._origin)
+
+    def covariance(self, names: Sequence[str] | None = None) -> "pd.DataFrame":
+        """The covariance of some variables and definitions, by default all, given the findings.
+
+        Its diagonal holds the squares of their sds. One that has no sd has NaN throughout.
+        """
+        import pandas as pd
+
+        listed = self.variables.index if names is None else names
+        chosen = [listed] if isinstance(listed, str) else list(listed)
+        index = pd.Index(chosen, name="variable")
+        return pd.DataFrame(self._propagation().covariance(chosen), index, index)
+
+    def contributions(self, name: str) -> "pd.Series":
+        """Each meter's share of the variance of a variable or definition, the largest first.
+
+        The shares sum to 1, unless the value is exact. A meter that was found biased has none.
+        """
+        import pandas as pd
+
+        errors = self._propagation()
+        shares = pd.Series(errors.shares([name])[:, 0], errors.period.tags, name=name)
+        if shares.isna().any() or shares.empty:
+            raise InputError(
+                f"The readings do not determine {name}, so it has no variance to share out. "
+                "place_meters finds the meters that it needs."
+            )
+        if len(shares) < len(self.meters):
+            shares = shares.reindex(self.meters.index, fill_value=0.0)
+        return shares.rename_axis("meter").sort_values(ascending=False, kind="stable")
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -112,6 +146,11 @@ class Result:
     def __repr__(self) -> str:
         outcome = f"{len(self._values.findings)} findings" if self._values else self.message
         return f"<Result {self.status} by {self.method}: {outcome}>"
+
+    def _propagation(self) -> "Propagation":
+        from dr_pyomo.study.propagation import Propagation
+
+        return Propagation(self._record, self._origin)
 
     @property
     def _record(self) -> Reconciliation:

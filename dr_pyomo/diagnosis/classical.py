@@ -9,6 +9,17 @@ from dr_pyomo.diagnosis.evidence import SLACK
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.diagnosis.tableau import Tableau
 from dr_pyomo.faults import Fault
+from dr_pyomo.linear.system import Balanced, System
+from dr_pyomo.problem.period import Period
+
+
+def vdi2048(period: Period, system: System, balanced: Balanced) -> Floats:
+    """Per meter, |adjustment| / √max(variance of the adjustment, σ²/10), under least squares.
+
+    The floor keeps a meter that the others hardly check from failing on a tiny adjustment.
+    """
+    left = system.sds[period.variables] / np.where(period.exact, 1.0, period.sigmas)
+    return np.abs(period.errors(balanced.x)) / np.sqrt(np.maximum(1 - left**2, 0.1))
 
 
 def likelihood_ratios(

@@ -1,7 +1,7 @@
 """The classical tests of the raw readings, as one table.
 
-A result keeps no factorisation, so the likelihood ratios are worked out afresh from its plant and
-its readings. A result that is never asked for its tests pays nothing for them.
+The likelihood ratios and VDI 2048's test are worked out afresh from a result's plant and readings. A
+result that is never asked for its tests pays nothing for them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,18 +12,16 @@ from scipy.special import chdtrc
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.critical_values import ALPHA, shared_limit
-from dr_pyomo.diagnosis.classical import likelihood_ratios
+from dr_pyomo.diagnosis.classical import likelihood_ratios, vdi2048
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.faults import Kind
-from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.prior import prior_for
-from dr_pyomo.fitting.reconciliation import GlobalTest, Origin, Reconciliation, Values, values_of
-from dr_pyomo.plant.contents import Contents
-from dr_pyomo.problem.compiler import compile_plant
+from dr_pyomo.fitting.reconciliation import GlobalTest, Origin, Reconciliation, values_of
 from dr_pyomo.problem.period import Period
-from dr_pyomo.solvers.session import Limits
+from dr_pyomo.study.propagation import Restated
 
 _COLUMNS = ["test", "where", "statistic", "limit", "p_value", "passed", "size", "sd"]
+_VDI_LIMIT = 1.96
 
 
 def classical_tests(result: Reconciliation, origin: Origin | None) -> pd.DataFrame:
@@ -34,7 +32,11 @@ def classical_tests(result: Reconciliation, origin: Origin | None) -> pd.DataFra
     if len(nodes.index):
         rows += _normal("nodal", nodes.index, nodes.columns["test"])
     if origin and values.point is not None:
-        rows += _likelihood_ratios(*_evidence(origin.plant, values, values.point))
+        raw = Restated(result, origin)
+        system, balanced = raw.fitter.linear(raw.problem, raw.period, raw.x)
+        prior = prior_for(raw.problem, (Kind.BIAS, Kind.LEAK))
+        rows += _likelihood_ratios(raw.fitter.evidence(raw.period, prior, raw.x), balanced.conflicts)
+        rows += _vdi2048(raw.period, vdi2048(raw.period, system, balanced))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(["test", "where"])
 
 
@@ -61,24 +63,13 @@ def _likelihood_ratios(evidence: PeriodEvidence, conflicts: Floats) -> Iterator[
         yield f"glr-{fault.kind}", fault.where[0], ratio, limit, chance, ratio <= limit, size, sd
 
 
+def _vdi2048(period: Period, statistics: Floats) -> Iterator[tuple[object, ...]]:
+    for k in period.adjustable.tolist():
+        z, chance = statistics[k], chdtrc(1, statistics[k] ** 2)
+        yield "vdi2048", period.tags[k], z, _VDI_LIMIT, chance, z <= _VDI_LIMIT, np.nan, np.nan
+
+
 def _corrected(squares: Floats) -> Floats:
     """Šidák's bound on the chance that any of so many sound tests is as large as each."""
     with np.errstate(divide="ignore"):
         return -np.expm1(len(squares) * np.log1p(-chdtrc(1, squares)))
-
-
-def _evidence(plant: Contents, values: Values, point: Floats) -> tuple[PeriodEvidence, Floats]:
-    """What the readings say of each single fault, and what exact values leave unbalanced."""
-    tags, columns = tuple(values.meters.index), values.meters.columns
-    problem = compile_plant(plant, frozenset(tags).difference(plant.meters))
-    variables = np.array([problem.index[name] for name in columns["measures"]], np.intp)
-    period = Period(
-        None, tags, variables, columns["reading"], columns["sigma"], tuple(plant.correlations)
-    )
-    x = problem.resting.copy()
-    for name, value in zip(values.variables.index, point, strict=False):
-        if name in problem.index:  # a model may have been given variables of its own
-            x[problem.index[name]] = value
-    fitter = Fitter(problem, None, Limits())
-    evidence = fitter.evidence(period, prior_for(problem, (Kind.BIAS, Kind.LEAK)), x)
-    return evidence, fitter.linear(problem, period, x)[1].conflicts

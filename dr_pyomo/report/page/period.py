@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dr_pyomo.fitting.reconciliation import Reconciliation, Values, values_of
+from dr_pyomo.errors import InputError, NotSolvedError
+from dr_pyomo.fitting.reconciliation import Origin, Reconciliation, Values, values_of
 from dr_pyomo.number_format import MISSING, format_number
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.report import relevance, sentences, sheets
 from dr_pyomo.report.findings import details, headline
+from dr_pyomo.report.meters import leading, percent
 from dr_pyomo.report.outcomes import PeriodOutcome, outcome
 from dr_pyomo.report.page import parts
 from dr_pyomo.report.page.parts import Entry, PageTable, Picture, Room, Tile, amount, figure
 from dr_pyomo.report.page.scenes import Site
+from dr_pyomo.study.propagation import Propagation
 
 _HEADER = (
     "Variable",
@@ -29,7 +32,7 @@ _HEADER = (
 )
 
 
-def period_view(result: Reconciliation, plant: Contents, room: Room) -> dict[str, Any]:
+def period_view(result: Reconciliation, plant: Contents, origin: Origin | None, room: Room) -> dict[str, Any]:
     test = result.global_test
     view = {
         "when": None if result.time is None else sentences.period_name(result.time, 1),
@@ -55,6 +58,7 @@ def period_view(result: Reconciliation, plant: Contents, room: Room) -> dict[str
             values.nodes.index, before, after, found, {"Nodal test": tests}, room
         ),
         "variables": _variables(values, room),
+        "drivers": _drivers(result, origin, plant, room),
     }
 
 
@@ -104,6 +108,31 @@ def _variables(values: Values, room: Room) -> PageTable:
         for at in room.choose(relevance.variable_keys(values))
     ]
     return PageTable(_HEADER, {"Variable", "Class", "Meter"}, rows, len(variables))
+
+
+def _drivers(
+    result: Reconciliation, origin: Origin | None, plant: Contents, room: Room
+) -> PageTable | None:
+    """The meters with the largest shares of each definition's variance."""
+    table = values_of(result).variables
+    rows = [k for k, name in enumerate(table.index) if name in plant.definitions]
+    rows = [k for k in rows if table.columns["sd"][k] > 0]
+    if not (names := [table.index[k] for k in rows[: room.charts * 3]]):
+        return None
+    try:
+        errors = Propagation(result, origin)
+        shares = errors.shares(names).T.tolist()
+    except (InputError, NotSolvedError):  # its sds rest on more than this period's meters
+        return None
+    cells = []
+    for k, own in zip(rows, shares, strict=False):
+        value, sd = table.columns["value"][k], table.columns["sd"][k]
+        scale = min(parts.largest(value, sd), 100 * sd)
+        top = leading(dict(zip(errors.period.tags, own, strict=True)), 5)
+        named = Entry(", ".join(f"{tag} {percent(share)}" for tag, share in top))
+        cells.append([Entry(table.index[k]), amount(value, scale), amount(sd, scale), named])
+    header = ("Definition", "Value", "SD", "Largest shares of its variance")
+    return PageTable(header, {header[0], header[-1]}, cells, len(cells))
 
 
 def _row(variable: tuple[Any, ...], meters: list[tuple[Any, ...]], biased: set[str]) -> list[Entry]:
