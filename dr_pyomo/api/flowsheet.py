@@ -19,7 +19,8 @@ class Flowsheet(FlowsheetBuilder):
     """Nodes joined by streams, the meters on them, and any further equations.
 
     `unit` is that of the flows, `temperature_unit` that of the temperatures, and `time_unit`
-    that of `der(x)` in a dynamic plant.
+    that of `der(x)` in a dynamic plant. Steam needs a `pressure_unit` too. `atmosphere`, in that
+    unit, is what a gauge pressure leaves out, by default 1.01325 bar.
     `method` and `options` are used unless a call names others.
     `components` gives each stream `S` a mass fraction `S.name` of each; they sum to one only if
     `components_complete`. With `molar_masses`, reactions are written in moles, and otherwise in

@@ -14,6 +14,7 @@ from dr_pyomo.fitting.active_bounds import broken_bounds
 from dr_pyomo.fitting.estimates import Spread, findings_of, variables_table
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.intervals import with_classical_intervals, with_intervals, without_intervals
+from dr_pyomo.fitting.plausibility import implausible
 from dr_pyomo.fitting.probabilities import with_probabilities
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
@@ -68,6 +69,7 @@ def conclude(
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
     notes += [
         *cautions,
+        *implausible(problem, period, x, variables),
         *_finding_notes(solution, trusted, raw.dof, len(balanced.conflicts), factor),
     ]
     if balanced.conflicts.any():

@@ -6,6 +6,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Bools, Floats, Ints
 from dr_pyomo.errors import NotSolvedError, listing
+from dr_pyomo.fitting.remarks import undefined_at_readings
 from dr_pyomo.linear.system import System
 from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.balances import ENERGY
@@ -101,6 +102,8 @@ def unsolved(
     """The error for a solve that stopped at `x`. The rows `against` oppose the violated ones."""
     if error := linear_conflict(problem, period):
         return error
+    if cause := undefined_at_readings(problem, period):
+        return NotSolvedError(f"{outcome.message}. {cause}")
     with np.errstate(all="ignore"):
         residual, jacobian = problem.residual(x), problem.jacobian(x)
     undefined = ~np.isfinite(residual)

@@ -15,6 +15,7 @@ import pyomo.core as pyo
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.fitting.corners import without_corners
 from dr_pyomo.fitting.failures import (
     CLOSED,
     heated_by_idle_flow,
@@ -103,6 +104,8 @@ class Program:
         if stuck:
             max_objective = self._objective() + _STALL_MARGIN
             if found := self._with_idle_flows_fixed(period, x, max_objective):
+                return found
+            if found := self._without_corners(period, x):
                 return found
         if self.problem.nonlinear and not violated:
             x, outcome = self._without_rows_implied_here(period, x, outcome, implied)
@@ -214,6 +217,20 @@ class Program:
                 flow.unfix()
                 self._session = None
         balances.start_at(self.model, stalled)
+        return None
+
+    def _without_corners(self, period: Period, x: Floats) -> tuple[Floats, Outcome] | None:
+        """Solve again from `x`, where Ipopt stalled, with roots and corners rewritten."""
+        problem, model = self.problem, self.model
+        outcome = without_corners(model, lambda: attach(self._solver, model, self._limits).solve())
+        if outcome is not None:
+            found = balances.variable_values(model)
+            nudges = 1e-9 * scales_at(problem, period, found)  # off the foot of each root
+            found = problem.nonlinear.into_domain(found, nudges, *period.bounds(problem))
+            if not self._violated_rows(period, found):
+                balances.start_at(model, found)
+                return found, outcome
+        balances.start_at(model, x)
         return None
 
     def _without_idle_heat(self, period: Period, x: Floats) -> tuple[Floats, Outcome]:

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.errors import listing
+from dr_pyomo.plant.expressions import leaves_of
+from dr_pyomo.problem.balances import EQUATION
+from dr_pyomo.problem.domains import why_undefined
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.sigmas import ADD_A_FLOOR, faint
@@ -22,6 +25,21 @@ def remarks(problem: Problem, period: Period, biased: Sequence[str] = ()) -> tup
             f"exact. {ADD_A_FLOOR}"
         )
     return tuple(notes)
+
+
+def undefined_at_readings(problem: Problem, period: Period) -> str | None:
+    """Sentences on the first row that the readings alone leave with no value, if there is one."""
+    x = period.place(np.full(len(problem.names), np.nan))
+    for row, _, tree in problem.nonlinear.terms:
+        if problem.row_kinds[row] == EQUATION and (reason := why_undefined(tree, x)):
+            used = [leaf for leaf in leaves_of(tree) if isinstance(leaf, int)]
+            tags = listing(period.tags_where(np.isin(period.variables, used)))
+            return (
+                f"There is no value or slope for {problem.labels[row]} at the readings, where "
+                f"{reason}. Check the readings of {tags}. A quantity that is only to be reported "
+                "is safer as a definition, which never stops a solve."
+            )
+    return None
 
 
 def _is_unread(problem: Problem, period: Period) -> bool:

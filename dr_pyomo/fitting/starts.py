@@ -8,6 +8,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
+from dr_pyomo.fitting.steam_guess import credible, with_states
 from dr_pyomo.linear.system import System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -29,6 +30,8 @@ def _balanced_guess(problem: Problem, period: Period) -> Floats:
     Unmeasured variables begin at their typical values, and move as little as is needed to satisfy
     the linear balances. `guess_streams` then deals with any component and energy balances.
     """
+    if problem.uses:
+        period = credible(problem, period)
     x = period.place(_typical(problem, period))
     unmeasured = np.setdiff1d(np.arange(len(x)), period.variables)
     is_linear = ~problem.curved
@@ -46,6 +49,8 @@ def _balanced_guess(problem: Problem, period: Period) -> Floats:
         inside = (problem.lower < balanced) & (balanced < problem.upper)
         clipped = np.clip(balanced, problem.lower, problem.upper)
         x[unmeasured] = np.where(inside, balanced, 0.9 * clipped + 0.1 * x)[unmeasured]
+    if problem.uses:
+        x = with_states(problem, period, x)
     if not problem.mass_only:
         from dr_pyomo.fitting.streams_guess import guess_streams
 

@@ -54,6 +54,9 @@ class _Guess:
         self.soft = np.isin(problem.row_kinds, (COMPONENT, ENERGY))
         # The user's nonlinear equations are left out, since they may be undefined at these points.
         self.used_rows = self.soft | ~problem.curved
+        if problem.states:  # a row with no flow in it is exact whatever the flows are
+            pattern = problem.linear.plus(problem.nonlinear.jacobian(initial))
+            self.soft &= np.bincount(pattern.rows, self.flows[pattern.columns], len(self.soft)) > 0
 
     def with_mass_balanced(self) -> Floats:
         """Return the initial guess with its flows and stocks fitted to the mass balances.

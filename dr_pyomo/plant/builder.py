@@ -29,6 +29,8 @@ class FlowsheetBuilder:
         unit: str | None = None,
         time_unit: str | None = None,
         temperature_unit: str | None = None,
+        pressure_unit: str | None = None,
+        atmosphere: float | None = None,
         method: str | None = None,
         options: Mapping[str, object] | None = None,
         components: Sequence[str] = (),
@@ -43,6 +45,8 @@ class FlowsheetBuilder:
             "unit": unit,
             "time_unit": time_unit,
             "temperature_unit": temperature_unit,
+            "pressure_unit": pressure_unit,
+            "atmosphere": atmosphere,
             "method": method,
             "options": options,
             "components": components,
@@ -69,7 +73,7 @@ class FlowsheetBuilder:
     def add_mixer(
         self, name: str, *, duty: float | str | None = None, loss: float | str | None = None
     ) -> None:
-        """A unit that balances energy whenever its streams have a `cp`.
+        """A unit that balances energy whenever its streams have a `cp` or a `fluid`.
 
         Σin F = Σout F        Σin F·x = Σout F·x        Σin F·h + duty = Σout F·h + loss
         """
@@ -79,6 +83,8 @@ class FlowsheetBuilder:
         """A node that divides its one inlet, and changes nothing else.
 
         F_in = Σout F        x_out = x_in for each component        T_out = T_in
+
+        A fluid keeps its pressure and its enthalpy.
         """
         self._accept(self._contents.add_node(name, {"type": "splitter"}))
 
@@ -113,6 +119,36 @@ class FlowsheetBuilder:
         fields = {"type": "reactor", "reactions": reactions, "duty": duty, "loss": loss}
         self._accept(self._contents.add_node(name, fields))
 
+    def add_turbine(
+        self, name: str, *, efficiency: float | str | None = None, loss: float | str | None = None
+    ) -> None:
+        """A unit that gives power. With h_s the enthalpy at the outlet's p and the inlet's s:
+
+            Σin F·h − Σout F·h = `name.power` + loss
+            h_in − h_out = efficiency·(h_in − h_s)        only if it has an efficiency
+
+        `efficiency` is a fraction, or "unknown" for the variable `name.efficiency`.
+        """
+        fields = {"type": "turbine", "efficiency": efficiency, "loss": loss}
+        self._accept(self._contents.add_node(name, fields))
+
+    def add_pump(
+        self, name: str, *, efficiency: float | str | None = None, loss: float | str | None = None
+    ) -> None:
+        """A unit that takes power. The keys are a turbine's.
+
+        Σout F·h − Σin F·h = `name.power` − loss        efficiency·(h_out − h_in) = h_s − h_in
+        """
+        fields = {"type": "pump", "efficiency": efficiency, "loss": loss}
+        self._accept(self._contents.add_node(name, fields))
+
+    def add_valve(self, name: str) -> None:
+        """A throttle with one inlet and one outlet, which may be in different phases.
+
+        F_out = F_in        x_out = x_in for each component        h_out = h_in
+        """
+        self._accept(self._contents.add_node(name, {"type": "valve"}))
+
     def add_tank(self, name: str, *, min: float = 0.0, max: float = math.inf) -> None:
         """A node with a stock between `min` and `max`.
 
@@ -137,16 +173,22 @@ class FlowsheetBuilder:
         cp: float | Sequence[float] | None = None,
         latent: float | None = None,
         components: Sequence[str] | None = None,
+        fluid: str | None = None,
+        dryness: float | None = None,
     ) -> None:
         """A flow between nodes; an end left out is the outside. `sigma` adds a meter `name`.
 
         A heat capacity `cp`, a number or the coefficients of a + b·T + ..., gives it the
         temperature `name.T` and the enthalpy h = `latent` + ∫ cp dT. `components` are those that
         it carries, if not all of the plant's.
+
+        A `fluid`, "water", "steam" or "wet", gives it `name.p`, `name.T` and the enthalpy `name.h`
+        of IAPWS-IF97 instead. A wet one has the variable `name.x` too, or a fixed `dryness`.
         """
         fields: dict[str, object] = {"from": source, "to": target, "sigma": sigma}
         fields |= {"min": min, "max": max, "start": start}
         fields |= {"cp": cp, "latent": latent, "components": components}
+        fields |= {"fluid": fluid, "dryness": dryness}
         self._accept(self._contents.add_stream(name, fields))
 
     def add_meter(
@@ -193,6 +235,10 @@ class FlowsheetBuilder:
     def add_constant(self, name: str, value: float) -> None:
         """A named number, for use in equations."""
         self._accept(self._contents.add_constant(name, value))
+
+    def add_table(self, name: str, points: Sequence[Sequence[float]]) -> None:
+        """Pairs (x, y), between which `lookup(name, x)` in an equation goes in straight lines."""
+        self._accept(self._contents.add_table(name, points))
 
     def add_definition(self, name: str, expression: str) -> None:
         """A named expression. It may be used in equations and metered, and it is reported."""

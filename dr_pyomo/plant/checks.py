@@ -10,6 +10,7 @@ import numpy as np
 from dr_pyomo.errors import listing
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant import values
+from dr_pyomo.plant.calls import written_out
 from dr_pyomo.plant.contents import Contents, Suggester
 from dr_pyomo.plant.equipment_checks import check_equipment
 from dr_pyomo.plant.expressions import (
@@ -21,16 +22,18 @@ from dr_pyomo.plant.expressions import (
     substitute,
 )
 from dr_pyomo.plant.records import NODE_TYPES, Flaw
+from dr_pyomo.plant.steam_checks import check_steam
 from dr_pyomo.plant.variables import MATERIAL, implied, measurable, stocks
 
 MAX_EXPANDED = 200_000  # names and numbers in one equation, with its definitions written out
-_HEATS = ("duty", "loss")
+_HEATS = ("duty", "loss", "efficiency")
 
 
 def check(plant: Contents) -> list[Flaw]:
     known = measurable(plant)
     return [
         *check_equipment(plant),
+        *check_steam(plant),
         *_clashes(plant),
         *_meters(plant, known),
         *_expressions(plant, known),
@@ -82,7 +85,9 @@ def _how_to_bring(plant: Contents, name: str) -> str | None:
     """The fix for a name that a stream or node would bring, had it one more key."""
     owner, _, part = name.rpartition(".")
     if owner in plant.streams and part == "T":
-        return f"Give stream {owner} a cp, and it has a temperature."
+        return f"Give stream {owner} a cp or a fluid, and it has a temperature."
+    if owner in plant.streams and part in ("p", "h", "x") and part not in plant.components:
+        return f'Give stream {owner} "fluid: wet"{" and no fixed dryness" if part == "x" else ", water or steam"}.'
     if owner in plant.streams and part in plant.components:
         return f"Add {part} to the components of stream {owner}."
     if owner in plant.nodes and part in NODE_TYPES[plant.nodes[owner].type] and part in _HEATS:
@@ -107,6 +112,11 @@ def _expressions(plant: Contents, known: Collection[str]) -> Iterator[Flaw]:
     suggest = Suggester()
 
     def flaws(tree: Tree, name: str | None = None) -> Iterator[str]:
+        try:
+            tree = written_out(plant, tree)
+        except ValueError as error:
+            yield str(error)
+            return
         for used in names_in(tree):
             if used not in known and used not in constants:
                 fix = _how_to_bring(plant, used) or suggest(

@@ -73,11 +73,25 @@ def _molar_masses(value: object) -> dict[str, float]:
     return masses
 
 
+def _tables(value: object) -> dict[str, list[list[float]]]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"is {values.quoted(value)}. Give a mapping, such as {{dip: [[0, 0], [9, 85]]}}.")
+    tables = {}
+    for name, given in value.items():
+        try:
+            tables[values.text(name)] = values.points(given)
+        except ValueError as error:
+            raise ValueError(f"include {name}, which {error}", name) from None
+    return tables
+
+
 SETTINGS: dict[str, Callable[[object], object]] = {
     "name": values.text,
     "unit": values.text,
     "time_unit": values.text,
     "temperature_unit": values.text,
+    "pressure_unit": values.text,
+    "atmosphere": values.number,
     "method": values.text,
     "options": _options,
     "components": _components,
@@ -85,6 +99,7 @@ SETTINGS: dict[str, Callable[[object], object]] = {
     "molar_masses": _molar_masses,
     "reference_temperature": values.number,
     "readings": reading_rules.section,
+    "tables": _tables,
 }
 
 
@@ -100,6 +115,8 @@ class Contents:
     unit: str | None = None
     time_unit: str | None = None
     temperature_unit: str | None = None
+    pressure_unit: str | None = None
+    atmosphere: float | None = None  # what a gauge pressure leaves out, if not the standard one
     method: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     components: tuple[str, ...] = ()
@@ -107,6 +124,7 @@ class Contents:
     molar_masses: dict[str, float] = field(default_factory=dict)
     reference_temperature: float = 0.0
     readings: dict[str, Any] = field(default_factory=dict)  # how its files are to be read
+    tables: dict[str, list[list[float]]] = field(default_factory=dict)  # pairs [x, y], x rising
     nodes: dict[str, Node] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
     meters: dict[str, Meter] = field(default_factory=dict)
@@ -199,6 +217,13 @@ class Contents:
             constant = 1.0
             flaws.append(Flaw(("constants", name), f"constant {name} {error}"))
         return self._keep(self.constants, name, constant, flaws)
+
+    def add_table(self, name: object, points: object) -> list[Flaw]:
+        name, flaws = self._new_name("tables", name)
+        try:
+            return self._keep(self.tables, name, values.points(points), flaws)
+        except ValueError as error:
+            return [*flaws, Flaw(("tables", name), f"table {name} {error}")]
 
     def add_definition(self, name: object, expression: object) -> list[Flaw]:
         name, flaws = self._new_name("definitions", name)

@@ -46,7 +46,7 @@ def from_document(document: object) -> tuple[Contents, list[Flaw]]:
         if key in SETTINGS:
             flaws += plant.set(key, document[key])
         elif key not in _KEYS:
-            fix = suggest(str(key), _KEYS, f"The keys are {listing(_KEYS, most=20)}.")
+            fix = suggest(str(key), _KEYS, f"The keys are {listing(_KEYS, most=30)}.")
             flaws.append(Flaw((key,), f'"{key}" is not a key of a plant file. {fix}'))
     for key, (add, bare) in RECORDS.items():
         for name, fields in section(key, Mapping).items():

@@ -7,6 +7,7 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.records import Node
 
 SIDES = ("hot", "cold")
+MACHINES = ("turbine", "pump")  # they give or take power
 
 
 class Junction(NamedTuple):
@@ -28,7 +29,7 @@ def is_network(plant: Contents) -> bool:
     return (
         not plant.components
         and all(n.type in ("unit", "tank") and not _heated(n) for n in plant.nodes.values())
-        and all(s.cp is s.latent is s.components is None for s in plant.streams.values())
+        and all(s.cp is s.latent is s.components is s.fluid is s.dryness is None for s in plant.streams.values())
     )
 
 
@@ -76,12 +77,17 @@ def present(plant: Contents, junction: Junction) -> list[str]:
     return [component for component in plant.components if component in found]
 
 
+def carries_heat(plant: Contents, stream: str) -> bool:
+    """Whether it has a temperature and an enthalpy."""
+    return plant.streams[stream].cp is not None or plant.streams[stream].fluid is not None
+
+
 def balances_energy(plant: Contents, junction: Junction) -> bool:
     node = junction.node
-    if node.type == "exchanger" or _heated(node):
+    if node.type in ("exchanger", *MACHINES) or _heated(node):
         return True
-    if node.type == "mixer":
-        return any(plant.streams[stream].cp is not None for stream in junction.streams)
+    if node.type in ("mixer", "valve"):
+        return any(carries_heat(plant, stream) for stream in junction.streams)
     return any(reaction.heat is not None for reaction in node.reactions)
 
 

@@ -10,6 +10,7 @@ from dr_pyomo.plant.equipment import (
     Junction,
     balances_energy,
     carried,
+    carries_heat,
     is_network,
     junctions,
     present,
@@ -35,14 +36,20 @@ def check_equipment(plant: Contents) -> Iterator[Flaw]:
     for junction in places.values():
         if junction.owner not in unsure:
             label = f"{junction.node.type} {junction.name}"
-            for check in (_splitter, _heat_capacities, _passage, _reactions):
+            for check in (_splitter, _machine, _heat_capacities, _passage, _reactions):
                 for wrong in check(plant, junction):
                     yield Flaw(("nodes", junction.owner), f"{label} {wrong}")
 
 
 def _streams(plant: Contents, suggest: Suggester) -> Iterator[Flaw]:
     for name, stream in plant.streams.items():
-        if stream.latent is not None and stream.cp is None:
+        if stream.fluid and not (stream.cp is stream.latent is None):
+            message = f"stream {name} has a fluid, and a cp or a latent heat too. Keep one."
+            yield Flaw(("streams", name, "fluid"), message)
+        elif stream.dryness is not None and stream.fluid != "wet":
+            message = f'stream {name} has a dryness, but is not wet. Give it "fluid: wet".'
+            yield Flaw(("streams", name, "dryness"), message)
+        elif stream.latent is not None and stream.cp is None:
             message = f"stream {name} has a latent heat but no cp. Give it a cp."
             yield Flaw(("streams", name, "latent"), message)
         for component in stream.components or ():
@@ -89,19 +96,34 @@ def _splitter(plant: Contents, junction: Junction) -> Iterator[str]:
             f"keeps the composition of {inlet}, but other components are listed for "
             f"{listing(odd)}. List the same, or make it a unit."
         )
-    heated = [stream for stream in junction.streams if plant.streams[stream].cp is not None]
-    heats = {(plant.streams[s].cp, plant.streams[s].latent or 0.0) for s in heated}
-    if len(heats) > 1:
+    heated = {s: plant.streams[s] for s in junction.streams if carries_heat(plant, s)}
+    if len({(each.cp, each.latent or 0.0, each.fluid) for each in heated.values()}) > 1:
+        what = "the fluid" if any(each.fluid for each in heated.values()) else "cp or latent"
         yield (
-            f"only divides a stream, but cp or latent differs among {listing(heated)}. "
+            f"only divides a stream, but {what} differs among {listing(list(heated))}. "
             "Make them the same, or make it a unit."
         )
 
 
+def _machine(plant: Contents, junction: Junction) -> Iterator[str]:
+    node, counts = junction.node, (len(junction.inlets), len(junction.outlets))
+    if (node.type == "valve" or node.efficiency is not None) and counts != (1, 1):
+        opening = "has" if node.type == "valve" else "has an efficiency, and so needs"
+        yield (
+            f"{opening} one stream in and one out, not {counts[0]} and {counts[1]}. Put a mixer "
+            "before it, or a splitter after it."
+        )
+    elif node.efficiency is not None:
+        wanted = ("steam", "wet") if node.type == "turbine" else ("water", "wet")
+        if odd := [s for s in junction.streams if plant.streams[s].fluid not in wanted]:
+            fluids = listing(wanted, last="or")
+            yield f"has an efficiency, which needs steam tables. Give {listing(odd)} the fluid {fluids}."
+
+
 def _heat_capacities(plant: Contents, junction: Junction) -> Iterator[str]:
-    lacking = [stream for stream in junction.streams if plant.streams[stream].cp is None]
+    lacking = [stream for stream in junction.streams if not carries_heat(plant, stream)]
     if lacking and balances_energy(plant, junction):
-        fix = "Give each a cp, or make the node a plain unit, which balances no energy."
+        fix = "Give each a cp or a fluid, or make the node a plain unit, which balances no energy."
         yield f"has an energy balance, but there is no cp for {listing(lacking)}. {fix}"
 
 

@@ -59,7 +59,7 @@ def minus(left: Tree, right: Tree) -> Tree:
 
 def leaves_of(tree: Tree) -> Iterator[float | int | str]:
     if isinstance(tree, tuple):
-        for operand in tree[1:]:
+        for operand in tree[1 + (tree[0] == "lookup") :]:  # a table's name is no leaf
             yield from leaves_of(operand)
     else:
         yield tree

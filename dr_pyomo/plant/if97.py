@@ -5,7 +5,7 @@ Pressures are in MPa, temperatures in K, and the rest in kJ and kg. `m` is an `A
 IF97's series run wild outside their regions, where a solver's trial or a dead thermocouple may well
 lie. So each argument is held just past the edge of the range, and the property goes on from there
 with a constant slope. The joins have continuous second derivatives, and inside the range nothing is
-changed. `outside` says when a state has left it.
+changed.
 """
 
 from collections.abc import Callable, Iterable

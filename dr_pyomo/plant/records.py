@@ -27,6 +27,7 @@ class Node(NamedTuple):
     reactions: tuple[Reaction, ...] = ()
     duty: float | str | None = None  # a number, or "unknown"
     loss: float | str | None = None
+    efficiency: float | str | None = None  # isentropic: a number, or "unknown"
 
 
 class Stream(NamedTuple):
@@ -38,6 +39,8 @@ class Stream(NamedTuple):
     cp: tuple[float, ...] | None = None  # a polynomial in the temperature
     latent: float | None = None
     components: tuple[str, ...] | None = None  # None for all of the plant's
+    fluid: str | None = None  # one of FLUIDS, in the place of a cp
+    dryness: float | None = None  # of a wet one, if it is fixed
 
 
 class Meter(NamedTuple):
@@ -73,7 +76,11 @@ NODE_TYPES: dict[str, tuple[str, ...]] = {
     "splitter": (),
     "exchanger": ("hot", "cold", "loss"),
     "reactor": ("reactions", "duty", "loss"),
+    "turbine": ("efficiency", "loss"),
+    "pump": ("efficiency", "loss"),
+    "valve": (),
 }
+FLUIDS = ("water", "steam", "wet")
 
 # A plant file says `from` and `to`, which Python cannot use as argument names.
 FILE_KEYS = {"source": "from", "target": "to"}
@@ -82,9 +89,15 @@ FILE_KEYS = {"source": "from", "target": "to"}
 def _node_type(value: object) -> str:
     kind = values.text(value)
     if kind not in NODE_TYPES:
-        fix = suggest(kind, NODE_TYPES, f"Use {listing(list(NODE_TYPES), last='or')}.")
+        fix = suggest(kind, NODE_TYPES, f"Use {listing(list(NODE_TYPES), 20, 'or')}.")
         raise ValueError(f'is "{kind}", which is not a type of node. {fix}')
     return kind
+
+
+def _fluid(value: object) -> str:
+    if (fluid := values.text(value).lower()) not in FLUIDS:
+        raise ValueError(f'is "{value}". Use {listing(FLUIDS, last="or")}, or give the stream a cp.')
+    return fluid
 
 
 _CONVERTERS: dict[str, Callable[[object], object]] = {
@@ -112,6 +125,9 @@ _CONVERTERS: dict[str, Callable[[object], object]] = {
     "cp": values.polynomial,
     "latent": values.number,
     "components": values.names,
+    "fluid": _fluid,
+    "dryness": values.share,
+    "efficiency": values.efficiency,
 }
 _FIELDS: dict[type, dict[str, str]] = {
     kind: {FILE_KEYS.get(field, field): field for field in kind._fields}

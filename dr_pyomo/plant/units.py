@@ -8,6 +8,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
+from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -91,6 +92,7 @@ _SHORTHAND |= {"mtpd": "mt/d", "mtph": "mt/h", "stph": "st/h", "stpd": "st/d", "
 _SHORTHAND |= {"scfm": "scf/min", "scfh": "scf/h", "scfd": "scf/d", "mscfd": "mscf/d"}
 _SHORTHAND |= {"mmscfd": "mmscf/d", "mg/l": "mg/l", "mg/kg": "mg/kg", "mg/m3": "mg/m3"}
 _GAUGE = "?gauge"
+STANDARD_ATMOSPHERE = 101_325.0  # Pa
 _DOUBTFUL = {
     "Write t, kt, short ton or long ton.": ("mt", "Mt", "ton", "tons", "st", "lt"),
     "Give the meter its unit in USgal or UKgal, such as USgal/min.": ("gal",),
@@ -126,8 +128,9 @@ SAME = Conversion()
 
 
 @lru_cache(maxsize=1024)
-def conversion(given: str, wanted: str) -> Conversion:
-    """ValueError says why there is none."""
+def conversion(given: str, wanted: str, atmosphere: float | None = None) -> Conversion:
+    """ValueError says why there is none. Between a gauge and an absolute pressure there is one only
+    with the `atmosphere`'s, in Pa."""
     source, target = _powers(given), _powers(wanted)
     source, target = _settled(source, target), _settled(target, source)
     if source == target:
@@ -136,10 +139,15 @@ def conversion(given: str, wanted: str) -> Conversion:
     ratio.subtract(target)
     opening = f'"{given[:40]}" cannot be converted to "{wanted[:40]}"'
     if ratio[_GAUGE]:
-        raise ValueError(
-            f"{opening}, as only one is a gauge pressure. Give the variable the gauge unit, and "
-            "add the atmosphere's pressure in its equations."
-        )
+        if atmosphere is None:
+            raise ValueError(f"{opening}, as only one is a gauge pressure. Correct one.")
+        pascals = Counter({"pascal": 1})
+        pascals.subtract({symbol: power for symbol, power in target.items() if symbol != _GAUGE})
+        sign = ratio.pop(_GAUGE)
+        with suppress(TypeError, ArithmeticError, AttributeError):  # the other is no pressure
+            offset = sign * atmosphere * _by_pint({}, {}, pascals).factor
+            return Conversion(_by_pint({}, {}, ratio).factor, offset)
+        raise ValueError(f"{opening}, which measures something else. Correct one.")
     if unknown := [symbol[1:] for symbol, power in ratio.items() if power and symbol[0] == "?"]:
         for advice, symbols in _DOUBTFUL.items():
             if doubtful := [symbol for symbol in unknown if symbol in symbols]:
@@ -177,6 +185,10 @@ def is_unit(text: str) -> bool:
     """Whether a cell or a heading's bracket holds a unit, convertible or not, and not a remark."""
     powers = _powers(text) if len(text) < 40 else {}
     return bool(powers) and all(symbol[0] != "?" or symbol[1:] in _OTHERS for symbol in powers)
+
+
+def is_gauge(unit: str) -> bool:
+    return _GAUGE in _powers(unit)
 
 
 def spelt_alike(first: str, second: str) -> bool:

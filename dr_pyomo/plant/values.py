@@ -6,6 +6,7 @@ Each converter raises ValueError with the rest of a sentence that begins with th
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 UNKNOWN = "unknown"
@@ -70,10 +71,10 @@ def amount(value: object) -> Amount:
         return Amount(float(value))  # the commonest form, which needs no further check
     try:
         if isinstance(value, str) and "%" in value:
-            share, _, rest = (part.strip() for part in value.partition("%"))
+            percent, _, rest = (part.strip() for part in value.partition("%"))
             if rest and not rest.startswith("+"):
                 raise ValueError
-            result = Amount(number(rest[1:]) if rest else 0.0, number(share))
+            result = Amount(number(rest[1:]) if rest else 0.0, number(percent))
         else:
             result = Amount(number(value))
     except ValueError:
@@ -121,6 +122,39 @@ def polynomial(value: object) -> tuple[float, ...]:
         fix = "Give a positive number, or up to ten coefficients [a, b, c] of a + b*T + c*T^2."
         raise ValueError(f"is {quoted(value)}. {fix}")
     return result
+
+
+def points(value: object) -> list[list[float]]:
+    """A table: pairs [x, y], or {x: [...], y: [...]}, in rising or falling order of x."""
+    try:
+        if isinstance(value, Mapping) and value.keys() == {"x", "y"}:
+            value = zip(items(value["x"]), items(value["y"]), strict=True)
+        pairs = value.items() if isinstance(value, Mapping) else items(value)
+        rows = [[number(x), number(y)] for x, y in map(items, pairs)]
+    except ValueError:
+        raise ValueError("is not a list of numbers in pairs. Write it like [[0, 0], [10, 85]].") from None
+    if not 2 <= len(rows) <= 10_000:
+        raise ValueError(f"has {len(rows):,} points. Give between 2 and 10,000.")
+    rows = rows if rows[0][0] < rows[-1][0] else rows[::-1]
+    if odd := [(a[0], b[0]) for a, b in pairwise(rows) if a[0] >= b[0]]:
+        raise ValueError(f"has x = {odd[0][0]:g} beside {odd[0][1]:g}. Give each x once, in order.")
+    return rows
+
+
+def share(value: object) -> float:
+    """A dryness or an efficiency: 0.9, or 90%."""
+    in_percent = isinstance(value, str) and value.strip().endswith("%")
+    result = number(str(value).strip()[:-1]) / 100 if in_percent else number(value)
+    if not 0 <= result <= 1:
+        raise ValueError(f"is {quoted(value)}. Give a fraction between 0 and 1, such as 0.9.")
+    return result
+
+
+def efficiency(value: object) -> float | str:
+    unknown = isinstance(value, str) and value.strip().lower() == UNKNOWN
+    if not (unknown or share(value)):
+        raise ValueError(f'is 0. Give a fraction such as 0.85, or "{UNKNOWN}".')
+    return UNKNOWN if unknown else share(value)
 
 
 def heat(value: object) -> float | str:

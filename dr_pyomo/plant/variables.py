@@ -4,14 +4,18 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from dr_pyomo.plant.calls import steam_arguments
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.equipment import carried
-from dr_pyomo.plant.units import per_time
+from dr_pyomo.plant.equipment import MACHINES, carried, carries_heat
+from dr_pyomo.plant.units import SAME, conversion, convertible, per_time
 from dr_pyomo.plant.values import UNKNOWN
 
 MATERIAL, TEMPERATURE, HEAT, EXTENT = "material", "temperature", "heat", "extent"
+PRESSURE, DRYNESS, ENTHALPY, EFFICIENCY = "pressure", "dryness", "enthalpy", "efficiency"
 FRACTION = "fraction of "  # and the component's name
 ENDS = ("opening", "closing")
+_TIMES = {1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d", 604800.0: "week"}
+_HEAT_UNITS = {"kg/s": "kW", "t/s": "MW", "t/h": "MJ/h", "kg/h": "kJ/h", "t": "MJ", "kg": "kJ"}
 
 
 class Quantity(NamedTuple):
@@ -28,8 +32,15 @@ class Quantity(NamedTuple):
 def implied(plant: Contents) -> Iterator[Quantity]:
     """The variables that nodes and streams bring, besides the flows and the stocks."""
     for name, stream in plant.streams.items():
-        if stream.cp is not None:
+        if stream.fluid:
+            yield Quantity(f"{name}.p", PRESSURE, unit=plant.pressure_unit)
+        if carries_heat(plant, name):
             yield Quantity(f"{name}.T", TEMPERATURE, unit=plant.temperature_unit)
+        if stream.fluid == "wet" and stream.dryness is None:
+            # A bound at 0 or 1 would only hinder a saturated stream.
+            yield Quantity(f"{name}.x", DRYNESS, -0.2, 1.2, unit="1")
+        if stream.fluid:
+            yield Quantity(f"{name}.h", ENTHALPY, unit="kJ/kg")
         if plant.components:
             yield from (_fraction(plant, name, component) for component in carried(plant, name))
     for name, node in plant.nodes.items():
@@ -41,9 +52,46 @@ def implied(plant: Contents) -> Iterator[Quantity]:
             yield Quantity(f"{name}.duty", HEAT)
         if node.loss == UNKNOWN:
             yield Quantity(f"{name}.loss", HEAT)
+        if node.type in MACHINES:
+            yield Quantity(f"{name}.power", HEAT)
+        if node.efficiency == UNKNOWN:
+            yield Quantity(f"{name}.efficiency", EFFICIENCY, unit="1")
         for reaction in node.reactions:
             low = -math.inf if reaction.reversible else 0.0
             yield Quantity(f"{name}.{reaction.name}", EXTENT, low)
+
+
+def steam_variables(plant: Contents) -> dict[str, tuple[str, str | None]]:
+    """The kind and unit of the user's own variables that are given to steam functions."""
+    kinds = {
+        "p": (PRESSURE, plant.pressure_unit),
+        "T": (TEMPERATURE, plant.temperature_unit),
+        "x": (DRYNESS, "1"),
+    }
+    own = plant.variables.keys() | plant.definitions.keys()
+    return {name: kinds[role] for name, role in steam_arguments(plant).items() if name in own}
+
+
+def heat_unit(plant: Contents) -> str | None:
+    """That of a flow times kJ/kg, where enthalpies are known to be in kJ/kg.
+
+    They are with steam. With heat capacities alone they are taken to be if the flows are in kg/s,
+    each cp has the size that it would in kJ/(kg K), and no meter reads in calories or Btu.
+    """
+    if not plant.unit or not any(convertible(plant.unit, mass) for mass in ("kg/s", "kg")):
+        return None
+    alike = (u for u in _HEAT_UNITS if convertible(plant.unit, u) and conversion(plant.unit, u) == SAME)
+    rate = per_time(plant.unit)
+    other = f"kJ {rate[0]}/kg/{_TIMES[rate[1]]}" if rate else f"kJ {plant.unit}/kg"
+    unit = _HEAT_UNITS.get(next(alike, ""), other)
+    if plant.pressure_unit:
+        return unit
+    cps = [stream.cp[0] for stream in plant.streams.values() if stream.cp]
+    units = " ".join(meter.unit or "" for meter in plant.meters.values()).lower()
+    degree = plant.temperature_unit or "K"
+    kelvin = convertible(degree, "K") and conversion(degree, "K").factor == 1
+    usual = cps and all(0.1 < cp < 20 for cp in cps) and "cal" not in units and "btu" not in units
+    return unit if unit == "kW" and kelvin and usual else None
 
 
 def stocks(plant: Contents) -> dict[str, tuple[str, str | None]]:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.equipment import Junction, balances_energy, carried, junctions, present
+from dr_pyomo.plant.equipment import MACHINES, Junction, balances_energy, carried, carries_heat, junctions, present
 from dr_pyomo.plant.expressions import Tree, minus
 from dr_pyomo.plant.reactions import Reaction
 from dr_pyomo.plant.values import UNKNOWN
@@ -23,7 +23,7 @@ class Place(NamedTuple):
 
     junction: str
     component: str | None
-    kept: bool = False  # the row equates an outlet's fraction or temperature to the one inlet's
+    kept: bool = False  # the row equates an outlet's content or temperature to the one inlet's
 
 
 class Row(NamedTuple):
@@ -34,6 +34,7 @@ class Row(NamedTuple):
     tree: Tree
     place: Place | None = None
     layer: str | None = None
+    subject: str | None = None  # what notes on its calls name, if not the row
 
 
 def equipment_rows(plant: Contents) -> Iterator[Row]:
@@ -44,9 +45,17 @@ def equipment_rows(plant: Contents) -> Iterator[Row]:
         else:
             yield from _component_balances(plant, junction)
         if junction.node.type == "splitter":
-            yield from _same_temperatures(plant, junction)
+            yield from _same_states(plant, junction)
+        elif junction.node.type == "valve" and balances_energy(plant, junction):
+            tree = minus(*(specific_enthalpy(plant, stream) for stream in junction.streams))
+            yield Row(f"heat at {junction.name}", ENERGY, tree, Place(junction.name, None, True))
         elif balances_energy(plant, junction):
             yield _energy_balance(plant, junction)
+        if junction.node.efficiency is not None:
+            yield _isentropic(plant, junction)
+    for stream in plant.streams:
+        for name, tree in state_of(plant, stream).items():
+            yield Row(f"the state {name}", ENERGY, minus(name, tree), subject=f"stream {stream}")
     if plant.components_complete:
         for stream in plant.streams:
             if components := carried(plant, stream):
@@ -73,9 +82,21 @@ def stock_rows(plant: Contents, gauged: Collection[Stock]) -> Iterator[Row]:
             yield from (_sum_to_one(stock, plant.components) for stock in (opening, closing))
 
 
+def state_of(plant: Contents, stream: str) -> dict[str, Tree]:
+    """The variables of a fluid that follow from its others."""
+    record, found = plant.streams[stream], dict[str, Tree]()
+    if record.fluid:
+        found[f"{stream}.h"] = _property("h", plant, stream)
+    if record.fluid == "wet":
+        found[f"{stream}.T"] = ("T_sat", f"{stream}.p")
+    return found
+
+
 def specific_enthalpy(plant: Contents, stream: str) -> Tree:
-    """latent + ∫ cp dT from the reference temperature, by Horner's rule."""
+    """A fluid's own, or else latent + ∫ cp dT from the reference temperature, by Horner's rule."""
     record, temperature = plant.streams[stream], f"{stream}.T"
+    if record.fluid:
+        return f"{stream}.h"
     factors = [value / power for power, value in enumerate(record.cp or (), 1)]
     at_reference = sum(f * plant.reference_temperature**k for k, f in enumerate(factors, 1))
     tree: Tree = ("*", factors[-1], temperature)
@@ -87,6 +108,12 @@ def specific_enthalpy(plant: Contents, stream: str) -> Tree:
 
 def total(parts: Sequence[Tree]) -> Tree:
     return ("+", *parts) if parts else 0.0
+
+
+def _property(symbol: str, plant: Contents, stream: str) -> Tree:
+    fluid, dryness = plant.streams[stream].fluid, plant.streams[stream].dryness
+    second = f"{stream}.{'x' if fluid == 'wet' else 'T'}" if dryness is None else dryness
+    return (f"{symbol}_{fluid}", f"{stream}.p", second)
 
 
 def _independent(plant: Contents, components: Sequence[str]) -> Sequence[str]:
@@ -115,13 +142,27 @@ def _same_fractions(plant: Contents, junction: Junction) -> Iterator[Row]:
             yield Row(label, COMPONENT, tree, Place(name, component, kept=True))
 
 
-def _same_temperatures(plant: Contents, junction: Junction) -> Iterator[Row]:
+def _same_states(plant: Contents, junction: Junction) -> Iterator[Row]:
     name, inlet = junction.name, junction.inlets[0]
-    heated = [stream for stream in junction.streams if plant.streams[stream].cp is not None]
+    heated = [stream for stream in junction.streams if carries_heat(plant, stream)]
     for outlet in heated[1:]:
         place = Place(name, None, kept=True) if heated[0] == inlet else None
-        tree = minus(f"{heated[0]}.T", f"{outlet}.T")
-        yield Row(f"the temperature from {name} to {outlet}", ENERGY, tree, place)
+        parts = {"h": "enthalpy", "p": "pressure"} if plant.streams[outlet].fluid else {}
+        for part, word in (parts or {"T": "temperature"}).items():
+            tree = minus(f"{heated[0]}.{part}", f"{outlet}.{part}")
+            label = f"the {word} from {name} to {outlet}"
+            yield Row(label, ENERGY, tree, None if part == "p" else place)
+
+
+def _isentropic(plant: Contents, junction: Junction) -> Row:
+    (inlet, outlet), name, node = junction.streams, junction.name, junction.node
+    function = "h_expanded" if node.type == "turbine" else "h_pumped"
+    ideal = minus((function, f"{outlet}.p", _property("s", plant, inlet)), f"{inlet}.h")
+    actual = minus(f"{outlet}.h", f"{inlet}.h")
+    less, more = (actual, ideal) if node.type == "turbine" else (ideal, actual)
+    efficiency = f"{name}.efficiency" if node.efficiency == UNKNOWN else node.efficiency
+    tree = minus(less, ("*", efficiency, more))
+    return Row(f"the efficiency of {name}", ENERGY, tree)
 
 
 def _component_balances(plant: Contents, junction: Junction) -> Iterator[Row]:
@@ -160,6 +201,8 @@ def _energy_balance(plant: Contents, junction: Junction) -> Row:
     cold = name == f"{owner}.cold"
     if node.type == "exchanger":
         (gains if cold else losses).append(f"{owner}.duty")
+    if node.type in MACHINES:
+        (gains if node.type == "pump" else losses).append(f"{owner}.power")
     if node.duty is not None:
         gains.append(f"{owner}.duty" if node.duty == UNKNOWN else node.duty)
     if node.loss is not None and not cold:

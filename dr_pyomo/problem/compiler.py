@@ -1,6 +1,7 @@
 """Flowsheet → Problem."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from functools import cache
 
@@ -9,6 +10,7 @@ import numpy as np
 from dr_pyomo.arrays import Entries, entries
 from dr_pyomo.errors import InputError, listing, warn
 from dr_pyomo.plant import values
+from dr_pyomo.plant.calls import Call, written_out
 from dr_pyomo.plant.checks import check
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import is_network, junction_names, stream_ends
@@ -21,8 +23,9 @@ from dr_pyomo.plant.expressions import (
     substitute,
 )
 from dr_pyomo.plant.records import Stream, refuse_flaws
-from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, stock_quantities, stocks
-from dr_pyomo.problem.balances import EQUATION, MASS, Row, Stock, equipment_rows, stock_rows
+from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, steam_variables, stock_quantities, stocks
+from dr_pyomo.problem.balances import EQUATION, MASS, Row, Stock, equipment_rows, state_of, stock_rows
+from dr_pyomo.problem.domains import Use
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.terms import Term, Terms, addends
 
@@ -30,7 +33,16 @@ from dr_pyomo.problem.terms import Term, Terms, addends
 def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     """Compile a plant. Stocks and definitions become variables if metered or named in `read`."""
     refuse_flaws(check(plant))
-    defined = {name: parse_expression(text) for name, text in plant.definitions.items()}
+    calls: dict[str, list[Call]] = defaultdict(list)  # by the place that makes them
+
+    def in_full(tree: Tree, label: str) -> Tree:
+        needed = plant.tables or plant.pressure_unit
+        return written_out(plant, tree, calls[label]) if needed else tree
+
+    defined = {
+        name: in_full(parse_expression(text), f"definition {name}")
+        for name, text in plant.definitions.items()
+    }
     relations = [
         (equation, tree, relation)
         for equation in plant.equations
@@ -46,6 +58,8 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
     if not shown:
         raise InputError("The plant has no streams or variables. Add some.")
     equipment = [] if is_network(plant) else list(equipment_rows(plant))
+    if plant.pressure_unit:
+        equipment = [r._replace(tree=in_full(r.tree, r.subject or r.label)) for r in equipment]
     rows = [*equipment, *stock_rows(plant, gauged)]
     rows += [
         Row(f"definition {n}", EQUATION, minus(n, defined[n])) for n in defined if n in metered
@@ -57,7 +71,7 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
             number = flows + len(quantities)
             slack = ("*", 1.0 if relation == "<=" else -1.0, number)
             quantities.append(Quantity(f"slack {number - shown + 1} of {label}", None, 0))
-        rows.append(Row(label, EQUATION, ("+", tree, slack), layer=equation.layer))
+        rows.append(Row(label, EQUATION, ("+", in_full(tree, label), slack), layer=equation.layer))
 
     names = [*plant.streams, *(quantity.name for quantity in quantities)]
     limited: list[Stream | Quantity] = [*plant.streams.values(), *quantities]
@@ -103,6 +117,16 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
         rhs=rhs,
         derived_names=derived,
         derived=Terms(formulas, (len(derived), len(names))),
+        uses=[
+            Use(label, call._replace(arguments=tuple(substitute(a, meaning) for a in call.arguments)))
+            for label in sorted(calls, key=lambda label: not label.startswith("stream "))
+            for call in calls[label]
+        ],
+        states={
+            index[name]: substitute(written_out(plant, tree), meaning)
+            for stream in (plant.streams if plant.pressure_unit else ())
+            for name, tree in state_of(plant, stream).items()
+        },
     )
     _warn_of_dead_ends(problem)
     return problem
@@ -135,8 +159,9 @@ def _quantities(plant: Contents, gauged: list[Stock]) -> list[Quantity]:
     """The variables that follow the streams. A declared one may narrow one that is implied."""
     found = {quantity.name: quantity for quantity in implied(plant)}
     found |= {each.name: each for stock in gauged for each in stock_quantities(plant, *stock)}
+    typed = steam_variables(plant)
     for name, (low, high, start, _) in plant.variables.items():
-        own = found.get(name) or Quantity(name, None)
+        own = found.get(name) or Quantity(name, typed[name][0] if name in typed else None)
         found[name] = Quantity(name, own.kind, max(own.min, low), min(own.max, high), start)
     return list(found.values())
 

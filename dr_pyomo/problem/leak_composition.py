@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.equipment import Junction, carried, junctions
+from dr_pyomo.plant.equipment import Junction, carried, carries_heat, junctions
 from dr_pyomo.plant.expressions import Tree, minus, substitute
 from dr_pyomo.problem.balances import Place, specific_enthalpy, total
 from dr_pyomo.problem.terms import Term
@@ -69,7 +69,7 @@ class LeakComposition:
         if component is not None:
             parts = {s: f"{s}.{component}" for s in streams if component in carried(plant, s)}
         else:
-            streams = [stream for stream in streams if plant.streams[stream].cp is not None]
+            streams = [stream for stream in streams if carries_heat(plant, stream)]
             parts = {stream: specific_enthalpy(plant, stream) for stream in streams}
         if not parts:
             return 0.0 if streams and component is not None else None
@@ -81,7 +81,7 @@ class LeakComposition:
     def _outlet_change(
         self, junction: Junction, component: str | None, content: Tree | None
     ) -> Tree:
-        """Return the change in the outlets' fraction or temperature per unit of material added.
+        """Return the change in the outlets' content or temperature per unit of material added.
 
         The junction is one whose outlets otherwise equal its only inlet, such as a splitter.
         """
@@ -90,8 +90,8 @@ class LeakComposition:
         assert inlet_content is not None
         assert content is not None
         flow = total([*junction.outlets, _TINY_FLOW])
-        if component is None:
-            cp = self._plant.streams[inlet].cp or ()
+        cp = self._plant.streams[inlet].cp
+        if component is None and cp and junction.node.type == "splitter":  # else the row is in h
             cp_terms = [("*", c, ("**", f"{inlet}.T", float(k))) for k, c in enumerate(cp[1:], 1)]
             flow = ("*", flow, total([cp[0], *cp_terms]))
         return ("/", minus(content, inlet_content), flow)

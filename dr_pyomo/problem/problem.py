@@ -1,7 +1,7 @@
 """The compiled plant that every method works on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations
 from typing import Any
@@ -12,8 +12,10 @@ from dr_pyomo.arrays import Bools, Entries, Floats, entries
 from dr_pyomo.faults import Fault
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import stream_ends
+from dr_pyomo.plant.expressions import Tree
 from dr_pyomo.plant.variables import MATERIAL, stock_unit, stocks
 from dr_pyomo.problem.balances import EQUATION, Place
+from dr_pyomo.problem.domains import Use
 from dr_pyomo.problem.leak_composition import LeakComposition
 from dr_pyomo.problem.terms import Terms
 
@@ -47,6 +49,8 @@ class Problem:
     rhs: Floats
     derived_names: list[str]
     derived: Terms
+    uses: Sequence[Use] = ()  # the calls that hold only over a range
+    states: Mapping[int, Tree] = field(default_factory=dict)  # a fluid's variables, from its others
 
     @cached_property
     def index(self) -> dict[str, int]:

@@ -7,17 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from dr_pyomo.errors import InputError, listing, warn
+from dr_pyomo.plant.calls import atmosphere
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.expressions import Tree, parse_expression
 from dr_pyomo.plant.readings import Readings
 from dr_pyomo.plant.records import Meter
-from dr_pyomo.plant.units import SAME, Conversion, conversion, convertible, per_time
+from dr_pyomo.plant.units import SAME, Conversion, conversion, convertible, is_gauge, per_time
 from dr_pyomo.plant.values import Amount
 from dr_pyomo.plant.variables import (
     FRACTION,
+    HEAT,
     MATERIAL,
     TEMPERATURE,
+    heat_unit,
     implied,
+    steam_variables,
     stock_quantities,
     stocks,
 )
@@ -47,7 +51,9 @@ def with_converted_meters(plant: Contents) -> Contents:
     for tag, (factor, offset) in _conversions(plant, own, "").items():
         sigma, limit, nominal = meters[tag].sigma, meters[tag].limit, meters[tag].nominal
         systematic = meters[tag].systematic
-        if offset and any(amount and amount.percent for amount in (sigma, limit, systematic)):
+        gauge = is_gauge(own[tag]) and nominal is None  # `converted` works out its percent sigma
+        amounts = None if gauge else sigma, limit, systematic
+        if offset and any(amount and amount.percent for amount in amounts):
             raise InputError(f'meter {tag} reads in "{own[tag]}", and {_NO_PERCENT}')
         meters[tag] = meters[tag]._replace(
             sigma=scaled(sigma, factor),
@@ -67,10 +73,12 @@ def converted(plant: Contents, readings: Readings) -> Readings:
     changes = _conversions(plant, own, "")
     changes |= _conversions(plant, {**readings.units, **own}, f"{readings.source}: ")
     factors, offsets = np.array([changes.get(tag, SAME) for tag in readings.tags]).reshape(-1, 2).T
+    units = {**readings.units, **own}
+    readings = _with_gauge_sigmas(plant, readings, {t: c for t, c in changes.items() if is_gauge(units[t])})
     relative = readings.percents is not None and (readings.percents > 0).any(axis=0)
     if shifted := [readings.tags[k] for k in np.flatnonzero(relative * offsets)]:
         opening = f"{readings.source}: {listing(shifted)} has a percent sigma"
-        raise InputError(f"{opening} and is a temperature, so {_NO_PERCENT}")
+        raise InputError(f"{opening} and a scale with another zero, so {_NO_PERCENT}")
     _check_plant_sigmas(plant, readings, {t: c for t, c in changes.items() if t not in own})
     return replace(
         readings,
@@ -82,6 +90,29 @@ def converted(plant: Contents, readings: Readings) -> Readings:
             tag: (c.factor, own.get(tag) or readings.units[tag]) for tag, c in changes.items()
         },
     )
+
+
+def _with_gauge_sigmas(
+    plant: Contents, readings: Readings, gauges: Mapping[str, Conversion]
+) -> Readings:
+    """A percentage is of the gauge pressure as read, so it is worked out before the atmosphere's is
+    added. Of a reading of 0 it would be exact, and is taken of the atmosphere's instead."""
+    if not (columns := [(k, t) for k, t in enumerate(readings.tags) if gauges.get(t, SAME).offset]):
+        return readings
+    sigmas, percents = (
+        np.full(readings.values.shape, np.nan) if part is None else part.copy()
+        for part in (readings.sigmas, readings.percents)
+    )
+    for k, tag in columns:
+        meter, size = plant.meters.get(tag), np.abs(readings.values[:, k])
+        if meter and meter.sigma and meter.sigma.percent and (meter.unit or not meter.sigma.absolute):
+            unstated = np.isnan(sigmas[:, k]) & np.isnan(percents[:, k])
+            sigmas[unstated, k], percents[unstated, k] = meter.sigma
+        absolute, relative = np.nan_to_num(sigmas[:, k]), percents[:, k] > 0
+        size = np.where(size + absolute > 0, size, abs(gauges[tag].offset) / gauges[tag].factor)
+        sigmas[relative, k] = (absolute + percents[:, k] / 100 * size)[relative]
+        percents[relative, k] = np.nan
+    return replace(readings, sigmas=sigmas, percents=percents)
 
 
 def refuse_percentages(plant: Contents, readings: Readings) -> None:
@@ -165,6 +196,12 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
                 failures[f'"{stated[tag]}" is not the plant\'s, and {name} has none. {fix}'].append(
                     tag
                 )
+            elif tag in stated and _may_be_another_heat(plant, kind, stated[tag]):
+                warn(
+                    f'{source}{tag} reads in "{stated[tag]}", but {name} has no unit, so it was not '
+                    f"converted. Declare {name} under variables with the unit that the balances "
+                    "give it, such as kW for flows in kg/s and enthalpies in kJ/kg."
+                )
         elif tag in stated:
             if (kind or "").startswith(FRACTION) and _is_concentration(stated[tag]):
                 if not _takes_concentrations(plant):
@@ -175,7 +212,7 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
             elif (kind or "").startswith(FRACTION):
                 by_mass[kind] = tag
             try:
-                if (change := conversion(stated[tag], wanted)) != SAME:
+                if (change := conversion(stated[tag], wanted, atmosphere(plant))) != SAME:
                     changes[tag] = change
             except ValueError as error:
                 amount = name in stocks(plant) and per_time(wanted) and not per_time(stated[tag])
@@ -195,6 +232,13 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
             "was taken to weigh 1 kg. If it does not, give both in one unit."
         )
     return changes
+
+
+def _may_be_another_heat(plant: Contents, kind: str | None, unit: str) -> bool:
+    """For a meter whose variable has no unit."""
+    if kind == HEAT or not plant.pressure_unit:
+        return kind == HEAT
+    return _factor(unit, heat_unit(plant)) not in (None, SAME)
 
 
 def _is_concentration(unit: str) -> bool:
@@ -222,18 +266,24 @@ def variable_units(plant: Contents) -> dict[str, tuple[str | None, str | None]]:
     kinds = {quantity.name: quantity.kind for quantity in quantities}
     kinds |= dict.fromkeys(plant.streams, MATERIAL)
     for name, text in plant.definitions.items():
-        if _is_sum_of_flows(parse_expression(text), kinds):
-            kinds[name] = MATERIAL
+        tree = parse_expression(text)
+        kinds |= {name: kind for kind in (MATERIAL, HEAT) if _is_sum_of(kind, tree, kinds)}
     fixed = {MATERIAL: plant.unit, TEMPERATURE: plant.temperature_unit}
     units = {name: variable.unit for name, variable in plant.variables.items()}
     units |= {name: fixed[kind] for name, kind in kinds.items() if kind in fixed}
     units |= {quantity.name: quantity.unit for quantity in quantities if quantity.unit}
+    if heats := [name for name, kind in kinds.items() if kind == HEAT]:
+        declared = [unit for name in heats if (unit := units.get(name))]
+        shared = declared[0] if len(set(declared)) == 1 else None if declared else heat_unit(plant)
+        units |= {name: units.get(name) or shared for name in heats}
+    for name, (kind, unit) in steam_variables(plant).items():
+        kinds[name], units[name] = kind, unit
     return {name: (kinds.get(name), units.get(name)) for name in [*kinds, *units]}
 
 
-def _is_sum_of_flows(tree: Tree, kinds: Mapping[str, str | None]) -> bool:
+def _is_sum_of(kind: str, tree: Tree, kinds: Mapping[str, str | None]) -> bool:
     if not isinstance(tree, tuple):
-        return isinstance(tree, str) and kinds.get(tree) == MATERIAL
+        return isinstance(tree, str) and kinds.get(tree) == kind
     if tree[:2] == ("*", -1.0) or tree[0] == "+":
-        return all(_is_sum_of_flows(part, kinds) for part in tree[1 + (tree[0] == "*") :])
+        return all(_is_sum_of(kind, part, kinds) for part in tree[1 + (tree[0] == "*") :])
     return False
