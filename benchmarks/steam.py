@@ -2,6 +2,7 @@
 
 import time
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +20,16 @@ _CP = {"water": 4.3, "steam": 2.1, "wet": 4.2}
 def run(quick: bool) -> list[Table]:
     days = pd.read_csv(CASE / "history.csv", index_col="time")[: 4 if quick else 20]
     periods = [row.to_dict() for _, row in days.iterrows()]
-    simple = with_heat_capacities()
-    simple_periods = _periods_for(simple, len(periods))
+    pairs = {
+        "Declared": (dr.load(CASE)[0], with_heat_capacities()),
+        "Typed as equations": (typed(), typed(steam=False)),
+    }
     rows = []
-    for method in ("wls", "likelihood"):
-        base = _per_period(simple, simple_periods, method)
-        rows.append(figure(f"Constant heat capacities, `{method}`", 1000 * base, "ms"))
-        for name, plant in (("Declared", dr.load(CASE)[0]), ("Typed as equations", typed())):
-            ratio = _per_period(plant, periods, method) / base
-            rows.append(figure(f"{name}, `{method}`", ratio, "times", at_most=3))
+    for (name, (plant, simple)), method in product(pairs.items(), ("wls", "likelihood")):
+        base = _per_period(simple, _periods_for(simple, len(periods)), method)
+        own = _per_period(plant, periods, method)
+        rows.append(figure(f"{name}, `{method}`", 1000 * own, "ms"))
+        rows.append(figure("Over the same with constant heat capacities", own / base, "times", at_most=3))
     method_text = (
         f"The case `steam-cycle`, with 20 streams and 50 meters, over {len(periods)} sound periods "
         "that are reconciled one by one after a first that builds the model. The plant with constant "
@@ -51,7 +53,20 @@ def _document() -> dict[str, Any]:
     return yaml.safe_load((CASE / "plant.yaml").read_text("utf-8"))
 
 
-def typed() -> dr.Flowsheet:
+def _true() -> pd.Series:
+    return pd.read_csv(CASE / "true.csv", index_col="tag")["value"]
+
+
+def _simplified(document: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    """Take out the pressures. Gives each stream's cp, and a latent heat that makes its enthalpy the
+    true one at the design point."""
+    true, cps = _true(), {name: _CP[each["fluid"]] for name, each in document["streams"].items()}
+    document["meters"] = {t: m for t, m in document["meters"].items() if not t.startswith("PT")}
+    document["equations"] = [f"blowdown.T = {true['blowdown.T']}"]
+    return {s: (cp, round(true[f"{s}.h"] - cp * true[f"{s}.T"], 3)) for s, cp in cps.items()}
+
+
+def typed(steam: bool = True) -> dr.Flowsheet:
     """The same cycle with plain units, and its energy balances written out. Nothing has a start."""
     document = _document()
     plant = dr.Flowsheet(unit="kg/s", temperature_unit="degC", pressure_unit="bar")
@@ -65,14 +80,14 @@ def typed() -> dr.Flowsheet:
                 ends[stream] = [f"{name}_{side}" if end == name else end for end in ends[stream]]
     for name in nodes:
         plant.add_unit(name)
-    h = {}
+    h = {} if steam else {s: f"({cp}*{s}.T + {h})" for s, (cp, h) in _simplified(document).items()}
     for name, stream in document["streams"].items():
         plant.add_stream(name, *ends[name])
-        wet = stream["fluid"] == "wet"
-        for part in "pT" + "x" * (wet and "dryness" not in stream):
+        wet = steam and stream["fluid"] == "wet"
+        for part in "p" * steam + "T" + "x" * (wet and "dryness" not in stream):
             plant.add_variable(f"{name}.{part}")
         second = stream.get("dryness", f"{name}.x") if wet else f"{name}.T"
-        h[name] = f"h_{stream['fluid']}({name}.p, {second})"
+        h.setdefault(name, f"h_{stream['fluid']}({name}.p, {second})")
         if wet:
             plant.add_equation(f"{name}.T = T_sat({name}.p)")
     heats = {"unit": "+ {}.duty", "cold": "+ {}.duty", "hot": "- {}.duty"}
@@ -83,35 +98,32 @@ def typed() -> dr.Flowsheet:
         if heat and heat[2:] not in plant.variables:
             plant.add_variable(heat[2:], unit="kW")
         if kind == "splitter":
-            for equation in (f"{s}.{q} = {inlets[0]}.{q}" for s in outlets for q in "pT"):
+            for equation in (f"{s}.{q} = {inlets[0]}.{q}" for s in outlets for q in "p" * steam + "T"):
                 plant.add_equation(equation)
         else:
             left, right = (" + ".join(f"{s}*{h[s]}" for s in side) for side in (inlets, outlets))
             plant.add_equation(f"{left} {heat} = {right}", name=f"heat at {name}")
     plant.add_variable("power", unit="kW")
-    for equation in (f"power = {document['definitions'].pop('power')}", *document["equations"]):
-        plant.add_equation(equation)
+    plant.add_equation(f"power = {document['definitions'].pop('power')}")
     return _finished(plant, document)
 
 
 def with_heat_capacities() -> dr.Flowsheet:
-    """Each stream's `latent` makes its enthalpy the true one at the design point."""
-    document, true = _document(), pd.read_csv(CASE / "true.csv", index_col="tag")["value"]
+    document = _document()
     plant = dr.Flowsheet(unit="kg/s", temperature_unit="degC")
     for name, given in document["nodes"].items():
         node = dict(given) if isinstance(given, dict) else {"type": given}
         node.pop("efficiency", None)
         getattr(plant, f"add_{node.pop('type')}")(name, **node)
-    for name, stream in document["streams"].items():
-        cp = _CP[stream["fluid"]]
-        latent = round(true[f"{name}.h"] - cp * true[f"{name}.T"], 3)
+    for name, (cp, latent) in _simplified(document).items():
+        stream = document["streams"][name]
         plant.add_stream(name, stream.get("from"), stream.get("to"), cp=cp, latent=latent)
-    plant.add_equation(f"blowdown.T = {true['blowdown.T']}")
-    document["meters"] = {t: m for t, m in document["meters"].items() if not t.startswith("PT")}
     return _finished(plant, document)
 
 
 def _finished(plant: dr.Flowsheet, document: dict[str, Any]) -> dr.Flowsheet:
+    for equation in document["equations"]:
+        plant.add_equation(equation)
     for tag, meter in document["meters"].items():
         plant.add_meter(tag, **meter)
     for name, expression in document["definitions"].items():
@@ -121,8 +133,7 @@ def _finished(plant: dr.Flowsheet, document: dict[str, Any]) -> dr.Flowsheet:
 
 def _periods_for(plant: dr.Flowsheet, count: int) -> list[dict[str, float]]:
     """Sound readings at the design point."""
-    true = pd.read_csv(CASE / "true.csv", index_col="tag")["value"]
-    rng = np.random.default_rng(0)
+    true, rng = _true(), np.random.default_rng(0)
     values = {tag: true[m.measures] / (1000 if m.unit else 1) for tag, m in plant.meters.items()}
     sigmas = [m.sigma.absolute + m.sigma.percent / 100 * values[t] for t, m in plant.meters.items()]
     return [

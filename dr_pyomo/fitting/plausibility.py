@@ -17,6 +17,7 @@ from dr_pyomo.problem.scaling import idle_flows
 
 _MOST = 8  # notes of one kind
 _NOISE = 3.0  # sds
+_LOOSE = 0.15  # of a pressure, as its sd
 _MACHINES = {"turbine": 1, "valve": 1, "pump": -1}  # the sign of inlet less outlet pressure
 Known = Mapping[str, tuple[float, float]]  # the value and sd of each variable that has them
 
@@ -27,17 +28,34 @@ def implausible(problem: Problem, period: Period, x: Floats, variables: Table) -
         return []
     sds = np.append(variables.columns["sd"][: problem.shown], np.zeros(len(x) - problem.shown))
     idle = {problem.names[k] for k in np.flatnonzero(idle_flows(problem, period, x))}
+    notes, loose = [], _loose_pressures(problem, period, x, sds)
+    sds[loose] = np.nan
+    if names := [n for n in problem.name_array[loose] if n.rpartition(".")[0] not in idle]:
+        notes.append(
+            f"No reading fixes {listing(names)}, and the energy balances cannot. That costs checks, "
+            "and values near there may be far out. Give each a meter, a nominal value or an equation."
+        )
     groups = (
         _out_of_range(problem, period, x, sds, idle),
         iter(list(_without_value(problem, x, variables))),
         _equipment(problem, x, sds, idle),
     )
-    notes = []
     for group in groups:
         notes += islice(group, _MOST)
         if more := sum(1 for _ in group):
             notes[-1] += f" There are {more} more like this."
     return notes
+
+
+def _loose_pressures(problem: Problem, period: Period, x: Floats, sds: Floats) -> list[int]:
+    """An enthalpy hardly depends on the pressure, so a balance is a poor way to find one."""
+    loose = []
+    for use in problem.uses:
+        if use.parameters[0] == "p" and (direct := use.direct(0)):
+            k, factor, _ = direct
+            if k not in period.variables and not abs(factor) * sds[k] < _LOOSE * use.at(x)[0]:
+                loose.append(k)
+    return list(dict.fromkeys(loose))
 
 
 def _out_of_range(

@@ -31,6 +31,8 @@ def other_roots(fitter: Fitter, period: Period, best: Trial) -> Iterator[Trial]:
     x, slopes = best.fit.x, own.nonlinear.jacobian(best.fit.x[: len(own.names)])
     unknown = np.zeros(len(x), bool)
     unknown[slopes.columns[curved[slopes.rows]]] = True
+    for use in own.uses:  # a state of water has one value, and none below zero
+        unknown[[] if use.call.table else use.variables] = False
     started = np.isfinite(problem.start)
     started[period.variables] = False
     unknown[trusted.variables] = False

@@ -8,7 +8,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError
-from dr_pyomo.fitting.steam_guess import credible, with_states
+from dr_pyomo.fitting.steam_guess import credible, with_states, with_tangents
 from dr_pyomo.linear.system import System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -54,7 +54,9 @@ def _balanced_guess(problem: Problem, period: Period) -> Floats:
     if not problem.mass_only:
         from dr_pyomo.fitting.streams_guess import guess_streams
 
-        x = guess_streams(problem, period, np.clip(x, problem.lower, problem.upper))
+        x = np.clip(x, problem.lower, problem.upper)
+        x = guess_streams(with_tangents(problem, x) if problem.states else problem, period, x)
+        x = with_states(problem, period, x) if problem.states else x
     return _into_domain(problem, period, x)
 
 

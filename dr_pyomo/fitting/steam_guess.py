@@ -1,12 +1,18 @@
 """A first guess at the pressures, temperatures and enthalpies of water and steam."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from dr_pyomo.arrays import Floats
-from dr_pyomo.plant.if97 import P_LOW, T_LOW
-from dr_pyomo.problem.domains import steam_ranges, value_of
+from dr_pyomo.plant.calls import Call
+from dr_pyomo.plant.functions import FLOATS
+from dr_pyomo.plant.if97 import P_LOW, T_LOW, p_sat
+from dr_pyomo.problem.domains import Use, steam_ranges, value_of
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
+from dr_pyomo.problem.terms import Terms, calls_steam
 
 _FAR = 20.0  # K outside its range, where a reading is no guide
 _INSIDE = 10.0  # K inside its range, where a guess is put
@@ -33,17 +39,45 @@ def with_states(problem: Problem, period: Period, x: Floats) -> Floats:
     """`x` with each state that has no reading or start inside its range, and enthalpies to suit."""
     x, free = x.copy(), np.isnan(problem.start)
     free[period.variables] = False
+
+    def put(use: Use, k: int, value: float) -> None:
+        if (direct := use.direct(k)) and free[direct[0]] and np.isfinite(value):
+            x[direct[0]] = (value - direct[2]) / direct[1]
+
+    unread = problem.linear.absolute().times(1.0 * free) > 0
+    rests = problem.rhs - problem.linear.times(x)
+    for row, factor, tree in _parted(problem.nonlinear)[0].terms:
+        if isinstance(tree, tuple) and tree[0] == "T_sat" and not unread[row]:
+            saturated = Use("", Call("T_sat", tree[1:]))  # its temperature gives its pressure
+            put(saturated, 0, p_sat(FLOATS, float(rests[row] / factor)))
     for use in (use for use in problem.uses if not use.call.table):
         for k, parameter in enumerate(use.parameters):
-            if (direct := use.direct(k)) and free[direct[0]] and parameter != "s":
-                (variable, factor, offset), arguments = direct, use.at(x)
-                low, high = steam_ranges(use.call.function, arguments)[k]
-                if parameter == "T":
-                    low, high = min(low + _INSIDE, high), max(high - _INSIDE, low)
-                inside = low <= arguments[k] <= high
-                value = _DRYNESS if parameter == "x" else min(max(arguments[k], low), high)
-                x[variable] = x[variable] if inside else (value - offset) / factor
+            arguments, function = use.at(x), use.call.function
+            low, high = steam_ranges(function, arguments)[k]
+            if parameter == "T":
+                low, high = min(low + _INSIDE, high), max(high - _INSIDE, low)
+            elif not k and use.parameters[-1] == "T" and not free[use.variables[-1:]].any():
+                if function.endswith("water"):
+                    low = min(p_sat(FLOATS, arguments[1] + _INSIDE), high)
+                else:
+                    high = min(max(p_sat(FLOATS, arguments[1] - _INSIDE), low), high)
+            if parameter != "s" and not low <= arguments[k] <= high:
+                put(use, k, _DRYNESS if parameter == "x" else min(max(arguments[k], low), high))
     for variable, tree in problem.states.items():
         if free[variable]:
             x[variable] = value_of(tree, x)
     return x
+
+
+def with_tangents(problem: Problem, x: Floats) -> Problem:
+    """The problem with each steam property as its tangent at `x`, which is enough for a guess."""
+    steam, others = _parted(problem.nonlinear)
+    slopes = steam.jacobian(x)
+    rhs = problem.rhs + slopes.times(x) - steam.values(x)
+    return replace(problem, linear=problem.linear.plus(slopes), nonlinear=others, rhs=rhs)
+
+
+@lru_cache(maxsize=8)
+def _parted(terms: Terms) -> list[Terms]:
+    parts = ([t for t in terms.terms if calls_steam(t.tree) == steam] for steam in (True, False))
+    return [Terms(part, terms.shape) for part in parts]

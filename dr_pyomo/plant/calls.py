@@ -1,6 +1,7 @@
 """Calls whose meaning depends on the plant: steam properties in its units, and its tables."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.expressions import Tree, parse_expression, parse_relations
 from dr_pyomo.plant.functions import parameters_of
 from dr_pyomo.plant.if97 import STEAM
+from dr_pyomo.plant.records import Equation
 from dr_pyomo.plant.units import STANDARD_ATMOSPHERE, Conversion, conversion, is_gauge
 
 # By the name of an argument, or the first letter of a function's: the plant's key, IF97's unit and
@@ -67,23 +69,24 @@ def written_out(plant: Contents, tree: Tree, calls: list[Call] | None = None) ->
     return _converted((name, *operands), 1 / factor, -offset / factor)
 
 
-def steam_arguments(plant: Contents) -> dict[str, str]:
+def steam_arguments(plant: Contents) -> Mapping[str, str]:
     """The names that equations give to steam functions as they are, each with "p", "T" or "x"."""
-
-    def within(tree: Tree) -> Iterator[tuple[str, str]]:
-        if isinstance(tree, tuple):
-            parameters = parameters_of(tree[0]) if tree[0] in STEAM else []
-            for part, parameter in zip(tree[1:], parameters, strict=False):
-                if isinstance(part, str) and parameter != "s":
-                    yield part, parameter
-            for part in tree[1:]:
-                yield from within(part)
-
     if not plant.pressure_unit:
         return {}
-    trees = [*map(parse_expression, plant.definitions.values())]
-    trees += [tree for each in plant.equations for tree, _ in parse_relations(each.equation)]
-    return dict(pair for tree in trees for pair in within(tree))
+    return _arguments_in(tuple(plant.definitions.values()), tuple(plant.equations))
+
+
+@lru_cache(maxsize=4)
+def _arguments_in(definitions: tuple[str, ...], equations: tuple[Equation, ...]) -> dict[str, str]:
+    trees = [*map(parse_expression, definitions)]
+    trees += [tree for each in equations for tree, _ in parse_relations(each.equation)]
+    found = {}
+    while trees:
+        if isinstance(tree := trees.pop(), tuple):
+            trees += tree[1:]
+            pairs = zip(tree[1:], parameters_of(tree[0]) if tree[0] in STEAM else (), strict=False)
+            found |= {part: role for part, role in pairs if isinstance(part, str) and role != "s"}
+    return found
 
 
 def _converted(tree: Tree, factor: float, offset: float) -> Tree:

@@ -19,6 +19,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from dr_pyomo.plant.if97 import STEAM, Series
@@ -102,6 +103,9 @@ FLOATS = Arithmetic.of(
 )
 
 
+_signature = cache(inspect.signature)
+
+
 def parameters_of(name: str) -> list[str]:
     """The names of the arguments that an equation must give to a function."""
-    return list(inspect.signature(FUNCTIONS[name]).parameters)[1:]
+    return list(_signature(FUNCTIONS[name]).parameters)[1:]

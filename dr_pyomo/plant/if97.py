@@ -4,7 +4,7 @@ Pressures are in MPa, temperatures in K, and the rest in kJ and kg. `m` is an `A
 
 IF97's series run wild outside their regions, where a solver's trial or a dead thermocouple may well
 lie. So each argument is held just past the edge of the range, and the property goes on from there
-with a constant slope. The joins have continuous second derivatives, and inside the range nothing is
+with a constant slope. That is never 0, which would make a value look certain. The joins have continuous second derivatives, and inside the range nothing is
 changed.
 """
 
@@ -90,6 +90,7 @@ class _Phase(NamedTuple):
     reducing: float  # τ is this over T
     edges: Callable[[Any, Any], tuple[Any, Any]]  # of T, at a pressure
     cp: float  # beyond those edges
+    by_p: float  # the slope of h beyond the range of pressures
 
     def h(self, m: Any, p: Any, T: Any) -> Any:
         return GAS_CONSTANT * self.reducing * self.gibbs(m, 1, p, self.reducing / T)
@@ -99,12 +100,12 @@ class _Phase(NamedTuple):
         return GAS_CONSTANT * (tau * self.gibbs(m, 1, p, tau) - self.gibbs(m, 0, p, tau))
 
     def enthalpy(self, m: Any, p: Any, T: Any) -> Any:
-        p, held = self._state(m, p, T)
-        return self.h(m, p, held) + self.cp * (T - held)
+        held = self._state(m, p, T)
+        return self.h(m, *held) + self.by_p * (p - held[0]) + self.cp * (T - held[1])
 
     def entropy(self, m: Any, p: Any, T: Any) -> Any:
-        p, held = self._state(m, p, T)
-        return self.s(m, p, held) + self.cp / 500 * (T - held)
+        held = self._state(m, p, T)
+        return self.s(m, *held) + (self.cp * (T - held[1]) - abs(self.by_p) * (p - held[0])) / 500
 
     def at_entropy(self, m: Any, p: Any, s: Any, T: Any, steps: int) -> Any:
         """h at (p, s), by Newton's method in log T from `T`.
@@ -126,14 +127,14 @@ class _Phase(NamedTuple):
         return p, _held(m, T, *self.edges(m, p), 3.0, 3.0)
 
 
-_WATER = _Phase(_liquid, 1386.0, lambda m, p: (T_LOW, _hottest_water(m, p)), 4.5)
-_STEAM = _Phase(_vapour, 540.0, lambda m, p: (coldest_steam(m, p), T_HIGH), 2.5)
+_WATER = _Phase(_liquid, 1386.0, lambda m, p: (T_LOW, _hottest_water(m, p)), 4.5, 0.8)
+_STEAM = _Phase(_vapour, 540.0, lambda m, p: (coldest_steam(m, p), T_HIGH), 2.5, -10.0)
 
 
-def _wet(m: Any, of: Callable[..., Any], p: Any, x: Any) -> Any:
-    p = _pressure(m, p, P_WET, 3.0)
-    T = _boiling_point(m, p)
-    return (1 - x) * of(_WATER, m, p, T) + x * of(_STEAM, m, p, T)
+def _wet(m: Any, of: Callable[..., Any], by_p: float, p: Any, x: Any) -> Any:
+    held = _pressure(m, p, P_WET, 3.0)
+    T = _boiling_point(m, held)
+    return (1 - x) * of(_WATER, m, held, T) + x * of(_STEAM, m, held, T) + by_p * (p - held)
 
 
 def T_sat(m: Any, p: Any) -> Any:
@@ -161,10 +162,10 @@ def h_pumped(m: Any, p: Any, s: Any) -> Any:
 STEAM: dict[str, Callable[..., Any]] = {
     "h_water": _WATER.enthalpy,
     "h_steam": _STEAM.enthalpy,
-    "h_wet": lambda m, p, x: _wet(m, _Phase.h, p, x),
+    "h_wet": lambda m, p, x: _wet(m, _Phase.h, 1.0, p, x),
     "s_water": _WATER.entropy,
     "s_steam": _STEAM.entropy,
-    "s_wet": lambda m, p, x: _wet(m, _Phase.s, p, x),
+    "s_wet": lambda m, p, x: _wet(m, _Phase.s, 0.002, p, x),
     "T_sat": T_sat,
     "p_sat": p_sat,
     "h_expanded": h_expanded,

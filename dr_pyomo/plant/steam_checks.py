@@ -32,7 +32,7 @@ def check_steam(plant: Contents) -> Iterator[Flaw]:
     if fluid and any(convertible(plant.unit or "", unit) for unit in _NOT_MASSES):
         message = f'stream {fluid} has a fluid, so flows must be masses, and not "{plant.unit}".'
         yield Flaw(("unit",), f"{message} Give the plant a unit such as kg/s.")
-    units = {name: unit for name, (_, unit) in steam_variables(plant).items()}
+    units = {name: each.unit for name, each in steam_variables(plant).items()}
     if fluid:
         heat = heat_unit(plant)
         units |= {q.name: heat if q.kind == HEAT else q.unit for q in implied(plant)}

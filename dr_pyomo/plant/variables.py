@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dr_pyomo.plant.calls import steam_arguments
 from dr_pyomo.plant.contents import Contents
 from dr_pyomo.plant.equipment import MACHINES, carried, carries_heat
-from dr_pyomo.plant.units import SAME, conversion, convertible, per_time
+from dr_pyomo.plant.units import SAME, conversion, convertible, is_gauge, per_time
 from dr_pyomo.plant.values import UNKNOWN
 
 MATERIAL, TEMPERATURE, HEAT, EXTENT = "material", "temperature", "heat", "extent"
@@ -31,9 +31,10 @@ class Quantity(NamedTuple):
 
 def implied(plant: Contents) -> Iterator[Quantity]:
     """The variables that nodes and streams bring, besides the flows and the stocks."""
+    vacuum = _vacuum(plant)
     for name, stream in plant.streams.items():
         if stream.fluid:
-            yield Quantity(f"{name}.p", PRESSURE, unit=plant.pressure_unit)
+            yield Quantity(f"{name}.p", PRESSURE, vacuum, unit=plant.pressure_unit)
         if carries_heat(plant, name):
             yield Quantity(f"{name}.T", TEMPERATURE, unit=plant.temperature_unit)
         if stream.fluid == "wet" and stream.dryness is None:
@@ -61,15 +62,22 @@ def implied(plant: Contents) -> Iterator[Quantity]:
             yield Quantity(f"{name}.{reaction.name}", EXTENT, low)
 
 
-def steam_variables(plant: Contents) -> dict[str, tuple[str, str | None]]:
-    """The kind and unit of the user's own variables that are given to steam functions."""
+def steam_variables(plant: Contents) -> dict[str, Quantity]:
+    """The user's own variables and definitions that are given to steam functions."""
     kinds = {
-        "p": (PRESSURE, plant.pressure_unit),
-        "T": (TEMPERATURE, plant.temperature_unit),
-        "x": (DRYNESS, "1"),
+        "p": Quantity("", PRESSURE, _vacuum(plant), unit=plant.pressure_unit),
+        "T": Quantity("", TEMPERATURE, unit=plant.temperature_unit),
+        "x": Quantity("", DRYNESS, unit="1"),
     }
-    own = plant.variables.keys() | plant.definitions.keys()
-    return {name: kinds[role] for name, role in steam_arguments(plant).items() if name in own}
+    return {
+        name: kinds[role]._replace(name=name)
+        for name, role in steam_arguments(plant).items()
+        if name in plant.variables or name in plant.definitions
+    }
+
+
+def _vacuum(plant: Contents) -> float:
+    return -math.inf if plant.pressure_unit and is_gauge(plant.pressure_unit) else 0.0
 
 
 def heat_unit(plant: Contents) -> str | None:

@@ -161,7 +161,7 @@ def _quantities(plant: Contents, gauged: list[Stock]) -> list[Quantity]:
     found |= {each.name: each for stock in gauged for each in stock_quantities(plant, *stock)}
     typed = steam_variables(plant)
     for name, (low, high, start, _) in plant.variables.items():
-        own = found.get(name) or Quantity(name, typed[name][0] if name in typed else None)
+        own = found.get(name) or typed.get(name) or Quantity(name, None)
         found[name] = Quantity(name, own.kind, max(own.min, low), min(own.max, high), start)
     return list(found.values())
 

@@ -57,6 +57,10 @@ def addends(tree: Tree, factor: float = 1.0) -> Iterator[tuple[float, Tree]]:
             yield factor, tree
 
 
+def calls_steam(tree: Tree) -> bool:
+    return isinstance(tree, tuple) and (tree[0] in STEAM or any(map(calls_steam, tree[1:])))
+
+
 class _Group(NamedTuple):
     shape: Tree  # its leaves are 0, 1, ... for variables and -1, -2, ... for numbers
     rows: Ints
@@ -91,10 +95,10 @@ class Terms:
             pattern = _pattern(term.tree, variables, numbers)
             alike[repr(pattern)].append((pattern, term.row, term.factor, [*variables], numbers))
         self._groups = []
-        for text, members in alike.items():
+        for members in alike.values():
             patterns, rows, factors, slots, constants = zip(*members, strict=True)
             arrays = np.array(rows), np.array(factors), np.array(slots, np.intp).T
-            long = bool(slots[0]) and any(repr(name) in text for name in STEAM)
+            long = bool(slots[0]) and calls_steam(patterns[0])
             self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T, long))
 
     def __bool__(self) -> bool:

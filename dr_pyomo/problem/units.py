@@ -276,8 +276,8 @@ def variable_units(plant: Contents) -> dict[str, tuple[str | None, str | None]]:
         declared = [unit for name in heats if (unit := units.get(name))]
         shared = declared[0] if len(set(declared)) == 1 else None if declared else heat_unit(plant)
         units |= {name: units.get(name) or shared for name in heats}
-    for name, (kind, unit) in steam_variables(plant).items():
-        kinds[name], units[name] = kind, unit
+    for name, quantity in steam_variables(plant).items():
+        kinds[name], units[name] = quantity.kind, quantity.unit
     return {name: (kinds.get(name), units.get(name)) for name in [*kinds, *units]}
 
 
