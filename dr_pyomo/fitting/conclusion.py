@@ -40,6 +40,7 @@ class Solution(NamedTuple):
     notes: tuple[str, ...] = ()
     verdict: Verdict | None = None  # if the method has already weighed the faults
     spread: Spread | None = None  # if the values do not scatter as least squares' would
+    certain: tuple[Fault, ...] = ()  # the biases of dead meters, which the method never saw
 
 
 def conclude(
@@ -54,16 +55,18 @@ def conclude(
     problem = fitter.problem
     x = solution.x[: len(problem.names)]
     raw, balanced = fitter.linear(problem, period, x)
-    faulty, trusted = fitter.given(period, solution.faults)
+    faults, dead = (*solution.certain, *solution.faults), biased_tags(solution.certain)
+    faulty, trusted = fitter.given(period, faults)
     given: Spread = solution.spread or raw
-    if solution.faults and solution.spread is None:
+    if faults and solution.spread is None:
         given = fitter.linear(faulty, trusted, solution.x)[0]
-    findings = findings_of(faulty, period, solution.faults, solution.x, given)
+    findings = findings_of(faulty, period, faults, solution.x, given)
     variables = variables_table(problem, x, raw, given)
-    if sample_faults(solution.faults):  # what only those assays would determine has no value
+    if dead or sample_faults(faults):  # what only those readings would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
+    sure = [finding._replace(probability=1.0) for finding in findings[: len(dead)]]
     findings, variables, factor, cautions = _weighed(
-        fitter, period, solution, prior, findings, variables
+        fitter, period.without(dead), solution, prior, findings[len(dead) :], variables
     )
     test, test_notes = _global_test(problem, raw, balanced)
     notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
@@ -82,13 +85,13 @@ def conclude(
         objective=float(solution.objective),
         gap=solution.gap,
         global_test=test,
-        notes=(*notes, *remarks(problem, period, biased_tags(solution.faults))),
+        notes=(*notes, *remarks(problem, period, biased_tags(faults))),
         details=details,
         values=Values(
             variables,
             _meters(problem, period, x, raw, balanced),
             _nodes(problem, x, raw, balanced),
-            tuple(finding.told_in(period.read_in) for finding in findings),
+            tuple(finding.told_in(period.read_in) for finding in (*sure, *findings)),
             x[: problem.shown] if problem.nonlinear else _ANYWHERE,
             sigma_factor=factor,
         ),

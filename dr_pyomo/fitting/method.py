@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
-from dr_pyomo.faults import Fault
+from dr_pyomo.faults import Fault, bias
 from dr_pyomo.fitting.conclusion import Solution, conclude
 from dr_pyomo.fitting.failures import require_consistent
 from dr_pyomo.fitting.fitter import Fitter
@@ -15,6 +15,7 @@ from dr_pyomo.fitting.options import Options
 from dr_pyomo.fitting.population import require_searchable, search_and_polish, search_named
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.fitting.remarks import remarks
+from dr_pyomo.fitting.steam_guess import dead_thermometers
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -86,7 +87,10 @@ class Method:
             require_consistent(self.problem, period)
             if model is not None:
                 return self._from_model(period, model)
-            return self._concluded(period, self._limited(period, self.solve(period), self.hold))
+            dead = [t for t in dead_thermometers(self.problem, period) if self.prior.may_be_biased(t)]
+            live = period.without(dead)
+            found = self._limited(live, self.solve(live), self.hold)
+            return self._concluded(period, found._replace(certain=tuple(map(bias, dead))))
         except NotSolvedError as error:
             status = Status(error.status)
             return Reconciliation(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_pyomo.errors import listing
+from dr_pyomo.fitting.steam_guess import dead_thermometers
 from dr_pyomo.plant.expressions import leaves_of
 from dr_pyomo.problem.balances import EQUATION
 from dr_pyomo.problem.domains import why_undefined
@@ -23,6 +24,12 @@ def remarks(problem: Problem, period: Period, biased: Sequence[str] = ()) -> tup
         notes.append(
             f"The reading of {listing(tags)} is near zero, where a percent sigma makes it all but "
             f"exact. {ADD_A_FLOOR}"
+        )
+    if tags := dead_thermometers(problem, period):
+        fate = "it was set aside" if set(tags) <= set(biased) else "do not rely on these values"
+        notes.append(
+            f"The reading of {listing(tags)} is at or below freezing, outside the range of "
+            f"IAPWS-IF97 for steam, so {fate}. Check the sensor, its unit and the phase."
         )
     return tuple(notes)
 

@@ -1,5 +1,6 @@
-"""A first guess at the pressures, temperatures and enthalpies of water and steam."""
+"""Readings that no water or steam could give, and a first guess at its states."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import lru_cache
 
@@ -17,10 +18,12 @@ from dr_pyomo.problem.terms import Terms, calls_steam
 _FAR = 20.0  # K outside its range, where a reading is no guide
 _INSIDE = 10.0  # K inside its range, where a guess is put
 _DRYNESS = 0.9
+_FROZEN, _DEEP_VACUUM = T_LOW + 1, 0.002  # K; and MPa, below which steam may be nearly so cold
 
 
 def credible(problem: Problem, period: Period) -> Period:
     """The period without the readings that no water or steam could give, such as a dead meter's."""
+    period = period.without(dead_thermometers(problem, period))
     x, wrong = period.place(np.full(len(problem.names), np.nan)), []
     for use in (use for use in problem.uses if not use.call.table):
         arguments = use.at(x)
@@ -28,11 +31,24 @@ def credible(problem: Problem, period: Period) -> Period:
         ranges = steam_ranges(use.call.function, arguments if arguments[0] > P_LOW else known)
         for k, parameter in enumerate(use.parameters):
             (low, high), value = ranges[k], arguments[k]
-            far = not low - _FAR < value < high + _FAR or (value <= T_LOW < low - 1e-6)
+            far = not low - _FAR < value < high + _FAR
             if (direct := use.direct(k)) and {"p": value < low, "T": far}.get(parameter):
                 wrong.append(direct[0])
     gone = np.isin(period.variables, wrong) & ~period.exact
     return period.only(np.flatnonzero(~gone)) if gone.any() else period
+
+
+def dead_thermometers(problem: Problem, period: Period) -> list[str]:
+    """Those on steam that read freezing or less. No other fault could make such a reading true."""
+    if not problem.uses:
+        return []
+    x, dead = period.place(np.full(len(problem.names), np.nan)), np.zeros(len(period.tags), bool)
+    for use in (*problem.uses, *_saturated(problem)):
+        if use.call.function in ("h_steam", "s_steam") and (direct := use.direct(1)):
+            (variable, factor, offset), p = direct, use.at(x)[0]
+            if not p < _DEEP_VACUUM:
+                dead |= (period.variables == variable) & (factor * period.readings + offset < _FROZEN)
+    return period.tags_where(dead & ~period.exact)
 
 
 def with_states(problem: Problem, period: Period, x: Floats) -> Floats:
@@ -44,12 +60,9 @@ def with_states(problem: Problem, period: Period, x: Floats) -> Floats:
         if (direct := use.direct(k)) and free[direct[0]] and np.isfinite(value):
             x[direct[0]] = (value - direct[2]) / direct[1]
 
-    unread = problem.linear.absolute().times(1.0 * free) > 0
-    rests = problem.rhs - problem.linear.times(x)
-    for row, factor, tree in _parted(problem.nonlinear)[0].terms:
-        if isinstance(tree, tuple) and tree[0] == "T_sat" and not unread[row]:
-            saturated = Use("", Call("T_sat", tree[1:]))  # its temperature gives its pressure
-            put(saturated, 0, p_sat(FLOATS, float(rests[row] / factor)))
+    for use in _saturated(problem):  # its temperature gives its pressure
+        if not free[use.variables[-1]]:
+            put(use, 0, p_sat(FLOATS, use.at(x)[1]))
     for use in (use for use in problem.uses if not use.call.table):
         for k, parameter in enumerate(use.parameters):
             arguments, function = use.at(x), use.call.function
@@ -75,6 +88,19 @@ def with_tangents(problem: Problem, x: Floats) -> Problem:
     slopes = steam.jacobian(x)
     rhs = problem.rhs + slopes.times(x) - steam.values(x)
     return replace(problem, linear=problem.linear.plus(slopes), nonlinear=others, rhs=rhs)
+
+
+@lru_cache(maxsize=8)
+def _saturated(problem: Problem) -> list[Use]:
+    """Each row that says T = T_sat(p), as steam at that p and T."""
+    found, linear = [], problem.linear
+    counts = Counter(term.row for term in problem.nonlinear.terms)
+    for row, factor, tree in _parted(problem.nonlinear)[0].terms:
+        own = linear.where(linear.rows == row)
+        if isinstance(tree, tuple) and tree[0] == "T_sat" and counts[row] == len(own.rows) == 1:
+            scaled = ("*", float(-own.values[0] / factor), int(own.columns[0]))
+            found.append(Use("", Call("h_steam", (tree[1], ("+", scaled, float(problem.rhs[row] / factor))))))
+    return found
 
 
 @lru_cache(maxsize=8)
