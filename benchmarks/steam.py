@@ -1,7 +1,6 @@
 """The steam cycle against the same plant with constant heat capacities."""
 
 import time
-
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -29,11 +28,13 @@ def run(quick: bool) -> list[Table]:
         base = _per_period(simple, _periods_for(simple, len(periods)), method)
         own = _per_period(plant, periods, method)
         rows.append(figure(f"{name}, `{method}`", 1000 * own, "ms"))
-        rows.append(figure("Over the same with constant heat capacities", own / base, "times", at_most=3))
+        rows.append(
+            figure("Over the same with constant heat capacities", own / base, "times", at_most=3)
+        )
     method_text = (
         f"The case `steam-cycle`, with 20 streams and 50 meters, over {len(periods)} sound periods "
-        "that are reconciled one by one after a first that builds the model. The plant with constant "
-        "heat capacities has the same nodes and streams, but no pressures and no isentropic "
+        "that are reconciled one by one after a first that builds the model. With constant "
+        "heat capacities it has the same nodes and streams, but no pressures and no isentropic "
         "efficiencies, which leaves 33 meters. Times are of the processor, and the best of three."
     )
     return [Table("A steam cycle, per period", method_text, rows)]
@@ -98,7 +99,9 @@ def typed(steam: bool = True) -> dr.Flowsheet:
         if heat and heat[2:] not in plant.variables:
             plant.add_variable(heat[2:], unit="kW")
         if kind == "splitter":
-            for equation in (f"{s}.{q} = {inlets[0]}.{q}" for s in outlets for q in "p" * steam + "T"):
+            for equation in (
+                f"{s}.{q} = {inlets[0]}.{q}" for s in outlets for q in "p" * steam + "T"
+            ):
                 plant.add_equation(equation)
         else:
             left, right = (" + ".join(f"{s}*{h[s]}" for s in side) for side in (inlets, outlets))

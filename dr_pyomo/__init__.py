@@ -1,7 +1,7 @@
 """Process data reconciliation and gross error diagnosis.
 
-The names in `__all__` and `_ADDED` are the public interface. They are imported on first use, so that
-the command line starts without numpy, pandas or Pyomo.
+The names in `__all__` and `_ADDED` are the public interface. They are imported on first use, so
+that the command line starts without numpy, pandas or Pyomo.
 """
 
 from typing import TYPE_CHECKING, Any

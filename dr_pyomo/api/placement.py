@@ -51,7 +51,10 @@ def place_meters(
     tags = set(values_of(result._record).meters.index)
     request = read_request(contents, tags, candidates, require, survive, distinguish)
     usual = _WIDE_GAP * (len(request.costs) > _FEW_CANDIDATES)
-    gap, seconds = _not_negative("gap", usual if gap is None else gap), _not_negative("time_limit", time_limit)
+    gap, seconds = (
+        _not_negative("gap", usual if gap is None else gap),
+        _not_negative("time_limit", time_limit),
+    )
     named = stocks(contents).keys() & {*request.sigmas, *request.limits, *request.survive}
     found = place(Restated(result._record, result._origin, named), request, gap, seconds)
     index = pd.Index(list(found.meters), name="variable")

@@ -87,7 +87,9 @@ class Method:
             require_consistent(self.problem, period)
             if model is not None:
                 return self._from_model(period, model)
-            dead = [t for t in dead_thermometers(self.problem, period) if self.prior.may_be_biased(t)]
+            dead = [
+                t for t in dead_thermometers(self.problem, period) if self.prior.may_be_biased(t)
+            ]
             live = period.without(dead)
             found = self._limited(live, self.solve(live), self.hold)
             return self._concluded(period, found._replace(certain=tuple(map(bias, dead))))

@@ -1,4 +1,4 @@
-"""Notes on reconciled values that balance, but that the physics or the arithmetic does not allow."""
+"""Notes on reconciled values that balance, but that physics or arithmetic does not allow."""
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -32,8 +32,9 @@ def implausible(problem: Problem, period: Period, x: Floats, variables: Table) -
     sds[loose] = np.nan
     if names := [n for n in problem.name_array[loose] if n.rpartition(".")[0] not in idle]:
         notes.append(
-            f"No reading fixes {listing(names)}, and the energy balances cannot. That costs checks, "
-            "and values near there may be far out. Give each a meter, a nominal value or an equation."
+            f"No reading fixes {listing(names)}, and the energy balances cannot. That costs "
+            "checks, and values near there may be far out. Give each a meter, a nominal value or "
+            "an equation."
         )
     groups = (
         _out_of_range(problem, period, x, sds, idle),
@@ -78,11 +79,12 @@ def _without_value(problem: Problem, x: Floats, variables: Table) -> Iterator[st
     for k, term in enumerate(problem.derived.terms, problem.shown):
         value, sd = columns["value"][k], columns["sd"][k]
         sound = np.isfinite(value) and not sd > 100 * abs(value) and sd != 0
-        if not sound and columns["class"][k] != "unobservable":
-            if reason := why_undefined(term.tree, x):
-                for key in ("value", "sd", "expected", "low_95", "high_95"):
-                    columns[key][k] = np.nan
-                yield f"{variables.index[k]} has no value, because at the reconciled values {reason}."
+        if sound or columns["class"][k] == "unobservable":
+            continue
+        if reason := why_undefined(term.tree, x):
+            for key in ("value", "sd", "expected", "low_95", "high_95"):
+                columns[key][k] = np.nan
+            yield f"{variables.index[k]} has no value, because at the reconciled values {reason}."
 
 
 def _equipment(problem: Problem, x: Floats, sds: Floats, idle: set[str]) -> Iterator[str]:
@@ -102,8 +104,10 @@ def _equipment(problem: Problem, x: Floats, sds: Floats, idle: set[str]) -> Iter
             yield from _machine(places[name], known)
 
 
-def _crossing(name: str, hot: Junction, cold: Junction, known: Known, idle: set[str]) -> Iterator[str]:
-    """Even in counterflow, nothing leaves hotter than the hot side enters, or colder than the cold."""
+def _crossing(
+    name: str, hot: Junction, cold: Junction, known: Known, idle: set[str]
+) -> Iterator[str]:
+    """Even in counterflow, nothing leaves hotter than the hot inlet, or colder than the cold one."""
     clauses, clear = [], False
     for inlets, outlets, sign in ((hot.inlets, cold.outlets, 1), (cold.inlets, hot.outlets, -1)):
         entering = [f"{stream}.T" for stream in inlets if stream not in idle]

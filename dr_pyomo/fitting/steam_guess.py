@@ -47,7 +47,9 @@ def dead_thermometers(problem: Problem, period: Period) -> list[str]:
         if use.call.function in ("h_steam", "s_steam") and (direct := use.direct(1)):
             (variable, factor, offset), p = direct, use.at(x)[0]
             if not p < _DEEP_VACUUM:
-                dead |= (period.variables == variable) & (factor * period.readings + offset < _FROZEN)
+                dead |= (period.variables == variable) & (
+                    factor * period.readings + offset < _FROZEN
+                )
     return period.tags_where(dead & ~period.exact)
 
 
@@ -99,7 +101,9 @@ def _saturated(problem: Problem) -> list[Use]:
         own = linear.where(linear.rows == row)
         if isinstance(tree, tuple) and tree[0] == "T_sat" and counts[row] == len(own.rows) == 1:
             scaled = ("*", float(-own.values[0] / factor), int(own.columns[0]))
-            found.append(Use("", Call("h_steam", (tree[1], ("+", scaled, float(problem.rhs[row] / factor))))))
+            found.append(
+                Use("", Call("h_steam", (tree[1], ("+", scaled, float(problem.rhs[row] / factor)))))
+            )
     return found
 
 

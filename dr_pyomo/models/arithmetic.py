@@ -48,10 +48,16 @@ def _named(part: Any) -> Any:
     return part if isinstance(part, int | float) else ExpressionData(part)
 
 
+def _tanh(x: Any) -> Any:
+    """AMPL's library refuses the slope where cosh would overflow. Past 20, tanh is 1 anyway."""
+    x = _named(x)
+    return _named(pyo.tanh(Expr_if(x <= -20, -20, Expr_if(x <= 20, x, 20))))
+
+
 _WRITTEN_OUT = replace(
     PYOMO,
     sqrt=lambda x: _named(pyo.sqrt(x)),
-    tanh=lambda x: _named(pyo.tanh(x)),
+    tanh=_tanh,
     if_at_most=lambda *parts: _named(PYOMO.if_at_most(*map(_named, parts))),
     series=lambda series, x, y: _named(summed(series, _named(x), _named(y))),
 )

@@ -19,7 +19,7 @@ UNITS = {"p": ("pressure_unit", "MPa", "bar"), "T": ("temperature_unit", "K", "d
 
 
 class Call(NamedTuple):
-    """A call that holds only over a range. The arguments of a steam function are in IF97's units."""
+    """A call that holds only over a range. A steam function's arguments are in IF97's units."""
 
     function: str
     arguments: tuple[Tree, ...]
@@ -55,8 +55,8 @@ def written_out(plant: Contents, tree: Tree, calls: list[Call] | None = None) ->
     name, *operands = tree[0], *(written_out(plant, part, calls) for part in tree[1:])
     calls = [] if calls is None else calls
     if name == "lookup":
-        calls.append(Call(name, (operands[1],), operands[0]))
-        return _interpolated(plant, *operands)
+        calls.append(Call(name, (operands[1],), str(operands[0])))
+        return _interpolated(plant, str(operands[0]), operands[1])
     if name not in STEAM:
         return (name, *operands)
     for k, parameter in enumerate(parameters_of(name)):
@@ -80,7 +80,7 @@ def steam_arguments(plant: Contents) -> Mapping[str, str]:
 def _arguments_in(definitions: tuple[str, ...], equations: tuple[Equation, ...]) -> dict[str, str]:
     trees = [*map(parse_expression, definitions)]
     trees += [tree for each in equations for tree, _ in parse_relations(each.equation)]
-    found = {}
+    found: dict[str, str] = {}
     while trees:
         if isinstance(tree := trees.pop(), tuple):
             trees += tree[1:]

@@ -87,7 +87,8 @@ def _how_to_bring(plant: Contents, name: str) -> str | None:
     if owner in plant.streams and part == "T":
         return f"Give stream {owner} a cp or a fluid, and it has a temperature."
     if owner in plant.streams and part in ("p", "h", "x") and part not in plant.components:
-        return f'Give stream {owner} "fluid: wet"{" and no fixed dryness" if part == "x" else ", water or steam"}.'
+        fluid = '"fluid: wet" and no fixed dryness' if part == "x" else "a fluid"
+        return f"Give stream {owner} {fluid}."
     if owner in plant.streams and part in plant.components:
         return f"Add {part} to the components of stream {owner}."
     if owner in plant.nodes and part in NODE_TYPES[plant.nodes[owner].type] and part in _HEATS:

@@ -75,7 +75,9 @@ def _molar_masses(value: object) -> dict[str, float]:
 
 def _tables(value: object) -> dict[str, list[list[float]]]:
     if not isinstance(value, Mapping):
-        raise ValueError(f"is {values.quoted(value)}. Give a mapping, such as {{dip: [[0, 0], [9, 85]]}}.")
+        raise ValueError(
+            f"is {values.quoted(value)}. Give a mapping, such as {{dip: [[0, 0], [9, 85]]}}."
+        )
     tables = {}
     for name, given in value.items():
         try:

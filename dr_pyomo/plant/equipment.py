@@ -29,7 +29,10 @@ def is_network(plant: Contents) -> bool:
     return (
         not plant.components
         and all(n.type in ("unit", "tank") and not _heated(n) for n in plant.nodes.values())
-        and all(s.cp is s.latent is s.components is s.fluid is s.dryness is None for s in plant.streams.values())
+        and all(
+            s.cp is s.latent is s.components is s.fluid is s.dryness is None
+            for s in plant.streams.values()
+        )
     )
 
 

@@ -116,8 +116,8 @@ def _machine(plant: Contents, junction: Junction) -> Iterator[str]:
     elif node.efficiency is not None:
         wanted = ("steam", "wet") if node.type == "turbine" else ("water", "wet")
         if odd := [s for s in junction.streams if plant.streams[s].fluid not in wanted]:
-            fluids = listing(wanted, last="or")
-            yield f"has an efficiency, which needs steam tables. Give {listing(odd)} the fluid {fluids}."
+            fix = f"Give {listing(odd)} the fluid {listing(wanted, last='or')}."
+            yield f"has an efficiency, which needs steam tables. {fix}"
 
 
 def _heat_capacities(plant: Contents, junction: Junction) -> Iterator[str]:

@@ -4,8 +4,8 @@ Pressures are in MPa, temperatures in K, and the rest in kJ and kg. `m` is an `A
 
 IF97's series run wild outside their regions, where a solver's trial or a dead thermocouple may well
 lie. So each argument is held just past the edge of the range, and the property goes on from there
-with a constant slope. That is never 0, which would make a value look certain. The joins have continuous second derivatives, and inside the range nothing is
-changed.
+with a constant slope. That is never 0, which would make a value look certain. The joins have
+continuous second derivatives, and inside the range nothing is changed.
 """
 
 from collections.abc import Callable, Iterable

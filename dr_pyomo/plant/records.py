@@ -96,7 +96,9 @@ def _node_type(value: object) -> str:
 
 def _fluid(value: object) -> str:
     if (fluid := values.text(value).lower()) not in FLUIDS:
-        raise ValueError(f'is "{value}". Use {listing(FLUIDS, last="or")}, or give the stream a cp.')
+        raise ValueError(
+            f'is "{value}". Use {listing(FLUIDS, last="or")}, or give the stream a cp.'
+        )
     return fluid
 
 

@@ -9,21 +9,21 @@ from dr_pyomo.plant.records import Flaw
 from dr_pyomo.plant.units import SAME, STANDARD_ATMOSPHERE, conversion, convertible
 from dr_pyomo.plant.variables import HEAT, heat_unit, implied, steam_variables
 
-
 _NOT_MASSES = ("m3", "m3/s", "mol", "mol/s", "Nm3/s", "Sm3/s", "gal/s")
 
 
 def check_steam(plant: Contents) -> Iterator[Flaw]:
     fluid = next((name for name, stream in plant.streams.items() if stream.fluid), None)
-    needs = [(("streams", fluid, "fluid"), f"stream {fluid} has a fluid, which", q) for q in UNITS]
-    needs = needs if fluid else []
+    needs: list[tuple[tuple[str, ...], str, str]] = []
+    if fluid:
+        needs += [(("streams", fluid), f"stream {fluid} has a fluid, which", q) for q in UNITS]
     if plant.atmosphere is not None:
         needs.append((("atmosphere",), "The plant's atmosphere", "p"))
     for path, subject, quantity in needs:
         try:
             to_if97(plant, quantity)
         except ValueError as error:
-            yield Flaw(path, f"{subject} {error}")  # type: ignore[arg-type]
+            yield Flaw(path, f"{subject} {error}")
             return
     if not 0.4 < atmosphere(plant) / STANDARD_ATMOSPHERE < 1.3:
         bar = format_number(atmosphere(plant) / 1e5)
@@ -40,4 +40,6 @@ def check_steam(plant: Contents) -> Iterator[Flaw]:
         own, unit = variable.unit, units.get(name)
         if own and unit and not (convertible(own, unit) and conversion(own, unit) == SAME):
             message = f'variable {name} is in "{own}", but the steam tables make it "{unit}".'
-            yield Flaw(("variables", name, "unit"), f"{message} Give that unit to its meter instead.")
+            yield Flaw(
+                ("variables", name, "unit"), f"{message} Give that unit to its meter instead."
+            )

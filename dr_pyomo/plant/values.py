@@ -132,7 +132,9 @@ def points(value: object) -> list[list[float]]:
         pairs = value.items() if isinstance(value, Mapping) else items(value)
         rows = [[number(x), number(y)] for x, y in map(items, pairs)]
     except ValueError:
-        raise ValueError("is not a list of numbers in pairs. Write it like [[0, 0], [10, 85]].") from None
+        raise ValueError(
+            "is not a list of numbers in pairs. Write it like [[0, 0], [10, 85]]."
+        ) from None
     if not 2 <= len(rows) <= 10_000:
         raise ValueError(f"has {len(rows):,} points. Give between 2 and 10,000.")
     rows = rows if rows[0][0] < rows[-1][0] else rows[::-1]

@@ -88,7 +88,9 @@ def heat_unit(plant: Contents) -> str | None:
     """
     if not plant.unit or not any(convertible(plant.unit, mass) for mass in ("kg/s", "kg")):
         return None
-    alike = (u for u in _HEAT_UNITS if convertible(plant.unit, u) and conversion(plant.unit, u) == SAME)
+    alike = (
+        u for u in _HEAT_UNITS if convertible(plant.unit, u) and conversion(plant.unit, u) == SAME
+    )
     rate = per_time(plant.unit)
     other = f"kJ {rate[0]}/kg/{_TIMES[rate[1]]}" if rate else f"kJ {plant.unit}/kg"
     unit = _HEAT_UNITS.get(next(alike, ""), other)

@@ -8,7 +8,15 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from dr_pyomo.plant.contents import Contents
-from dr_pyomo.plant.equipment import MACHINES, Junction, balances_energy, carried, carries_heat, junctions, present
+from dr_pyomo.plant.equipment import (
+    MACHINES,
+    Junction,
+    balances_energy,
+    carried,
+    carries_heat,
+    junctions,
+    present,
+)
 from dr_pyomo.plant.expressions import Tree, minus
 from dr_pyomo.plant.reactions import Reaction
 from dr_pyomo.plant.values import UNKNOWN

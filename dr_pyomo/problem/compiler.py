@@ -23,8 +23,23 @@ from dr_pyomo.plant.expressions import (
     substitute,
 )
 from dr_pyomo.plant.records import Stream, refuse_flaws
-from dr_pyomo.plant.variables import MATERIAL, Quantity, implied, steam_variables, stock_quantities, stocks
-from dr_pyomo.problem.balances import EQUATION, MASS, Row, Stock, equipment_rows, state_of, stock_rows
+from dr_pyomo.plant.variables import (
+    MATERIAL,
+    Quantity,
+    implied,
+    steam_variables,
+    stock_quantities,
+    stocks,
+)
+from dr_pyomo.problem.balances import (
+    EQUATION,
+    MASS,
+    Row,
+    Stock,
+    equipment_rows,
+    state_of,
+    stock_rows,
+)
 from dr_pyomo.problem.domains import Use
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.terms import Term, Terms, addends
@@ -118,7 +133,10 @@ def compile_plant(plant: Contents, read: Collection[str] = ()) -> Problem:
         derived_names=derived,
         derived=Terms(formulas, (len(derived), len(names))),
         uses=[
-            Use(label, call._replace(arguments=tuple(substitute(a, meaning) for a in call.arguments)))
+            Use(
+                label,
+                call._replace(arguments=tuple(substitute(a, meaning) for a in call.arguments)),
+            )
             for label in sorted(calls, key=lambda label: not label.startswith("stream "))
             for call in calls[label]
         ],

@@ -46,7 +46,11 @@ class Use(NamedTuple):
         varying = [(part, factor) for factor, part in parts if not isinstance(part, float)]
         if len(varying) != 1 or not isinstance(variable := varying[0][0], int):
             return None
-        return variable, varying[0][1], sum(f * part for f, part in parts if isinstance(part, float))
+        return (
+            variable,
+            varying[0][1],
+            sum(f * part for f, part in parts if isinstance(part, float)),
+        )
 
 
 def value_of(tree: Tree, x: Floats) -> float:
@@ -96,7 +100,9 @@ def beyond_range(plant: Contents, use: Use, x: Floats) -> str | None:
         if parameter not in UNITS:
             return format_number(value, 4)
         factor, offset = to_if97(plant, parameter)
-        return format_amount(round((value - offset) / factor, 9), getattr(plant, UNITS[parameter][0]), 5)
+        return format_amount(
+            round((value - offset) / factor, 9), getattr(plant, UNITS[parameter][0]), 5
+        )
 
     ranges = steam_ranges(call.function, arguments)
     for k, (parameter, value) in enumerate(zip(use.parameters, arguments, strict=True)):

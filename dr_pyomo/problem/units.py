@@ -74,7 +74,9 @@ def converted(plant: Contents, readings: Readings) -> Readings:
     changes |= _conversions(plant, {**readings.units, **own}, f"{readings.source}: ")
     factors, offsets = np.array([changes.get(tag, SAME) for tag in readings.tags]).reshape(-1, 2).T
     units = {**readings.units, **own}
-    readings = _with_gauge_sigmas(plant, readings, {t: c for t, c in changes.items() if is_gauge(units[t])})
+    readings = _with_gauge_sigmas(
+        plant, readings, {t: c for t, c in changes.items() if is_gauge(units[t])}
+    )
     relative = readings.percents is not None and (readings.percents > 0).any(axis=0)
     if shifted := [readings.tags[k] for k in np.flatnonzero(relative * offsets)]:
         opening = f"{readings.source}: {listing(shifted)} has a percent sigma"
@@ -105,7 +107,12 @@ def _with_gauge_sigmas(
     )
     for k, tag in columns:
         meter, size = plant.meters.get(tag), np.abs(readings.values[:, k])
-        if meter and meter.sigma and meter.sigma.percent and (meter.unit or not meter.sigma.absolute):
+        if (
+            meter
+            and meter.sigma
+            and meter.sigma.percent
+            and (meter.unit or not meter.sigma.absolute)
+        ):
             unstated = np.isnan(sigmas[:, k]) & np.isnan(percents[:, k])
             sigmas[unstated, k], percents[unstated, k] = meter.sigma
         absolute, relative = np.nan_to_num(sigmas[:, k]), percents[:, k] > 0
@@ -198,9 +205,9 @@ def _conversions(plant: Contents, stated: Mapping[str, str], source: str) -> dic
                 )
             elif tag in stated and _may_be_another_heat(plant, kind, stated[tag]):
                 warn(
-                    f'{source}{tag} reads in "{stated[tag]}", but {name} has no unit, so it was not '
-                    f"converted. Declare {name} under variables with the unit that the balances "
-                    "give it, such as kW for flows in kg/s and enthalpies in kJ/kg."
+                    f'{source}{tag} reads in "{stated[tag]}", but {name} has no unit, so it was '
+                    f"not converted. Declare {name} under variables with the unit that the "
+                    "balances give it, such as kW for flows in kg/s and enthalpies in kJ/kg."
                 )
         elif tag in stated:
             if (kind or "").startswith(FRACTION) and _is_concentration(stated[tag]):
@@ -267,7 +274,8 @@ def variable_units(plant: Contents) -> dict[str, tuple[str | None, str | None]]:
     kinds |= dict.fromkeys(plant.streams, MATERIAL)
     for name, text in plant.definitions.items():
         tree = parse_expression(text)
-        kinds |= {name: kind for kind in (MATERIAL, HEAT) if _is_sum_of(kind, tree, kinds)}
+        if kind := next((k for k in (MATERIAL, HEAT) if _is_sum_of(k, tree, kinds)), None):
+            kinds[name] = kind
     fixed = {MATERIAL: plant.unit, TEMPERATURE: plant.temperature_unit}
     units = {name: variable.unit for name, variable in plant.variables.items()}
     units |= {name: fixed[kind] for name, kind in kinds.items() if kind in fixed}

@@ -1,7 +1,7 @@
 """The classical tests of the raw readings, as one table.
 
-The likelihood ratios and VDI 2048's test are worked out afresh from a result's plant and readings. A
-result that is never asked for its tests pays nothing for them.
+The likelihood ratios and VDI 2048's test are worked out afresh from a result's plant and readings.
+A result that is never asked for its tests pays nothing for them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,7 +35,9 @@ def classical_tests(result: Reconciliation, origin: Origin | None) -> pd.DataFra
         raw = Restated(result, origin)
         system, balanced = raw.fitter.linear(raw.problem, raw.period, raw.x)
         prior = prior_for(raw.problem, (Kind.BIAS, Kind.LEAK))
-        rows += _likelihood_ratios(raw.fitter.evidence(raw.period, prior, raw.x), balanced.conflicts)
+        rows += _likelihood_ratios(
+            raw.fitter.evidence(raw.period, prior, raw.x), balanced.conflicts
+        )
         rows += _vdi2048(raw.period, vdi2048(raw.period, system, balanced))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(["test", "where"])
 

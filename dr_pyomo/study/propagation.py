@@ -71,7 +71,7 @@ def unobservable(gradients: Entries, null_vector: Floats) -> Bools:
 def require_known(names: Sequence[object], known: Collection[str], asker: str) -> None:
     advice = "Name a variable or a definition."
     if problems := [
-        f'{asker} names "{name}", which the plant does not have. {suggest(str(name), known, advice)}'
+        f'{asker} names "{name}", which is not in the plant. {suggest(str(name), known, advice)}'
         for name in names
         if not isinstance(name, str) or name not in known
     ]:
@@ -113,7 +113,7 @@ class Propagation:
             sds = np.sqrt((influence * self.system.correlate(influence)).sum(axis=0))
             rounding = 1e-6 * gradients.absolute().times(self.system.scale)
             off = np.abs(sds - stated) > 1e-3 * stated + rounding
-            wrong = [names[k] for k in np.flatnonzero(off)]
+            wrong = [names[k] for k in np.flatnonzero(off).tolist()]
         if wrong:
             raise InputError(
                 f"The sd of {listing(wrong)} rests on more than the plant and this period's "

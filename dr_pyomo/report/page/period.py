@@ -32,7 +32,9 @@ _HEADER = (
 )
 
 
-def period_view(result: Reconciliation, plant: Contents, origin: Origin | None, room: Room) -> dict[str, Any]:
+def period_view(
+    result: Reconciliation, plant: Contents, origin: Origin | None, room: Room
+) -> dict[str, Any]:
     test = result.global_test
     view = {
         "when": None if result.time is None else sentences.period_name(result.time, 1),

@@ -26,7 +26,9 @@ def page(results: Run, inputs: Inputs) -> str:
 def body(results: Run, room: Room) -> Markup:
     plant = results.plant
     if len(results) == 1:
-        return fill("period.html", plant=plant, **period_view(results[0], plant, results.origin, room))
+        return fill(
+            "period.html", plant=plant, **period_view(results[0], plant, results.origin, room)
+        )
     from dr_pyomo.report.page.periods import periods_view
 
     return fill("periods.html", plant=plant, **periods_view(results, plant, room))

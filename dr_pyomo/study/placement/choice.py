@@ -30,7 +30,7 @@ def place(restated: Restated, request: Request, gap: float, seconds: float) -> P
         opening = "No set of these candidates will do. With all of them:"
         raise NotSolvedError("\n".join([opening, *reasons]), Status.INFEASIBLE)
     chosen, bound = cheapest(costs, needs.cuts_at, gap, seconds)
-    names, sds = list(request.sigmas), needs.precise.sds(1.0 * chosen).tolist()
+    names, sds = list(request.sigmas), needs.precise.sds(chosen.astype(float)).tolist()
     meters = {names[k]: (float(needs.sigmas[k]), float(costs[k])) for k in np.flatnonzero(chosen)}
     return Placement(meters, dict(zip(request.limits, sds, strict=True)), bound)
 
@@ -76,7 +76,10 @@ class _Needs:
         return [shortfall.cut for shortfall in self._shortfalls(q)]
 
     def reasons(self, q: Floats) -> list[str]:
-        request, meters = self._request, [*(f"a new meter on {n}" for n in self._names), *self._lone]
+        request, meters = (
+            self._request,
+            [*(f"a new meter on {n}" for n in self._names), *self._lone],
+        )
         figures, failed = [*request.limits, *request.survive], dict[int, list[Shortfall]]()
         for shortfall in self._shortfalls(q):
             failed.setdefault(shortfall.cut.source, []).append(shortfall)
@@ -114,7 +117,11 @@ class _Needs:
         system, period = restated.given(pair)
         index = restated.fitter.given(restated.period, pair)[0].index
         sizes = [
-            (k, restated.period.variable_of(f.where[0]) if f.kind is Kind.BIAS else index[str(f)], 1.0)
+            (
+                k,
+                restated.period.variable_of(f.where[0]) if f.kind is Kind.BIAS else index[str(f)],
+                1.0,
+            )
             for k, f in enumerate(pair)
         ]
         gradients = restated.gradients(self._names, system.width)
@@ -132,7 +139,9 @@ class _Needs:
         for terms in (problem.nonlinear, problem.derived):
             before, after = (terms.jacobian(point).values for point in (x, moved))
             if not np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True):
-                names = listing([problem.names[k] for k in np.flatnonzero(guessed[: problem.shown])])
+                names = listing(
+                    [problem.names[k] for k in np.flatnonzero(guessed[: problem.shown])]
+                )
                 warn(
                     f"The readings do not determine {names}, so the sds were worked out at guessed "
                     "values of those. Give each its design value as a start."

@@ -92,21 +92,23 @@ class Figures:
         meters = [*bought.tolist(), *range(count, count + lone.shape[1])]
         for k in range(len(hidden) - count):
             if (blind := self._blind(hidden, basis, k)) is not None:
-                yield Shortfall(Cut(first + k, 1.0 * blind, 2.0))
+                yield Shortfall(Cut(first + k, blind, 2.0))
                 continue
             for j in np.flatnonzero(seen[count + k] & ~seen[bought].any(axis=0)).tolist():
                 weights = 1.0 * seen[:count, j]
                 if meters[j] < count:  # it sees this change too, and so must another
                     weights[meters[j]] = 1.0
-                yield Shortfall(Cut(first + k, weights, 1.0 + (meters[j] < count)), np.inf, meters[j])
+                yield Shortfall(
+                    Cut(first + k, weights, 1.0 + (meters[j] < count)), np.inf, meters[j]
+                )
 
-    def _blind(self, hidden: Floats, basis: Floats, figure: int) -> Bools | None:
-        """If a change that the set misses moves the figure, the candidates that would see it."""
+    def _blind(self, hidden: Floats, basis: Floats, figure: int) -> Floats | None:
+        """If a change that the set misses moves the figure, 1 for each candidate that sees it."""
         own = hidden[self.count + figure]
         change = own - basis.T @ (basis @ own)
         if (length := np.linalg.norm(change)) <= _SEEN:
             return None
-        return np.asarray(np.abs(hidden[: self.count] @ change) > _SEEN * length / 10)
+        return np.asarray(np.abs(hidden[: self.count] @ change) > _SEEN * length / 10, float)
 
     def _worst_changes(self, q: Floats) -> Iterator[tuple[float, Floats, float]]:
         """Per figure, its variance; and for the change that moves it by as much at the least χ²,
@@ -126,7 +128,7 @@ class Figures:
         variances = np.maximum(chi2, 0) + (weights**2 / q[bought, None]).sum(axis=0)
         for k, variance in enumerate(variances.tolist()):
             blind = self._blind(unit, basis, k)
-            yield (variance, seen[:, k], chi2[k]) if blind is None else (np.inf, 1.0 * blind, 0.0)
+            yield (variance, seen[:, k], chi2[k]) if blind is None else (np.inf, blind, 0.0)
 
 
 def hidden_changes(system: System, most: int) -> Floats:

@@ -30,7 +30,10 @@ def cheapest(
     costs: Floats, cuts_at: Callable[[Floats], Sequence[Cut]], gap: float, seconds: float
 ) -> Choice:
     """`cuts_at(q)` is empty if the set q will do, as the set of all candidates must."""
-    deadline, unit = time.monotonic() + seconds, float(np.median(costs[costs > 0])) if costs.any() else 1.0
+    deadline, unit = (
+        time.monotonic() + seconds,
+        float(np.median(costs[costs > 0])) if costs.any() else 1.0,
+    )
     search = _Search(costs / unit, cuts_at)
     search.mend(costs == 0)
     for _ in range(_RELAXED_ROUNDS):
@@ -65,7 +68,7 @@ class _Search:
         return any([self._add(c.weights, c.least) for c in self._cuts_at(q)])  # noqa: C419
 
     def propose(self, limits: Limits) -> bool:
-        """Solve from the best set, and learn from the answer. False if there is nothing to learn."""
+        """Solve from the best set, and learn from the answer. False if it teaches nothing."""
         for variable, value in zip(self._model.buy.values(), self.best.tolist(), strict=True):
             variable.set_value(int(value))
         outcome = Highs(self._model, limits).solve()
@@ -84,7 +87,7 @@ class _Search:
         while cuts:
             help_ = sum(_beyond(cut, chosen) for cut in cuts) + 1e-12
             chosen[np.argmax(np.where(chosen, -1, help_ / (costs + 1e-9)))] = True
-            cuts = self._cuts_at(1.0 * chosen)
+            cuts = self._cuts_at(chosen.astype(float))
         for k in sorted(np.flatnonzero(chosen).tolist(), key=lambda k: -costs[k]):
             chosen[k] = False
             chosen[k] = bool(self._learn(chosen))
@@ -93,7 +96,7 @@ class _Search:
 
     def _learn(self, chosen: Bools) -> Sequence[Cut]:
         """The cuts at a set. Those that could matter to a cheaper set than the best are added."""
-        cuts = self._cuts_at(1.0 * chosen)
+        cuts = self._cuts_at(chosen.astype(float))
         for cut in cuts if self._costs @ chosen < self.cost else ():
             self._add(cut.weights, cut.least)
             if cut.least == 1:

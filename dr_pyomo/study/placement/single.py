@@ -27,7 +27,7 @@ _IN_PROPORTION = (MATERIAL, FRACTION, PRESSURE, HEAT)
 
 
 class Target(NamedTuple):
-    """`base` is its sd as `sds_with_each` starts from, and `additions` hold (variable, sigma, sd)."""
+    """`base` is its sd with every present meter, and `additions` hold (variable, sigma, sd)."""
 
     name: str
     unit: str | None
@@ -67,7 +67,9 @@ def advise(
         additions = list(zip(sigmas, sigmas.values(), sds.tolist(), strict=True))
         by_meter = dict(zip(errors.period.tags, shares, strict=True))
         unit = units.get(name, (None, None))[1]
-        targets.append(Target(name, None if unit == "1" else unit, value, sd, by_meter, base, additions))
+        targets.append(
+            Target(name, None if unit == "1" else unit, value, sd, by_meter, base, additions)
+        )
     return Advice(result, restated.values.findings, len(readings), targets, not amounts)
 
 
@@ -103,7 +105,9 @@ def like_the_present(restated: Restated) -> dict[str, float]:
     return {problem.names[variable]: float(own[variable]) for variable in sorted(own)}
 
 
-def sds_with_each(restated: Restated, target: str, sigmas: dict[str, float]) -> tuple[float, Floats]:
+def sds_with_each(
+    restated: Restated, target: str, sigmas: dict[str, float]
+) -> tuple[float, Floats]:
     """The target's sd under least squares with every present meter, and with each new one alone.
     Infinity means that it is unobservable."""
     system, period = restated.given()
