@@ -29,7 +29,7 @@ def place(restated: Restated, request: Request, gap: float, seconds: float) -> P
     if reasons := needs.reasons(np.ones(len(costs))):
         opening = "No set of these candidates will do. With all of them:"
         raise NotSolvedError("\n".join([opening, *reasons]), Status.INFEASIBLE)
-    chosen, bound = cheapest(costs, needs.cuts_at, gap, seconds)
+    chosen, bound = cheapest(costs, needs, gap, seconds)
     names, sds = list(request.sigmas), needs.precise.sds(chosen.astype(float)).tolist()
     meters = {names[k]: (float(needs.sigmas[k]), float(costs[k])) for k in np.flatnonzero(chosen)}
     return Placement(meters, dict(zip(request.limits, sds, strict=True)), bound)
@@ -74,6 +74,9 @@ class _Needs:
 
     def cuts_at(self, q: Floats) -> list[Cut]:
         return [shortfall.cut for shortfall in self._shortfalls(q)]
+
+    def tangents(self, q: Floats) -> list[Cut]:
+        return list(self.precise.tangents(q, np.array(list(self._request.limits.values()))))
 
     def reasons(self, q: Floats) -> list[str]:
         request, meters = (

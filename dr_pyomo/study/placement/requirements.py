@@ -12,10 +12,10 @@ unobservable, and the cut asks for one that does.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from dr_pyomo.arrays import Bools, Entries, Floats
 from dr_pyomo.linear.system import System
@@ -76,6 +76,15 @@ class Figures:
                 cut = Cut(first + k, np.minimum(seen**2 / least, 1.0), 1.0)
                 yield Shortfall(cut, float(np.sqrt(variance)))
 
+    def tangents(self, q: Floats, limits: Floats) -> Iterator[Cut]:
+        """Further cuts, for the figures that are observable but not precise enough."""
+        own = self._own_variances
+        for k, (variance, seen, _) in enumerate(self._worst_changes(q, own)):
+            if limits[k] ** 2 * (1 + 1e-6) < variance < np.inf:
+                slopes = seen**2 / (1 + own)
+                least = variance - limits[k] ** 2 * (1 + 1e-6) + slopes @ q
+                yield Cut(k, np.minimum(slopes / least, 1.0), 1.0)
+
     def sds(self, q: Floats) -> Floats:
         return np.sqrt([variance for variance, _, _ in self._worst_changes(q)])
 
@@ -90,8 +99,8 @@ class Figures:
         changes = shown - hidden @ (inverse @ shown[bought])
         seen = np.abs(changes) > _SEEN * np.abs(shown).max(axis=0, initial=0)
         meters = [*bought.tolist(), *range(count, count + lone.shape[1])]
-        for k in range(len(hidden) - count):
-            if (blind := self._blind(hidden, basis, k)) is not None:
+        for k, blind in enumerate(self._blind(basis)):
+            if blind is not None:
                 yield Shortfall(Cut(first + k, blind, 2.0))
                 continue
             for j in np.flatnonzero(seen[count + k] & ~seen[bought].any(axis=0)).tolist():
@@ -102,33 +111,60 @@ class Figures:
                     Cut(first + k, weights, 1.0 + (meters[j] < count)), np.inf, meters[j]
                 )
 
-    def _blind(self, hidden: Floats, basis: Floats, figure: int) -> Floats | None:
-        """If a change that the set misses moves the figure, 1 for each candidate that sees it."""
-        own = hidden[self.count + figure]
-        change = own - basis.T @ (basis @ own)
-        if (length := np.linalg.norm(change)) <= _SEEN:
-            return None
-        return np.asarray(np.abs(hidden[: self.count] @ change) > _SEEN * length / 10, float)
+    def _blind(self, basis: Floats) -> list[Floats | None]:
+        """Per figure, if it is moved by a hidden change that `basis` misses, 1 for each candidate
+        that sees that change."""
+        hidden = self.hidden / self.unit[:, None]
+        changes = hidden[self.count :] - hidden[self.count :] @ basis.T @ basis
+        return [
+            (np.abs(hidden[: self.count] @ change) > _SEEN * length / 10).astype(float)
+            if length > _SEEN
+            else None
+            for change, length in zip(changes, np.linalg.norm(changes, axis=1), strict=True)
+        ]
 
-    def _worst_changes(self, q: Floats) -> Iterator[tuple[float, Floats, float]]:
+    def _worst_changes(
+        self, q: Floats, moved: Floats | None = None
+    ) -> Iterator[tuple[float, Floats, float]]:
         """Per figure, its variance; and for the change that moves it by as much at the least χ²,
-        what each candidate sees and the present meters' χ²."""
+        what each candidate sees and the present meters' χ². So much of each candidate's variance
+        may be `moved` into its meter's noise."""
         count, bought, spread = self.count, np.flatnonzero(q > 1e-7), self.covariance
-        unit = self.hidden / self.unit[:, None]
-        basis = _row_space(unit[bought])
+        noise = 1 / q[bought]
+        if moved is not None:
+            spread = spread - np.diag(np.append(moved, np.zeros(len(spread) - count)))
+            noise *= 1 + moved[bought]
+        basis = _row_space(self.hidden[bought] / self.unit[bought, None])
         hidden = self.hidden @ basis.T
-        # The best weights on the new readings are those that cancel the hidden changes.
-        factor = cho_factor(spread[np.ix_(bought, bought)] + np.diag(1 / q[bought]))
-        free, ties = (cho_solve(factor, part) for part in (spread[bought, count:], hidden[bought]))
-        sizes = np.linalg.solve(hidden[bought].T @ ties, hidden[count:].T - hidden[bought].T @ free)
-        weights = free + ties @ sizes
+        # The best weights on the new readings, of those that cancel the hidden changes.
+        ties = hidden[bought]
+        saddle = np.block(
+            [[spread[np.ix_(bought, bought)] + np.diag(noise), ties], [ties.T, 0 * basis @ basis.T]]
+        )
+        both = np.linalg.solve(saddle, np.vstack([spread[bought, count:], hidden[count:].T]))
+        weights, sizes = np.split(both, [len(bought)])
         normal = spread[:, count:] - spread[:, bought] @ weights
-        seen = normal[:count] + hidden[:count] @ sizes
+        seen = normal[:count] - hidden[:count] @ sizes
         chi2 = normal[count:].diagonal() - (weights * normal[bought]).sum(axis=0)
-        variances = np.maximum(chi2, 0) + (weights**2 / q[bought, None]).sum(axis=0)
-        for k, variance in enumerate(variances.tolist()):
-            blind = self._blind(unit, basis, k)
+        variances = np.maximum(chi2 + noise @ weights**2, 0)
+        for k, (variance, blind) in enumerate(zip(variances, self._blind(basis), strict=True)):
             yield (variance, seen[:, k], chi2[k]) if blind is None else (np.inf, blind, 0.0)
+
+    @cached_property
+    def _own_variances(self) -> Floats:
+        """A part of each candidate's variance that it shares with no other.
+
+        Counting that as its meter's noise changes nothing for a whole meter, and keeps the variance
+        convex. But part of a meter then does less, so the tangents are much closer.
+        """
+        count, floor = self.count, 1e-6 * (1 + self.covariance.diagonal()[: self.count])
+        precision = np.linalg.inv(self.covariance[:count, :count] + np.diag(floor))
+        seen = self.hidden[:count] @ _row_space(self.hidden[:count] / self.unit[:count, None]).T
+        ties = precision @ seen
+        precision -= ties @ np.linalg.solve(seen.T @ ties, ties.T)
+        sizes = np.sqrt(np.abs(precision.diagonal()) + 1e-4)
+        dominant = sizes * (np.abs(precision) @ (1 / sizes)) + 1e-4
+        return np.asarray(np.maximum(0.999 / dominant - floor, 0))
 
 
 def hidden_changes(system: System, most: int) -> Floats:

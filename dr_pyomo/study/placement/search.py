@@ -5,8 +5,7 @@ is checked. One that falls short gives more cuts, and is mended into a set that 
 """
 
 import time
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyomo.core as pyo
@@ -17,8 +16,17 @@ from dr_pyomo.solvers.highs import Highs
 from dr_pyomo.solvers.session import Limits
 from dr_pyomo.study.placement.requirements import Cut
 
-_RELAXED_ROUNDS = 30
-_NEGLIGIBLE = 1e-4  # a weight, which is then taken as bought
+_RELAXED_ROUNDS, _PATIENCE = 100, 4
+_NEGLIGIBLE = 1e-3  # a sum of weights, whose meters are then taken as bought
+_NODES = 200  # of a search tree, while it still proposes sets that fall short
+
+
+class Needs(Protocol):
+    def cuts_at(self, q: Floats) -> list[Cut]:
+        """Empty if the set q will do, as the set of all candidates must."""
+
+    def tangents(self, q: Floats) -> list[Cut]:
+        """Further cuts, which are often deeper."""
 
 
 class Choice(NamedTuple):
@@ -26,52 +34,58 @@ class Choice(NamedTuple):
     bound: float  # no set that will do costs less
 
 
-def cheapest(
-    costs: Floats, cuts_at: Callable[[Floats], Sequence[Cut]], gap: float, seconds: float
-) -> Choice:
-    """`cuts_at(q)` is empty if the set q will do, as the set of all candidates must."""
-    deadline, unit = (
-        time.monotonic() + seconds,
-        float(np.median(costs[costs > 0])) if costs.any() else 1.0,
-    )
-    search = _Search(costs / unit, cuts_at)
-    search.mend(costs == 0)
-    for _ in range(_RELAXED_ROUNDS):
-        before = search.bound
-        if search.closed(gap) or time.monotonic() > deadline or not search.relax():
+def cheapest(costs: Floats, needs: Needs, gap: float, seconds: float) -> Choice:
+    """The search ends at the relative `gap`, or after so many seconds."""
+    deadline = time.monotonic() + seconds
+    unit = float(np.median(costs[costs > 0])) if costs.any() else 1.0
+    search, bounds = _Search(costs / unit, needs), []
+    search.mend(np.zeros(len(costs), bool))
+    while len(bounds) < _RELAXED_ROUNDS and not search.closed(gap) and time.monotonic() < deadline:
+        bounds.append(search.bound)
+        stalled = len(bounds) > _PATIENCE and bounds[-1] < 1.001 * bounds[-_PATIENCE]
+        if stalled or not search.relax():
             break
-        if search.bound < before * (1 + 1e-3):
-            break
-    while not search.closed(gap) and (left := deadline - time.monotonic()) > 0:
-        if not search.propose(Limits(seconds=left, gap=gap / 2)):
-            break
+    if bounds and not search.closed(gap):
+        for share in (0.2, 0.5):
+            search.mend(search.centre > share)
+    nodes = _NODES
+    while not search.closed(gap) and (left := deadline - time.monotonic()) > 0 and nodes < 1e9:
+        if not search.propose(Limits(seconds=left, gap=gap / 2), nodes):
+            nodes *= 8
     return Choice(search.best, min(search.bound, search.cost) * unit)
 
 
 class _Search:
-    def __init__(self, costs: Floats, cuts_at: Callable[[Floats], Sequence[Cut]]) -> None:
-        self._costs, self._cuts_at, self._model = costs, cuts_at, placement_model(costs)
+    def __init__(self, costs: Floats, needs: Needs) -> None:
+        self._costs, self._needs, self._model = costs, needs, placement_model(costs)
         self._added: set[bytes] = set()
+        self.centre = np.ones(len(costs))  # near the relaxed program's optimum
         self.best, self.cost, self.bound = np.ones(len(costs), bool), np.inf, 0.0
 
     def closed(self, gap: float) -> bool:
         return self.cost - self.bound <= max(gap, 1e-7) * self.cost
 
     def relax(self) -> bool:
-        """Solve with meters bought in part, and cut that point off. False if no cut does."""
+        """Solve with meters bought in part, and cut that point off. False if no cut does.
+
+        Cuts on the way to it from the earlier points keep the next one from swinging far away.
+        """
         self._model.buy.domain = pyo.UnitInterval
         outcome = Highs(self._model, Limits()).solve()
         self._model.buy.domain = pyo.Binary
         if not outcome.solved:
             return False
         q, self.bound = self._values().clip(0, 1), max(self.bound, outcome.objective)
-        return any([self._add(c.weights, c.least) for c in self._cuts_at(q)])  # noqa: C419
+        self.centre = (self.centre + q) / 2
+        cuts = [*self._needs.cuts_at(q), *self._needs.tangents(self.centre)]
+        cuts += self._needs.tangents(q)
+        return any([self._add(cut.weights, cut.least) for cut in cuts])  # noqa: C419
 
-    def propose(self, limits: Limits) -> bool:
+    def propose(self, limits: Limits, nodes: int) -> bool:
         """Solve from the best set, and learn from the answer. False if it teaches nothing."""
         for variable, value in zip(self._model.buy.values(), self.best.tolist(), strict=True):
             variable.set_value(int(value))
-        outcome = Highs(self._model, limits).solve()
+        outcome = Highs(self._model, limits).solve(nodes=nodes)
         if not outcome.solved:
             return False
         if outcome.gap is not None:
@@ -87,20 +101,21 @@ class _Search:
         while cuts:
             help_ = sum(_beyond(cut, chosen) for cut in cuts) + 1e-12
             chosen[np.argmax(np.where(chosen, -1, help_ / (costs + 1e-9)))] = True
-            cuts = self._cuts_at(chosen.astype(float))
+            cuts = self._needs.cuts_at(chosen.astype(float))
         for k in sorted(np.flatnonzero(chosen).tolist(), key=lambda k: -costs[k]):
             chosen[k] = False
             chosen[k] = bool(self._learn(chosen))
         if costs @ chosen < self.cost:
             self.best, self.cost = chosen, float(costs @ chosen)
 
-    def _learn(self, chosen: Bools) -> Sequence[Cut]:
+    def _learn(self, chosen: Bools) -> list[Cut]:
         """The cuts at a set. Those that could matter to a cheaper set than the best are added."""
-        cuts = self._cuts_at(chosen.astype(float))
-        for cut in cuts if self._costs @ chosen < self.cost else ():
-            self._add(cut.weights, cut.least)
-            if cut.least == 1:
-                self._add(_beyond(cut, chosen), 1.0)
+        cuts = self._needs.cuts_at(q := chosen.astype(float))
+        if cuts and self._costs @ chosen < self.cost:
+            for cut in (*cuts, *self._needs.tangents(q)):
+                self._add(cut.weights, cut.least)
+                if cut.least == 1:
+                    self._add(_beyond(cut, chosen), 1.0)
         return cuts
 
     def _add(self, weights: Floats, least: float) -> bool:
