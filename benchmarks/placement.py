@@ -25,7 +25,9 @@ def run(quick: bool) -> list[Table]:
         for seed in range(1 if quick else 3):
             arguments = request(streams, candidates, figures, seed)
             wls = _wls(*arguments[:2])
-            seconds, chosen = _timed(partial(dr.place_meters, *arguments, gap=0.01, time_limit=1900 * wls))
+            seconds, chosen = _timed(
+                partial(dr.place_meters, *arguments, gap=0.01, time_limit=1900 * wls)
+            )
             ratios.append(seconds / wls)
             gaps.append(100 * chosen.attrs["gap"])
         name = f"{figures} flows" if figures else "The sum of all measured flows"
@@ -47,8 +49,8 @@ def run(quick: bool) -> list[Table]:
         f"Synthetic plants of {streams} streams, {UNMEASURED:.0%} of them unmeasured, with "
         f"{candidates} candidates of 0.2 to 1% that cost 1 to 10. Each required variance "
         "lies a fifth of the way from what all candidates would give to the present one, and some "
-        "figures are unobservable at first. Each row covers three plants. `wls` is the best of five "
-        "on a fresh copy of the plant, with all sds. Times are of the processor."
+        "figures are unobservable at first. Each row covers three plants. `wls` is the best of "
+        "five on a fresh copy of the plant, with all sds. Times are of the processor."
     )
     return [Table("Choosing meters", method, rows)]
 
@@ -65,7 +67,9 @@ def request(streams: int, count: int, figures: int, seed: int) -> tuple[Any, ...
         for name in rng.choice(list(site.plant.streams), count, replace=False).tolist()
     }
     if not figures:
-        site.plant.add_definition("total", " + ".join(n for n in site.plant.streams if n in readings))
+        site.plant.add_definition(
+            "total", " + ".join(n for n in site.plant.streams if n in readings)
+        )
     full = site.plant.copy()
     for name, (sigma, _) in candidates.items():
         full.add_meter(f"new {name}", measures=name, sigma=sigma)

@@ -182,3 +182,27 @@ def test_a_shut_line_with_an_orifice(orifice):
     wanted = [[120, 20], [100.5, 0], [100.5, 0]]
     assert history.values[["feed", "bypass"]].to_numpy() == approx(np.array(wanted), abs=1e-3)
     assert history.findings.empty
+
+
+def test_a_reading_far_below_a_root_is_named():
+    (note,) = related("y = sqrt(x)", {"x": (-50, 0.5), "y": (0, 1)}).notes
+    assert "a square root is at zero" in note and "It moved x far" in note
+
+
+@pytest.mark.parametrize("method", ["moving-horizon", "invariant"])
+def test_a_dynamic_plant_may_call_them_all(method):
+    plant = dr.Flowsheet(temperature_unit="degC", pressure_unit="bar")
+    plant.add_variable("T", min=50, max=150)
+    plant.add_variable("y")
+    plant.add_table("t", [(0, 0), (50, 1), (200, 4)])
+    plant.add_equation("der(T) = max(0.5, 0.001*T)")
+    plant.add_equation("y = p_sat(T) + lookup(t, T) + atan(T) + asin(T/200) + acos(T/200)")
+    plant.add_definition("h", "h_water(1, T)")
+    plant.add_meter("T", sigma=0.01)
+    T = 110.5 + 0.5 * np.arange(20) + np.random.default_rng(0).normal(0, 0.01, 20)
+    options = {"iterations": 40} if method == "invariant" else {}
+    table = pd.DataFrame({"time": np.arange(20.0), "T": T})
+    (result,) = dr.reconcile_history(plant, table, method, window=20, **options)
+    wanted = 1.9867 + 2.4 + math.atan(120) + math.pi / 2  # steam tables at 120 °C
+    assert result.variables.value["y"] == approx(wanted, abs=2e-3)
+    assert any("outside the range of IAPWS-IF97" in note for note in result.notes)

@@ -17,8 +17,10 @@ from dr_pyomo.dynamic.window_fit import Normal, sds
 from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.faults import MARGIN
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
+from dr_pyomo.plant.expressions import has_rate
 from dr_pyomo.plant.readings import Time
 from dr_pyomo.posterior.noise import scatter_note
+from dr_pyomo.problem.domains import beyond_range
 from dr_pyomo.problem.window import Window
 from dr_pyomo.status import Status
 
@@ -64,6 +66,9 @@ def conclude(
     notes = [*estimate.notes, *[scatter_note(posterior.factor)] * (posterior.factor > 1)]
     if variables.columns["ambiguous"].any() and not any(f.alternatives for f in findings):
         notes.append("Other biases fit nearly as well, and give other values: see other_sets.")
+    problem, last = window.dynamics.problem, variables.columns["value"]
+    uses = (use for use in problem.uses if not any(map(has_rate, use.call.arguments)))
+    notes += filter(None, (beyond_range(problem.plant, use, last) for use in uses))
     return Reconciliation(
         status=Status.OPTIMAL if fit.converged else Status.FEASIBLE,
         method=method,

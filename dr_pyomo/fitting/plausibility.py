@@ -1,6 +1,7 @@
 """Notes on reconciled values that balance, but that physics or arithmetic does not allow."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -10,10 +11,12 @@ from dr_pyomo.errors import listing
 from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.equipment import Junction, junctions
+from dr_pyomo.plant.expressions import Tree
 from dr_pyomo.problem.domains import beyond_range, why_undefined
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import idle_flows
+from dr_pyomo.problem.terms import Term, Terms
 
 _MOST = 8  # notes of one kind
 _NOISE = 3.0  # sds
@@ -39,6 +42,7 @@ def implausible(problem: Problem, period: Period, x: Floats, variables: Table) -
     groups = (
         _out_of_range(problem, period, x, sds, idle),
         iter(list(_without_value(problem, x, variables))),
+        _at_feet(problem, period, x),
         _equipment(problem, x, sds, idle),
     )
     for group in groups:
@@ -87,6 +91,33 @@ def _without_value(problem: Problem, x: Floats, variables: Table) -> Iterator[st
             yield f"{variables.index[k]} has no value, because at the reconciled values {reason}."
 
 
+def _at_feet(problem: Problem, period: Period, x: Floats) -> Iterator[str]:
+    """A root's domain holds a value back as a bound would, but no test sees that."""
+    if not (roots := _roots(problem.nonlinear)):
+        return
+    steps, slopes = np.zeros(len(x)), roots.jacobian(x)
+    steps[period.variables] = period.sigmas
+    for row in np.flatnonzero(roots.at_domain_edge(x, steps)).tolist():
+        own = np.isin(period.variables, slopes.columns[slopes.rows == row])
+        tags = period.tags_where(own & (np.abs(period.errors(x)) > 2 * _NOISE))
+        far = f" It moved {listing(tags)} far to get there: check that." if tags else ""
+        yield f"In {problem.labels[row]} a square root is at zero, where sds are only rough.{far}"
+
+
+@lru_cache(maxsize=8)
+def _roots(terms: Terms) -> Terms:
+    def within(tree: Tree) -> Iterator[Tree]:
+        if isinstance(tree, tuple):
+            if tree[0] == "sqrt" or (tree[0] == "**" and tree[2] == 0.5):
+                yield tree
+            for part in tree[1:]:
+                yield from within(part)
+
+    return Terms(
+        [Term(t.row, 1.0, root) for t in terms.terms for root in within(t.tree)], terms.shape
+    )
+
+
 def _equipment(problem: Problem, x: Floats, sds: Floats, idle: set[str]) -> Iterator[str]:
     plant = problem.plant
     if not any(node.type in ("exchanger", *_MACHINES) for node in plant.nodes.values()):
@@ -107,7 +138,7 @@ def _equipment(problem: Problem, x: Floats, sds: Floats, idle: set[str]) -> Iter
 def _crossing(
     name: str, hot: Junction, cold: Junction, known: Known, idle: set[str]
 ) -> Iterator[str]:
-    """Even in counterflow, nothing leaves hotter than the hot inlet, or colder than the cold one."""
+    """Even in counterflow, no outlet is hotter than the hot inlet, or colder than the cold."""
     clauses, clear = [], False
     for inlets, outlets, sign in ((hot.inlets, cold.outlets, 1), (cold.inlets, hot.outlets, -1)):
         entering = [f"{stream}.T" for stream in inlets if stream not in idle]
