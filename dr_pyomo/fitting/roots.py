@@ -28,11 +28,10 @@ def other_roots(fitter: Fitter, period: Period, best: Trial) -> Iterator[Trial]:
     if not curved.any() or own.shown > _MOST_VARIABLES:
         return
     problem, trusted = fitter.given(period, best.faults)
-    x, slopes = best.fit.x, own.nonlinear.jacobian(best.fit.x[: len(own.names)])
+    # Steam balances are no more in doubt when typed than when declared.
+    x, slopes = best.fit.x, own.nonlinear.parted[1].jacobian(best.fit.x[: len(own.names)])
     unknown = np.zeros(len(x), bool)
     unknown[slopes.columns[curved[slopes.rows]]] = True
-    for use in own.uses:  # a state of water has one value, and none below zero
-        unknown[[] if use.call.table else use.variables] = False
     started = np.isfinite(problem.start)
     started[period.variables] = False
     unknown[trusted.variables] = False

@@ -13,7 +13,6 @@ from dr_pyomo.plant.if97 import P_LOW, T_LOW, p_sat
 from dr_pyomo.problem.domains import Use, steam_ranges, value_of
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.terms import Terms, calls_steam
 
 _FAR = 20.0  # K outside its range, where a reading is no guide
 _INSIDE = 10.0  # K inside its range, where a guess is put
@@ -86,7 +85,7 @@ def with_states(problem: Problem, period: Period, x: Floats) -> Floats:
 
 def with_tangents(problem: Problem, x: Floats) -> Problem:
     """The problem with each steam property as its tangent at `x`, which is enough for a guess."""
-    steam, others = _parted(problem.nonlinear)
+    steam, others = problem.nonlinear.parted
     slopes = steam.jacobian(x)
     rhs = problem.rhs + slopes.times(x) - steam.values(x)
     return replace(problem, linear=problem.linear.plus(slopes), nonlinear=others, rhs=rhs)
@@ -97,7 +96,7 @@ def _saturated(problem: Problem) -> list[Use]:
     """Each row that says T = T_sat(p), as steam at that p and T."""
     found, linear = [], problem.linear
     counts = Counter(term.row for term in problem.nonlinear.terms)
-    for row, factor, tree in _parted(problem.nonlinear)[0].terms:
+    for row, factor, tree in problem.nonlinear.parted[0].terms:
         own = linear.where(linear.rows == row)
         if isinstance(tree, tuple) and tree[0] == "T_sat" and counts[row] == len(own.rows) == 1:
             scaled = ("*", float(-own.values[0] / factor), int(own.columns[0]))
@@ -105,9 +104,3 @@ def _saturated(problem: Problem) -> list[Use]:
                 Use("", Call("h_steam", (tree[1], ("+", scaled, float(problem.rhs[row] / factor)))))
             )
     return found
-
-
-@lru_cache(maxsize=8)
-def _parted(terms: Terms) -> list[Terms]:
-    parts = ([t for t in terms.terms if calls_steam(t.tree) == steam] for steam in (True, False))
-    return [Terms(part, terms.shape) for part in parts]

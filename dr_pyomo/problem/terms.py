@@ -7,6 +7,7 @@ together, so the cost in Python grows with the number of shapes and not with the
 import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -57,8 +58,8 @@ def addends(tree: Tree, factor: float = 1.0) -> Iterator[tuple[float, Tree]]:
             yield factor, tree
 
 
-def calls_steam(tree: Tree) -> bool:
-    return isinstance(tree, tuple) and (tree[0] in STEAM or any(map(calls_steam, tree[1:])))
+def _calls_steam(tree: Tree) -> bool:
+    return isinstance(tree, tuple) and (tree[0] in STEAM or any(map(_calls_steam, tree[1:])))
 
 
 class _Group(NamedTuple):
@@ -67,7 +68,7 @@ class _Group(NamedTuple):
     factors: Floats
     variables: Ints  # slots × terms
     numbers: Floats  # slots × terms
-    long: bool  # whether it calls a function that is slow to start, and has a slope everywhere
+    steam: bool  # whether it calls a steam function, which costs much however few the terms
 
     def at(self, slots: Any) -> Any:
         def leaf(slot: int) -> Any:
@@ -98,11 +99,21 @@ class Terms:
         for members in alike.values():
             patterns, rows, factors, slots, constants = zip(*members, strict=True)
             arrays = np.array(rows), np.array(factors), np.array(slots, np.intp).T
-            long = bool(slots[0]) and calls_steam(patterns[0])
-            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T, long))
+            steam = _calls_steam(patterns[0])
+            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T, steam))
 
     def __bool__(self) -> bool:
         return bool(self.terms)
+
+    @cached_property
+    def parted(self) -> tuple["Terms", "Terms"]:
+        """The terms that call a steam function, and the others."""
+        if not any(group.steam for group in self._groups):
+            return Terms([], self.shape), self
+        steam, others = (
+            [t for t in self.terms if _calls_steam(t.tree) == k] for k in (True, False)
+        )
+        return Terms(steam, self.shape), Terms(others, self.shape)
 
     def values(self, x: Floats) -> Floats:
         """Each row's sum. `x` may be a stack of points, with the variables on its last axis."""
@@ -122,7 +133,7 @@ class Terms:
             slots = [x[..., slot] for slot in group.variables]
             # Complex arithmetic would find a slope even outside the domain.
             step = np.where(np.isfinite(group.at(slots)), _STEP, np.nan)
-            if group.long:  # all the steps at once, along a new first axis
+            if group.steam:  # all the steps at once, along a new first axis
                 nudges = _STEP * 1j * np.eye(len(slots)).reshape(len(slots), -1, *[1] * x.ndim)
                 stepped = list(group.at([a + b for a, b in zip(slots, nudges, strict=True)]))
             else:
