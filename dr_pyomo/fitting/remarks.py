@@ -43,8 +43,8 @@ def undefined_at_readings(problem: Problem, period: Period) -> str | None:
             tags = listing(period.tags_where(np.isin(period.variables, used)))
             return (
                 f"There is no value or slope for {problem.labels[row]} at the readings, where "
-                f"{reason}. Check the readings of {tags}. A quantity that is only to be reported "
-                "is safer as a definition, which never stops a solve."
+                f"{reason}. It is out of its domain: check {tags}. A quantity that is only to be "
+                "reported is safer as a definition, which never stops a solve."
             )
     return None
 

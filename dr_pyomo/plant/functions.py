@@ -22,10 +22,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from dr_pyomo.plant.if97 import STEAM, Series
+from dr_pyomo.plant.if97 import STEAM, PowerSum
 
 
-def summed(series: Series, x: Any, y: Any) -> Any:
+def summed(series: PowerSum, x: Any, y: Any) -> Any:
     """A series term by term, with each power worked out once."""
     xs, ys = ({k: z**k for k in set(ks.tolist())} for z, ks in ((x, series.i), (y, series.j)))
     return sum(xs[i] * sum(n * ys[j] for k, j, n in series.terms if k == i) for i in sorted(xs))
@@ -55,7 +55,7 @@ class Arithmetic:
     max: Callable[[Any, Any], Any]
     power: Callable[[Any, Any], Any]
     if_at_most: Callable[[Any, Any, Any, Any], Any]
-    series: Callable[[Series, Any, Any], Any] = summed
+    series: Callable[[PowerSum, Any, Any], Any] = summed
     call: Callable[..., Any] | None = None
 
     @classmethod

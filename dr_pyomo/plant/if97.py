@@ -26,19 +26,19 @@ P_LOW, P_WET, P_CRITICAL, P_HIGH = 611.212677e-6, 16.5291643, 22.064, 100.0
 T_LOW, T_WATER, T_CRITICAL, T_HIGH = 273.15, 623.15, 647.096, 1073.15
 
 
-class Series:
+class PowerSum:
     """Σ n·xᴵ·yᴶ, for `Arithmetic.series`."""
 
     def __init__(self, terms: Iterable[tuple[int, int, float]]) -> None:
         self.terms = [term for term in terms if term[2]]
         self.i, self.j, self.n = map(np.array, zip(*self.terms, strict=True))
 
-    def by_y(self) -> "Series":
-        return Series((i, j - 1, n * j) for i, j, n in self.terms)
+    def by_y(self) -> "PowerSum":
+        return PowerSum((i, j - 1, n * j) for i, j, n in self.terms)
 
 
-def _with_derivatives(terms: Iterable[tuple[int, int, float]]) -> list[Series]:
-    series = Series(terms)
+def _with_derivatives(terms: Iterable[tuple[int, int, float]]) -> list[PowerSum]:
+    series = PowerSum(terms)
     return [series, series.by_y(), series.by_y().by_y()]
 
 

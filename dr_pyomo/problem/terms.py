@@ -16,10 +16,10 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.plant.expressions import Tree, evaluate
 from dr_pyomo.plant.functions import Arithmetic
-from dr_pyomo.plant.if97 import STEAM, Series
+from dr_pyomo.plant.if97 import STEAM, PowerSum
 
 
-def _series(series: Series, x: Any, y: Any) -> Any:
+def _series(series: PowerSum, x: Any, y: Any) -> Any:
     return (np.power.outer(x, series.i) * np.power.outer(y, series.j)) @ series.n
 
 

@@ -38,7 +38,8 @@ def classical_tests(result: Reconciliation, origin: Origin | None) -> pd.DataFra
         rows += _likelihood_ratios(
             raw.fitter.evidence(raw.period, prior, raw.x), balanced.conflicts
         )
-        rows += _vdi2048(raw.period, vdi2048(raw.period, system, balanced))
+        if system.dof:
+            rows += _vdi2048(raw.period, vdi2048(raw.period, system, balanced))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(["test", "where"])
 
 

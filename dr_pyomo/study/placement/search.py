@@ -29,16 +29,16 @@ class Needs(Protocol):
         """Further cuts, which are often deeper."""
 
 
-class Choice(NamedTuple):
+class Cheapest(NamedTuple):
     chosen: Bools
     bound: float  # no set that will do costs less
 
 
-def cheapest(costs: Floats, needs: Needs, gap: float, seconds: float) -> Choice:
+def cheapest(costs: Floats, needs: Needs, gap: float, seconds: float) -> Cheapest:
     """The search ends at the relative `gap`, or after so many seconds."""
     deadline = time.monotonic() + seconds
     unit = float(np.median(costs[costs > 0])) if costs.any() else 1.0
-    search, bounds = _Search(costs / unit, needs), []
+    search, bounds = _Search(costs / unit, needs), list[float]()
     search.mend(np.zeros(len(costs), bool))
     while len(bounds) < _RELAXED_ROUNDS and not search.closed(gap) and time.monotonic() < deadline:
         bounds.append(search.bound)
@@ -52,7 +52,7 @@ def cheapest(costs: Floats, needs: Needs, gap: float, seconds: float) -> Choice:
     while not search.closed(gap) and (left := deadline - time.monotonic()) > 0 and nodes < 1e9:
         if not search.propose(Limits(seconds=left, gap=gap / 2), nodes):
             nodes *= 8
-    return Choice(search.best, min(search.bound, search.cost) * unit)
+    return Cheapest(search.best, min(search.bound, search.cost) * unit)
 
 
 class _Search:
