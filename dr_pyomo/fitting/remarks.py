@@ -26,7 +26,9 @@ def remarks(problem: Problem, period: Period, biased: Sequence[str] = ()) -> tup
             f"exact. {ADD_A_FLOOR}"
         )
     if tags := dead_thermometers(problem, period):
-        fate = "it was set aside" if set(tags) <= set(biased) else "do not rely on these values"
+        fate = "do not rely on these values"
+        if set(tags) <= set(biased):
+            fate = "it was set aside. If its bias has no sd, the size is only a guess"
         notes.append(
             f"The reading of {listing(tags)} is at or below freezing, outside the range of "
             f"IAPWS-IF97 for steam, so {fate}. Check the sensor, its unit and the phase."

@@ -65,7 +65,7 @@ class _Needs:
 
         def figures(names: Sequence[str]) -> Figures:
             gradients = restated.gradients([*self._names, *names], system.width)
-            return Figures(system, gradients, self.sigmas, lone)
+            return Figures(system, restated.problem.kinds, gradients, self.sigmas, lone)
 
         self.precise = figures(list(request.limits))
         self._lasting = figures(request.survive) if request.survive else None
@@ -118,7 +118,8 @@ class _Needs:
         """Two faults can be told apart if both sizes could be estimated at once."""
         restated = self._restated
         system, period = restated.given(pair)
-        index = restated.fitter.given(restated.period, pair)[0].index
+        faulty = restated.fitter.given(restated.period, pair)[0]
+        index = faulty.index
         sizes = [
             (
                 k,
@@ -129,7 +130,9 @@ class _Needs:
         ]
         gradients = restated.gradients(self._names, system.width)
         gradients = gradients.above(entries(sizes, (2, system.width)))
-        return Figures(system, gradients, self.sigmas, np.zeros(len(period.tags), bool))
+        return Figures(
+            system, faulty.kinds, gradients, self.sigmas, np.zeros(len(period.tags), bool)
+        )
 
     def _caution_guesses(self, null_vector: Floats) -> None:
         """Slopes are taken at the reconciled values, which an unobservable variable lacks."""

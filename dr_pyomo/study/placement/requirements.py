@@ -11,7 +11,7 @@ that fails is cut off by its own worst z. If no meter of the set sees that z, th
 unobservable, and the cut asks for one that does.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,13 +49,20 @@ class Figures:
     nothing checks: the change that would be hidden as well, were that meter lost.
     """
 
-    def __init__(self, system: System, gradients: Entries, sigmas: Floats, lone: Bools) -> None:
+    def __init__(
+        self,
+        system: System,
+        kinds: Sequence[str | None],
+        gradients: Entries,
+        sigmas: Floats,
+        lone: Bools,
+    ) -> None:
         self.count = len(sigmas)
         scale = np.append(sigmas, np.ones(gradients.shape[0] - self.count))
         gradients = gradients.scaled(scale, np.ones(gradients.shape[1]))
         influence = system.influence(gradients.transposed().dense())
         self.covariance = influence.T @ system.correlate(influence)
-        hidden = gradients.csr() @ hidden_changes(system, len(scale))
+        hidden = gradients.csr() @ hidden_changes(system, kinds, len(scale))
         hidden *= unobservable(gradients, system.null_vector)[:, None]
         size = gradients.absolute().times(system.scale)[:, None]
         moves = influence.T[:, lone]
@@ -158,24 +165,31 @@ class Figures:
         convex. But part of a meter then does less, so the tangents are much closer.
         """
         count, floor = self.count, 1e-6 * (1 + self.covariance.diagonal()[: self.count])
-        precision = np.linalg.inv(self.covariance[:count, :count] + np.diag(floor))
+        whiten = np.linalg.inv(np.linalg.cholesky(self.covariance[:count, :count] + np.diag(floor)))
         seen = self.hidden[:count] @ _row_space(self.hidden[:count] / self.unit[:count, None]).T
-        ties = precision @ seen
-        precision -= ties @ np.linalg.solve(seen.T @ ties, ties.T)
+        rest = np.linalg.qr(whiten @ seen, "complete")[0][:, seen.shape[1] :].T @ whiten
+        precision = rest.T @ rest  # of what no hidden change can explain
         sizes = np.sqrt(np.abs(precision.diagonal()) + 1e-4)
         dominant = sizes * (np.abs(precision) @ (1 / sizes)) + 1e-4
         return np.asarray(np.maximum(0.999 / dominant - floor, 0))
 
 
-def hidden_changes(system: System, most: int) -> Floats:
+def hidden_changes(system: System, kinds: Sequence[str | None], most: int) -> Floats:
     """Random changes of the variables that no meter or balance shows, one per column. They span
-    all such changes as far as any `most` linear functions can tell."""
-    lost, rng = system.null_vector != 0, np.random.default_rng(0)
-    changes = np.zeros((system.width, min(most, int(lost.sum())) + 2 if lost.any() else 0))
+    all such changes as far as any `most` linear functions can tell.
+
+    Variables of one kind change alike, so that a small stream's change is not lost in a large one's.
+    """
+    lost, rng, sizes = system.null_vector != 0, np.random.default_rng(0), system.scale.copy()
+    for kind in set(kinds) - {None}:
+        if len(alike := [k for k, each in enumerate(kinds) if each == kind and lost[k]]):
+            sizes[alike] = np.median(sizes[alike])
+    changes = np.zeros((system.width, min(most, int(lost.sum())) + 5 if lost.any() else 0))
     readings, rhs = np.zeros(len(system.sigmas)), np.zeros(system.height)
     for column in changes.T:
-        resting = lost * system.scale * rng.normal(size=system.width)
-        column[lost] = system.solve(readings, rhs, resting).x[lost]
+        column[lost] = (sizes * rng.normal(size=system.width))[lost]
+        for _ in range(2):  # the second solve takes out the rounding of the first
+            column[lost] = system.solve(readings, rhs, column).x[lost]
     return changes
 
 

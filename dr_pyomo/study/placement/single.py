@@ -118,7 +118,7 @@ def sds_with_each(
     variance = float(influence @ system.correlate(influence))
     if unobservable(figure, system.null_vector)[0]:
         # One meter is enough only if every hidden change moves it in proportion to the target.
-        changes = hidden_changes(system, 1)
+        changes = hidden_changes(system, restated.problem.kinds, 1)
         ours, theirs = (figure.csr() @ changes)[0], rows.csr() @ changes
         ratios = np.divide(theirs @ ours, (theirs**2).sum(axis=1), np.zeros(len(lost)), where=lost)
         left = np.linalg.norm(ours - ratios[:, None] * theirs, axis=1)
