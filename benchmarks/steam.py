@@ -35,7 +35,9 @@ def run(quick: bool) -> list[Table]:
         f"The case `steam-cycle`, with 20 streams and 50 meters, over {len(periods)} sound periods "
         "that are reconciled one by one after a first that builds the model. With constant "
         "heat capacities it has the same nodes and streams, but no pressures and no isentropic "
-        "efficiencies, which leaves 33 meters. Times are of the processor, and the best of three."
+        "efficiencies, which leaves 33 meters. Typed, it pays under `likelihood` for a search "
+        "for other roots, which steam balances are spared. Times are of the processor, and the "
+        "best of three."
     )
     return [Table("A steam cycle, per period", method_text, rows)]
 

@@ -24,7 +24,7 @@ def credible(problem: Problem, period: Period) -> Period:
     """The period without the readings that no water or steam could give, such as a dead meter's."""
     period = period.without(dead_thermometers(problem, period))
     x, wrong = period.place(np.full(len(problem.names), np.nan)), []
-    for use in (use for use in problem.uses if not use.call.table):
+    for use in _of_states(problem):
         arguments = use.at(x)
         known = [P_LOW if use.call.function.endswith("steam") else 100.0, *arguments[1:]]
         ranges = steam_ranges(use.call.function, arguments if arguments[0] > P_LOW else known)
@@ -64,7 +64,7 @@ def with_states(problem: Problem, period: Period, x: Floats) -> Floats:
     for use in _saturated(problem):  # its temperature gives its pressure
         if not free[use.variables[-1]]:
             put(use, 0, p_sat(FLOATS, use.at(x)[1]))
-    for use in (use for use in problem.uses if not use.call.table):
+    for use in _of_states(problem):
         for k, parameter in enumerate(use.parameters):
             arguments, function = use.at(x), use.call.function
             low, high = steam_ranges(function, arguments)[k]
@@ -75,7 +75,7 @@ def with_states(problem: Problem, period: Period, x: Floats) -> Floats:
                     low = min(p_sat(FLOATS, arguments[1] + _INSIDE), high)
                 else:
                     high = min(max(p_sat(FLOATS, arguments[1] - _INSIDE), low), high)
-            if parameter != "s" and not low <= arguments[k] <= high:
+            if not low <= arguments[k] <= high:
                 put(use, k, _DRYNESS if parameter == "x" else min(max(arguments[k], low), high))
     for variable, tree in problem.states.items():
         if free[variable]:
@@ -89,6 +89,10 @@ def with_tangents(problem: Problem, x: Floats) -> Problem:
     slopes = steam.jacobian(x)
     rhs = problem.rhs + slopes.times(x) - steam.values(x)
     return replace(problem, linear=problem.linear.plus(slopes), nonlinear=others, rhs=rhs)
+
+
+def _of_states(problem: Problem) -> list[Use]:
+    return [use for use in problem.uses if not use.call.table and "s" not in use.parameters]
 
 
 @lru_cache(maxsize=8)

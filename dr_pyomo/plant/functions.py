@@ -99,6 +99,7 @@ FLOATS = Arithmetic.of(
     abs=math.fabs,
     max=max,
     power=math.pow,
+    series=lambda series, x, y: float((x**series.i * y**series.j) @ series.n),
     if_at_most=lambda a, b, then, otherwise: then if a <= b else otherwise,
 )
 
