@@ -178,7 +178,7 @@ def hidden_changes(system: System, kinds: Sequence[str | None], most: int) -> Fl
     """Random changes of the variables that no meter or balance shows, one per column. They span
     all such changes as far as any `most` linear functions can tell.
 
-    Variables of one kind change alike, so that a small stream's change is not lost in a large one's.
+    Variables of one kind change alike, so that a small stream's is not lost in a large one's.
     """
     lost, rng, sizes = system.null_vector != 0, np.random.default_rng(0), system.scale.copy()
     for kind in set(kinds) - {None}:
