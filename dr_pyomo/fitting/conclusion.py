@@ -15,6 +15,7 @@ from dr_pyomo.fitting.closure import require_closed
 from dr_pyomo.fitting.estimates import Spread, findings_of, variables_table
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.fitting.intervals import with_classical_intervals, with_intervals, without_intervals
+from dr_pyomo.fitting.plausibility import implausible
 from dr_pyomo.fitting.probabilities import with_probabilities
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
@@ -54,7 +55,8 @@ def conclude(
 ) -> Reconciliation:
     """Classes and tests describe the raw readings; sds are those given the findings.
 
-    The solution was found without the readings of `spikes`, and those are findings too.
+    The solution was found without the readings of `spikes`, which are certainly wrong. Those are
+    findings too.
     """
     problem, calm, count = fitter.problem, solution, len(spikes)
     solution = solution._replace(faults=(*map(bias, spikes), *solution.faults))
@@ -66,7 +68,9 @@ def conclude(
     given: Spread = solution.spread or system
     findings = findings_of(faulty, period, solution.faults, solution.x, given)
     variables = variables_table(problem, x, raw, given)
-    if sample_faults(solution.faults):  # what only those assays would determine has no value
+    if spikes or sample_faults(
+        solution.faults
+    ):  # what only those readings would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
     weighed, variables, factor, cautions = _weighed(
         fitter, period.without(spikes), calm, prior, findings[count:], variables
@@ -77,6 +81,7 @@ def conclude(
         *solution.notes,
         *test_notes,
         *cautions,
+        *implausible(problem, period, x, variables),
         *_finding_notes(solution, trusted, raw.dof, len(balanced.conflicts), factor),
     ]
     if balanced.conflicts.any():
@@ -89,7 +94,7 @@ def conclude(
         objective=float(solution.objective),
         gap=solution.gap,
         global_test=test,
-        notes=(*notes, *remarks(problem, period, biased_tags(solution.faults))),
+        notes=(*notes, *remarks(problem, period, biased_tags(faults))),
         details=details,
         values=Values(
             variables,

@@ -15,7 +15,7 @@ from dr_pyomo.fitting.options import Options
 from dr_pyomo.fitting.population import require_searchable, search_and_polish, search_named
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.fitting.remarks import remarks
-from dr_pyomo.fitting.spikes import spike_notes, spikes_in
+from dr_pyomo.fitting.spikes import certainly_wrong
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
@@ -89,7 +89,7 @@ class Method:
                 require_consistent(self.problem, period)
                 if model is not None:
                     return self._from_model(period, model)
-                spikes, notes = self._spikes(period)
+                spikes, notes = certainly_wrong(self.fitter, period, self.prior)
                 calm = period.without(spikes)
                 found = self._limited(calm, self.solve(calm), self.hold)
                 found = found._replace(notes=(*notes, *found.notes))
@@ -114,7 +114,7 @@ class Method:
         objective is χ² plus their penalties. None if they cannot be fitted."""
         try:
             with quiet_arithmetic():
-                spikes, notes = self._spikes(period)
+                spikes, notes = certainly_wrong(self.fitter, period, self.prior)
                 calm, aside = period.without(spikes), set(map(bias, spikes))
                 own = tuple(fault for fault in faults if fault not in aside)
                 fit = self.fitter.fit(calm, own)
@@ -125,12 +125,6 @@ class Method:
                 return conclude(self.name, self.fitter, period, found, self.prior, {}, spikes)
         except NotSolvedError:
             return None
-
-    def _spikes(self, period: Period) -> tuple[list[str], tuple[str, ...]]:
-        """The tags whose readings are to be left out as spikes, and any notes."""
-        spikes = spikes_in(self.fitter, period)
-        tags = [spike.tag for spike in spikes if self.prior.may_be_biased(spike.tag)]
-        return tags, tuple(spike_notes(period, spikes, self.prior))
 
     def _from_model(self, period: Period, model: Any) -> Reconciliation:
         from dr_pyomo.fitting import user_model

@@ -28,7 +28,8 @@ def other_roots(fitter: Fitter, period: Period, best: Trial) -> Iterator[Trial]:
     if not curved.any() or own.shown > _MOST_VARIABLES:
         return
     problem, trusted = fitter.given(period, best.faults)
-    x, slopes = best.fit.x, own.nonlinear.jacobian(best.fit.x[: len(own.names)])
+    # Steam balances are no more in doubt when typed than when declared.
+    x, slopes = best.fit.x, own.nonlinear.parted[1].jacobian(best.fit.x[: len(own.names)])
     unknown = np.zeros(len(x), bool)
     unknown[slopes.columns[curved[slopes.rows]]] = True
     started = np.isfinite(problem.start)

@@ -14,6 +14,7 @@ from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import NotSolvedError, listing
 from dr_pyomo.faults import Prior
 from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.steam_guess import dead_thermometers
 from dr_pyomo.number_format import format_number
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.sigmas import usual_sizes
@@ -32,7 +33,17 @@ class Spike(NamedTuple):
     pulls: bool
 
 
-def spikes_in(fitter: Fitter, period: Period) -> list[Spike]:
+def certainly_wrong(
+    fitter: Fitter, period: Period, prior: Prior
+) -> tuple[list[str], tuple[str, ...]]:
+    """The tags whose readings are left out before any method is tried, and any notes."""
+    dead = [tag for tag in dead_thermometers(fitter.problem, period) if prior.may_be_biased(tag)]
+    spikes = _spikes_in(fitter, period.without(dead))
+    tags = [spike.tag for spike in spikes if prior.may_be_biased(spike.tag)]
+    return [*dead, *tags], tuple(_notes(period, spikes, prior))
+
+
+def _spikes_in(fitter: Fitter, period: Period) -> list[Spike]:
     """Every reading that could be a spike is left out, and those that are none are put back."""
     problem, sizes = fitter.problem, np.abs(period.readings)
     precise = sizes > _FAR * period.sigmas
@@ -64,7 +75,7 @@ def spikes_in(fitter: Fitter, period: Period) -> list[Spike]:
     return []
 
 
-def spike_notes(period: Period, spikes: list[Spike], prior: Prior) -> Iterator[str]:
+def _notes(period: Period, spikes: list[Spike], prior: Prior) -> Iterator[str]:
     for tag, twins, pulls in spikes:
         reading = format_number(period.readings[period.index[tag]])
         fact = f"{tag} reads {reading}, which is far beyond what the other meters give"

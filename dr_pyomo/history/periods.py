@@ -12,7 +12,7 @@ from dr_pyomo.fitting.fitter import tangents
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.prior import prior_for
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.fitting.spikes import spikes_in
+from dr_pyomo.fitting.spikes import certainly_wrong
 from dr_pyomo.problem.horizon import Horizon, stack_periods
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.samples import with_samples
@@ -60,7 +60,7 @@ def horizon_of(
             samples = [f for f in values.findings if f.fault.kind in SAMPLE_KINDS]
             period = with_samples(problem, period, [finding.fault for finding in samples])
             aside += [(at, finding) for finding in samples]
-        spikes = [s.tag for s in spikes_in(method.fitter, period) if prior.may_be_biased(s.tag)]
+        spikes = certainly_wrong(method.fitter, period, prior)[0]
         if spikes and result.solved:
             x = method.fitter.fit(period.without(spikes)).x
             for tag in spikes:

@@ -7,6 +7,7 @@ together, so the cost in Python grows with the number of shapes and not with the
 import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,12 +16,20 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Entries, Floats, Ints, entries
 from dr_pyomo.plant.expressions import Tree, evaluate
 from dr_pyomo.plant.functions import Arithmetic
+from dr_pyomo.plant.if97 import STEAM, PowerSum
+
+
+def _series(series: PowerSum, x: Any, y: Any) -> Any:
+    return (np.power.outer(x, series.i) * np.power.outer(y, series.j)) @ series.n
+
 
 # Comparisons look only at the real part, so that the complex step passes through them.
 NUMPY = Arithmetic.of(
     np,
     abs=lambda x: x * np.where(np.real(x) < 0, -1.0, 1.0),
+    max=lambda a, b: np.where(np.real(a) < np.real(b), b, a) + 0 * b,  # NaN stays NaN
     power=operator.pow,
+    series=_series,
     if_at_most=lambda a, b, then, otherwise: np.where(np.real(a) <= np.real(b), then, otherwise),
 )
 _STEP = 1e-100
@@ -49,12 +58,17 @@ def addends(tree: Tree, factor: float = 1.0) -> Iterator[tuple[float, Tree]]:
             yield factor, tree
 
 
+def _calls_steam(tree: Tree) -> bool:
+    return isinstance(tree, tuple) and (tree[0] in STEAM or any(map(_calls_steam, tree[1:])))
+
+
 class _Group(NamedTuple):
     shape: Tree  # its leaves are 0, 1, ... for variables and -1, -2, ... for numbers
     rows: Ints
     factors: Floats
     variables: Ints  # slots × terms
     numbers: Floats  # slots × terms
+    steam: bool  # whether it calls a steam function, which costs much however few the terms
 
     def at(self, slots: Any) -> Any:
         def leaf(slot: int) -> Any:
@@ -85,10 +99,21 @@ class Terms:
         for members in alike.values():
             patterns, rows, factors, slots, constants = zip(*members, strict=True)
             arrays = np.array(rows), np.array(factors), np.array(slots, np.intp).T
-            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T))
+            steam = _calls_steam(patterns[0])
+            self._groups.append(_Group(patterns[0], *arrays, np.array(constants).T, steam))
 
     def __bool__(self) -> bool:
         return bool(self.terms)
+
+    @cached_property
+    def parted(self) -> tuple["Terms", "Terms"]:
+        """The terms that call a steam function, and the others."""
+        if not any(group.steam for group in self._groups):
+            return Terms([], self.shape), self
+        steam, others = (
+            [t for t in self.terms if _calls_steam(t.tree) == k] for k in (True, False)
+        )
+        return Terms(steam, self.shape), Terms(others, self.shape)
 
     def values(self, x: Floats) -> Floats:
         """Each row's sum. `x` may be a stack of points, with the variables on its last axis."""
@@ -108,11 +133,17 @@ class Terms:
             slots = [x[..., slot] for slot in group.variables]
             # Complex arithmetic would find a slope even outside the domain.
             step = np.where(np.isfinite(group.at(slots)), _STEP, np.nan)
-            for k, slot in enumerate(group.variables):
-                stepped = [*slots[:k], slots[k] + _STEP * 1j, *slots[k + 1 :]]
-                rows.append(group.rows)
-                columns.append(slot)
-                slopes.append(np.imag(group.at(stepped)) / step)
+            if group.steam:  # all the steps at once, along a new first axis
+                nudges = _STEP * 1j * np.eye(len(slots)).reshape(len(slots), -1, *[1] * x.ndim)
+                stepped = list(group.at([a + b for a, b in zip(slots, nudges, strict=True)]))
+            else:
+                stepped = [
+                    group.at([*slots[:k], slots[k] + _STEP * 1j, *slots[k + 1 :]])
+                    for k in range(len(slots))
+                ]
+            rows += [group.rows] * len(slots)
+            columns += list(group.variables)
+            slopes += [np.imag(each) / step for each in stepped]
         if not rows:
             return entries([], self.shape)._replace(values=np.zeros((*x.shape[:-1], 0)))
         values = np.concatenate(slopes, axis=-1)
