@@ -34,8 +34,8 @@ def run(quick: bool) -> list[Table]:
         ]
     method = (
         "CPU time in one process, by the default method, on synthetic plants with calibration "
-        "errors of one sigma and steps of two. The joint fit is the lasting faults, the totals, the "
-        "calibration list and the corrected history. Days and faults are varied on 30 streams."
+        "errors of one sigma and steps of two. The joint fit is the lasting faults, the totals, "
+        "the calibration list and the corrected history. Days and faults are varied on 30 streams."
     )
     return [Table("The cost of the joint fit", method, rows)]
 

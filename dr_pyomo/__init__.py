@@ -1,7 +1,7 @@
 """Process data reconciliation and gross error diagnosis.
 
-The names in `__all__` and `_ADDED` are the public interface. They are imported on first use, so
-that the command line starts without numpy, pandas or Pyomo.
+The names in `__all__` are the public interface. They are imported on first use, so that the
+command line starts without numpy, pandas or Pyomo.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
         check,
         estimator,
         load,
+        place_meters,
         reconcile,
         reconcile_history,
         run_study,
         solve,
     )
-    from dr_pyomo.api import place_meters as place_meters
 
 __all__ = [
     "DataWarning",
@@ -42,16 +42,16 @@ __all__ = [
     "check",
     "estimator",
     "load",
+    "place_meters",
     "reconcile",
     "reconcile_history",
     "run_study",
     "solve",
 ]
-_ADDED = ["place_meters"]  # since the first release, whose `import *` stays as it was
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__ + _ADDED:
+    if name not in __all__:
         raise AttributeError(f"module 'dr_pyomo' has no attribute {name!r}")
     import dr_pyomo.api
 
@@ -59,4 +59,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_ADDED, "__version__"]
+    return [*__all__, "__version__"]

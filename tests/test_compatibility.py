@@ -17,6 +17,7 @@ FLAGS = {
     "reconcile": f"{READING} --method --solver --set --json --out --workers --scheduler "
     "--corrected",
     "check": READING,
+    "meters": f"{READING} --target --candidate",
     "study": f"{READING} --method --set --trials --seed --truth --json --workers --scheduler "
     "--bias --leak --movement --outliers",
 }
@@ -27,6 +28,7 @@ ARGUMENTS = {
     "reconcile_history": "plant table method solver workers options",
     "build_model": "plant readings method options",
     "solve": "model solver",
+    "place_meters": "plant readings candidates require survive distinguish gap time_limit",
     "estimator": "name efficiency constants",
     "run_study": "plant truth methods readings bias leak movement outliers trials seed workers",
 }
@@ -35,9 +37,9 @@ MEMBERS = {
     "add_meter add_variable add_constant add_definition add_equation add_correlation name unit "
     "method components nodes streams meters variables equations graph from_networkx save copy",
     "Result": "solver time objective gap global_test message notes solved variables meters nodes "
-    "findings tests to_dict save",
+    "findings tests to_dict save covariance contributions",
     "History": "values sds adjustments findings summary persistent recurring sigmas steady plot "
-    "save corrected",
+    "save corrected totals calibration",
     "OnlineReconciler": "update",
     "Estimator": "name constants rho influence weight efficiency convex tuned",
     "InputError": "",

@@ -94,7 +94,7 @@ def conclude(
         objective=float(solution.objective),
         gap=solution.gap,
         global_test=test,
-        notes=(*notes, *remarks(problem, period, biased_tags(faults))),
+        notes=(*notes, *remarks(problem, period, biased_tags(solution.faults))),
         details=details,
         values=Values(
             variables,

@@ -8,6 +8,7 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import listing
+from dr_pyomo.fitting.closure import idle_flows
 from dr_pyomo.fitting.reconciliation import Table
 from dr_pyomo.number_format import format_number
 from dr_pyomo.plant.equipment import Junction, junctions
@@ -15,7 +16,6 @@ from dr_pyomo.plant.expressions import Tree
 from dr_pyomo.problem.domains import beyond_range, why_undefined
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
-from dr_pyomo.problem.scaling import idle_flows
 from dr_pyomo.problem.terms import Term, Terms
 
 _MOST = 8  # notes of one kind

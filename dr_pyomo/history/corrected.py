@@ -12,6 +12,7 @@ from dr_pyomo.fitting.closure import require_closed
 from dr_pyomo.fitting.conclusion import classical_tables
 from dr_pyomo.fitting.estimates import variables_table
 from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.plausibility import implausible
 from dr_pyomo.fitting.reconciliation import Reconciliation, Table, Values, values_of
 from dr_pyomo.history.persistent import Persistent
 from dr_pyomo.joint.events import Event
@@ -91,8 +92,10 @@ class Corrected:
             "adjustment": x[period.variables] - period.readings,
             "test": np.array([tests.get(tag, np.nan) for tag in period.tags]),
         }
+        variables = self._variables(at, own, fitted)
+        notes += implausible(horizon.problem, left, x, variables)
         values = Values(
-            self._variables(at, own, fitted),
+            variables,
             Table(period.tags, columns),
             nodes,
             tuple(finding.told_in(period.read_in) for finding in self._findings[at]),
