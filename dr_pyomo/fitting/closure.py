@@ -1,6 +1,7 @@
 """Whether the balances close at a point, and the scales by which that and the solvers judge."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dr_pyomo.problem.problem import Problem
 from dr_pyomo.problem.scaling import UNEVEN, scales, unevenness, variable_scales
 
 CLOSED = 1e-6  # the residual, relative to its terms, up to which a row counts as satisfied
+_DWARFS = 100.0
 TOO_UNEVEN = (
     "Look for readings or sigmas that differ by a factor of a million or more. Leave out what is "
     "absurd, or try the method likelihood with no solver."
@@ -49,7 +51,7 @@ def scales_at(problem: Problem, period: Period, x: Floats) -> Floats:
         x = np.where(idle_flows(problem, period, x), 0.0, x)
     with np.errstate(all="ignore"):
         jacobian = problem.jacobian(x)
-    return checked_scales(jacobian.finite(), period)
+    return checked_scales(jacobian.finite(), _tamed(problem, period, x))
 
 
 def idle_flows(problem: Problem, period: Period, x: Floats) -> Bools:
@@ -57,8 +59,7 @@ def idle_flows(problem: Problem, period: Period, x: Floats) -> Bools:
     flows = np.array([kind == MATERIAL for kind in problem.kinds])
     idle = flows & (np.abs(x) < 1e-3 * variable_scales(problem.linear, period))
     if x[idle].any():  # a flow is not idle for having a meter with a huge sigma
-        idle &= np.abs(x) < 1e-3 * checked_scales(problem.linear, period)
-        idle &= np.abs(x) < 1e-3 * max(np.abs(x[flows]).max(), _least_sigma(period, flows))
+        idle &= np.abs(x) < 1e-3 * checked_scales(problem.linear, _tamed(problem, period, x))
     return idle
 
 
@@ -77,5 +78,14 @@ def is_uneven(matrix: Entries, period: Period, scale: Floats | None = None) -> b
     return unevenness(matrix.scaled(*scales(matrix, scale))) > UNEVEN
 
 
-def _least_sigma(period: Period, among: Bools) -> float:
-    return float(period.sigmas.min(where=among[period.variables] & ~period.exact, initial=np.inf))
+def _tamed(problem: Problem, period: Period, x: Floats) -> Period:
+    """A sigma that dwarfs every value of its kind gives way to the largest of those."""
+    sigmas = period.sigmas.copy()
+    if not (huge := sigmas > _DWARFS * np.abs(x[period.variables])).any():
+        return period
+    kinds = np.array([kind or "" for kind in problem.kinds])
+    for kind in set(kinds[period.variables[huge]]):
+        own = (kinds[period.variables] == kind) & ~period.exact
+        most = max(np.abs(x[kinds == kind]).max(), sigmas[own].min())
+        sigmas[own & (sigmas > _DWARFS * most)] = most
+    return replace(period, sigmas=sigmas)

@@ -1,6 +1,6 @@
 """From a method's solution to a Reconciliation: classes, sds, tests and findings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from dr_pyomo.fitting.intervals import with_classical_intervals, with_intervals,
 from dr_pyomo.fitting.probabilities import with_probabilities
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
+from dr_pyomo.fitting.screening import Screened
 from dr_pyomo.fitting.verdict import Verdict, verdict_notes, weigh
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.linear.system import Balanced, System
@@ -50,30 +51,32 @@ def conclude(
     solution: Solution,
     prior: Prior,
     details: Mapping[str, Any],
-    spikes: Sequence[str] = (),
+    out: Screened,
 ) -> Reconciliation:
     """Classes and tests describe the raw readings; sds are those given the findings.
 
-    The solution was found without the readings of `spikes`, and those are findings too.
+    The solution was found without the readings that are `out`, whose spikes are findings too.
     """
-    problem, calm, count = fitter.problem, solution, len(spikes)
-    solution = solution._replace(faults=(*map(bias, spikes), *solution.faults))
+    problem, calm, count = fitter.problem, solution, len(out.spikes)
+    solution = solution._replace(faults=(*map(bias, out.spikes), *solution.faults))
     x = solution.x[: len(problem.names)]
+    meters = _meters(problem, period, x, *fitter.linear(problem, period, x))
+    period = period.without(out.ignored)
     raw, balanced = fitter.linear(problem, period, x)
     faulty, trusted = fitter.given(period, solution.faults)
-    system = fitter.linear(faulty, trusted, solution.x)[0] if solution.faults else raw
+    system = fitter.linear(faulty, trusted, solution.x)[0]
     require_closed(faulty, trusted, solution.x, system)
     given: Spread = solution.spread or system
     findings = findings_of(faulty, period, solution.faults, solution.x, given)
     variables = variables_table(problem, x, raw, given)
-    if sample_faults(solution.faults):  # what only those assays would determine has no value
+    if count or sample_faults(solution.faults):  # what only those would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
     weighed, variables, factor, cautions = _weighed(
-        fitter, period.without(spikes), calm, prior, findings[count:], variables
+        fitter, period.without(out.spikes), calm, prior, findings[count:], variables
     )
     findings = (*(spike._replace(probability=1.0) for spike in findings[:count]), *weighed)
     test, test_notes = _global_test(problem, raw, balanced)
-    notes = [*solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
+    notes = [*out.notes, *solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
     notes += [
         *cautions,
         *_finding_notes(solution, trusted, raw.dof, len(balanced.conflicts), factor),
@@ -92,7 +95,7 @@ def conclude(
         details=details,
         values=Values(
             variables,
-            _meters(problem, period, x, raw, balanced),
+            meters,
             _nodes(problem, x, raw, balanced),
             tuple(finding.told_in(period.read_in) for finding in findings),
             x[: problem.shown] if problem.nonlinear else _ANYWHERE,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
-from dr_pyomo.faults import Fault, bias
+from dr_pyomo.faults import Fault
 from dr_pyomo.fitting.conclusion import Solution, conclude
 from dr_pyomo.fitting.failures import require_consistent
 from dr_pyomo.fitting.fitter import Fitter
@@ -15,7 +15,7 @@ from dr_pyomo.fitting.options import Options
 from dr_pyomo.fitting.population import require_searchable, search_and_polish, search_named
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.fitting.remarks import remarks
-from dr_pyomo.fitting.spikes import spike_notes, spikes_in
+from dr_pyomo.fitting.screening import Screened, screened
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
@@ -89,12 +89,11 @@ class Method:
                 require_consistent(self.problem, period)
                 if model is not None:
                     return self._from_model(period, model)
-                spikes, notes = self._spikes(period)
-                calm = period.without(spikes)
-                found = self._limited(calm, self.solve(calm), self.hold)
-                found = found._replace(notes=(*notes, *found.notes))
+                out = screened(self.fitter, period, self.prior)
+                rest = out.rest(period)
+                found = self._limited(rest, self.solve(rest), self.hold)
                 details = self.details(found.status)
-                return conclude(self.name, self.fitter, period, found, self.prior, details, spikes)
+                return conclude(self.name, self.fitter, period, found, self.prior, details, out)
         except NotSolvedError as error:
             status = Status(error.status)
             return Reconciliation(
@@ -114,21 +113,15 @@ class Method:
         those cannot be fitted."""
         try:
             with quiet_arithmetic():
-                spikes, notes = self._spikes(period)
-                calm, aside = period.without(spikes), set(map(bias, spikes))
-                own = tuple(fault for fault in faults if fault not in aside)
-                fit = self.fitter.fit(calm, own)
+                out = screened(self.fitter, period, self.prior)
+                rest = out.rest(period)
+                own = tuple(fault for fault in faults if set(fault.meters) <= rest.index.keys())
+                fit = self.fitter.fit(rest, own)
                 found = Solution(fit.x, old.objective or 0.0, fit.solver, own, old.status, old.gap)
-                found = self._limited(calm, found._replace(notes=notes), partial(Method.hold, self))
-                return conclude(self.name, self.fitter, period, found, self.prior, {}, spikes)
+                found = self._limited(rest, found, partial(Method.hold, self))
+                return conclude(self.name, self.fitter, period, found, self.prior, {}, out)
         except NotSolvedError:
             return None
-
-    def _spikes(self, period: Period) -> tuple[list[str], tuple[str, ...]]:
-        """The tags whose readings are to be left out as spikes, and any notes."""
-        spikes = spikes_in(self.fitter, period)
-        tags = [spike.tag for spike in spikes if self.prior.may_be_biased(spike.tag)]
-        return tags, tuple(spike_notes(period, spikes, self.prior))
 
     def _from_model(self, period: Period, model: Any) -> Reconciliation:
         from dr_pyomo.fitting import user_model
@@ -138,7 +131,7 @@ class Method:
         problem = user_model.with_added_rows(self.problem, period, model)
         problem, solution = user_model.with_rows_released(problem, solution, inactive)
         fitter, details = Fitter(problem, None, self.limits), self.details(solution.status)
-        return conclude(self.name, fitter, period, solution, self.prior, details)
+        return conclude(self.name, fitter, period, solution, self.prior, details, Screened())
 
     def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
         if not self._meter_limits:

@@ -13,7 +13,7 @@ from dr_pyomo.problem.problem import Problem
 
 # Of the flows nearby. Below the first a reading is rounding error; below the second, maybe noise.
 _ZERO, _FAINT = 1e-10, 1e-3
-_ABSURD = 1e6  # times the usual reading: this says nothing of the size of the flows nearby
+ABSURD = 1e8  # times the usual reading of its kind
 _MANY = 5  # readings of one meter
 ADD_A_FLOOR = 'If that is the noise of a shut stream, give the sigma a floor, like "1% + 0.1".'
 
@@ -46,7 +46,7 @@ def sigmas_of(
         zero |= tiny & (size < _ZERO * usual_sizes(problem, size, variables))
     if zero.any():
         others = np.where(zero, 0.0, size)
-        others[others > _ABSURD * usual_sizes(problem, others, variables)] = 0.0
+        others[others > ABSURD * usual_sizes(problem, others, variables)] = 0.0
         floor = percent / 100 * _typical(problem, others, variables)
         zero &= floor > sigmas
         sigmas = np.where(zero, floor, sigmas)
