@@ -1,13 +1,16 @@
 """Bounds as evidence. A bound that the readings break is a check on them, like an exact value."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from dr_pyomo.arrays import Floats, Ints
 from dr_pyomo.diagnosis.classical import significant_biases
 from dr_pyomo.diagnosis.period_evidence import PeriodEvidence
 from dr_pyomo.diagnosis.tableau import Tableau
+from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.faults import Fault, Prior
-from dr_pyomo.fitting.fitter import Fitter
+from dr_pyomo.fitting.fitter import Fit, Fitter
 from dr_pyomo.linear.system import Balanced, System
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.problem import Problem
@@ -40,6 +43,19 @@ def robust_biases(fitter: Fitter, period: Period, prior: Prior, x: Floats) -> tu
         return found
     bounded = _where_bounds_bind(fitter, period, x)
     return () if bounded is None else biases(bounded)
+
+
+def least_faults(fitter: Fitter, period: Period, faults: tuple[Fault, ...]) -> Fit:
+    """The fit with some faults. One that only a broken bound reveals fits alike at many sizes, and
+    is given the least: that which brings the variable back to its bound."""
+    fit, problem = fitter.fit(period, faults), fitter.problem
+    raw, balanced = fitter.linear(problem, period, fit.x[: len(problem.names)])
+    if len(broken := broken_bounds(problem, raw, balanced, 3)):
+        bounded = with_active_bounds(period, broken, balanced.x.clip(problem.lower, problem.upper))
+        with suppress(NotSolvedError):
+            if (held := fitter.fit(bounded, faults)).chi2 < fit.chi2 + 1e-6:
+                return held
+    return fit
 
 
 def evidence_for(

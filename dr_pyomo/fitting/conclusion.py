@@ -62,7 +62,7 @@ def conclude(
     x = solution.x[: len(problem.names)]
     meters = _meters(problem, period, x, *fitter.linear(problem, period, x))
     period = period.without(out.ignored)
-    raw, balanced = fitter.linear(problem, period, x)
+    rest, (raw, balanced) = period.without(out.spikes), fitter.linear(problem, period, x)
     faulty, trusted = fitter.given(period, solution.faults)
     system = fitter.linear(faulty, trusted, solution.x)[0]
     require_closed(faulty, trusted, solution.x, system)
@@ -72,11 +72,12 @@ def conclude(
     if count or sample_faults(solution.faults):  # what only those would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
     weighed, variables, factor, cautions = _weighed(
-        fitter, period.without(out.spikes), calm, prior, findings[count:], variables
+        fitter, rest, calm, prior, findings[count:], variables
     )
     findings = (*(spike._replace(probability=1.0) for spike in findings[:count]), *weighed)
     test, test_notes = _global_test(problem, raw, balanced)
-    notes = [*out.notes, *solution.notes, *_bound_notes(problem, x, raw, balanced), *test_notes]
+    held = _bound_notes(problem, x, *fitter.linear(problem, rest, x))
+    notes = [*out.notes, *solution.notes, *held, *test_notes]
     notes += [
         *cautions,
         *_finding_notes(solution, trusted, raw.dof, len(balanced.conflicts), factor),

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
 from dr_pyomo.faults import Fault
+from dr_pyomo.fitting.active_bounds import least_faults
 from dr_pyomo.fitting.conclusion import Solution, conclude
 from dr_pyomo.fitting.failures import require_consistent
 from dr_pyomo.fitting.fitter import Fitter
@@ -116,7 +117,7 @@ class Method:
                 out = screened(self.fitter, period, self.prior)
                 rest = out.rest(period)
                 own = tuple(fault for fault in faults if set(fault.meters) <= rest.index.keys())
-                fit = self.fitter.fit(rest, own)
+                fit = least_faults(self.fitter, rest, own)
                 found = Solution(fit.x, old.objective or 0.0, fit.solver, own, old.status, old.gap)
                 found = self._limited(rest, found, partial(Method.hold, self))
                 return conclude(self.name, self.fitter, period, found, self.prior, {}, out)

@@ -1,5 +1,6 @@
 """Results as an Excel workbook."""
 
+import io
 import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -31,14 +32,16 @@ _WIDTHS = {"time": 25, "sentence": 120, "remark": 120, "outcome": 22, "variable"
 
 def write_workbook(results: Run, path: Path, inputs: Inputs) -> None:
     sheets = history_sheets(results) if len(results) > 1 else period_sheets(results)
+    packed = io.BytesIO()  # a zip file that fails on disk prints a traceback when it is collected
     try:
-        with xlsxwriter.Workbook(path, {"constant_memory": True, "use_zip64": True}) as book:
+        with xlsxwriter.Workbook(packed, {"constant_memory": True, "use_zip64": True}) as book:
             writer = _Writer(book)
             writer.summary([*_summary(results), *record(results, inputs).items()])
             for sheet in sheets:
                 writer.table(sheet)
     except FileCreateError as error:
         raise error.args[0] from None
+    path.write_bytes(packed.getbuffer())
 
 
 def _summary(results: Run) -> Iterator[tuple[str, str]]:
