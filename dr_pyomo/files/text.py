@@ -90,8 +90,13 @@ def delimiter_of(start: str) -> str:
 
 
 def _spaced(lines: list[str]) -> bool:
-    """Rows of words with a number among them, under a row of words, and no other delimiter."""
-    rows = [line.split() for line in lines if not re.search(r"[\t;|]|,(?!\d)|(?<!\d),", line)]
+    """Rows of words with a number among them, under a row of words, and no other delimiter.
+
+    A comma between digits may be a decimal mark, unless a row of headings has as many.
+    """
+    delimited = {line for line in lines if re.search(r"[\t;|]|,(?!\d)|(?<!\d),", line)}
+    commas = {line.count(",") for line in delimited if ", " not in line} - {0}
+    rows = [line.split() for line in lines if not (line in delimited or line.count(",") in commas)]
     rows = [row for row in rows if len(row) > 1]
     data = [any(map(_NUMERIC.fullmatch, row[:50])) for row in rows]
     return 2 * sum(data) >= len(lines) and not all(data)

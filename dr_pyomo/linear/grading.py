@@ -18,6 +18,8 @@ from dr_pyomo.linear.elimination import RowOperations
 from dr_pyomo.linear.saddle import SINGULAR
 
 _CANCELLED = 1e-10
+_LOST = 1e6  # times a value: the terms whose sum has too few digits
+_ROOM = 2_000_000  # entries of a dense array
 
 
 class Grading:
@@ -72,19 +74,31 @@ class Grading:
     def closed(self, values: Floats, rhs: Floats) -> Floats:
         """The values with each pivot worked out from the others, so that the new rows equal `rhs`.
 
-        A huge reading less a huge adjustment has no digits left.
+        A huge reading less a huge adjustment has no digits left. Nor has a small pivot that is the
+        difference of two large ones, so that is rewritten first. Each column is a case of its own.
         """
-        values = values.copy()
-        values[self.pivots] = 0
-        values[self.pivots] = _substituted(self._triangle, rhs - self._rows @ values, lower=False)
-        return values
+        given, pivots, triangle = values.copy(), self.pivots, self._triangle
+        given[pivots] = 0
+        found = _substituted(triangle, rhs - self._rows @ given, lower=False)
+        summing = -abs(triangle)
+        summing.setdiag(abs(triangle.diagonal()))
+        terms = _substituted(summing, abs(rhs) + abs(self._rows) @ abs(given), lower=False)
+        lost = np.unique(np.nonzero(terms > _LOST * abs(found))[0])
+        for batch in np.array_split(lost, 1 + len(lost) * len(given) // _ROOM) if len(lost) else ():
+            each = np.zeros((len(given), len(batch)))
+            each[pivots[batch], np.arange(len(batch))] = 1
+            slopes, shares = self.without_pivots(each)
+            found[batch] = slopes.T @ given + shares.T @ rhs
+        given[pivots] = found
+        return given
 
-    def without_pivots(self, gradients: Floats) -> Floats:
-        """Linear functions of balanced values, one per column, rewritten in the other variables."""
+    def without_pivots(self, gradients: Floats) -> tuple[Floats, Floats]:
+        """Linear functions of balanced values, one per column, rewritten in the other variables;
+        and the multiple of each row that this takes off them."""
         shares = _substituted(self._triangle.T.tocsr(), gradients[self.pivots], lower=True)
         left = gradients - self._rows.T @ shares
         size = np.abs(gradients) + abs(self._rows.T) @ np.abs(shares)
-        return np.where(np.abs(left) > _CANCELLED * size, left, 0.0)
+        return np.where(np.abs(left) > _CANCELLED * size, left, 0.0), shares
 
 
 def _eliminate_meters(work: RowOperations, sigmas: list[float]) -> None:

@@ -291,7 +291,7 @@ class System:
         scaled = np.zeros((len(self.column_scale), gradients.shape[1]))
         scaled[self.column_of] = gradients
         if self._grading:
-            scaled = self._grading.without_pivots(scaled)
+            scaled = self._grading.without_pivots(scaled)[0]
         scaled *= self.column_scale[:, None]
         measured, unmeasured = scaled[: len(self.sigmas)], scaled[len(self.sigmas) + self._basic]
         return (
