@@ -164,13 +164,14 @@ def test_version():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="limits the size of a file")
-def test_every_output_is_tried_and_each_failure_named():
+@pytest.mark.parametrize("room", [2000, 6000])  # a workbook fails in its parts, or once packed
+def test_every_output_is_tried_and_each_failure_named(room):
     import resource
 
     outputs = [word for name in ("a.html", "b.xlsx", "c.csv") for word in ("--out", name)]
     done = python(
         *("-B", "-m", "dr_pyomo", "reconcile", ".", *outputs),
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
     )
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert "a.html: cannot be written" in done.stderr and "b.xlsx: cannot be" in done.stderr

@@ -273,3 +273,16 @@ def test_a_loss_on_a_day_with_no_delivery_read_has_its_own_size():
     day = dr.reconcile_history(plant, table)[1]
     assert list(day.findings["size"].abs()) == approx([150])
     assert not day.variables.value["delivery"] > 1e-6
+
+
+def test_spikes_in_a_dynamic_plant():
+    plant, table = case("tank-cascade")
+
+    def last_window(row, tag):
+        spoilt = table.iloc[:20].copy()
+        spoilt.loc[spoilt.index[row], tag] = 1e20
+        return dr.reconcile_history(plant, spoilt, window=20)[-1]
+
+    assert last_window(10, "FI-1").variables.value["feed"] == approx(table["FI-1"].iloc[19], abs=2)
+    assert "last reading of FI-1 is over a thousand" in " ".join(last_window(19, "FI-1").notes)
+    assert "check the inputs" in last_window(10, "FC-4").message

@@ -418,3 +418,9 @@ def test_a_plant_with_the_names_of_roles(tmp_path):
     plant = SPLIT.replace("FI1", "result").replace("FI2", "sample")
     found = read(tmp_path, f"time,result,sample\n{A},1,2", plant)
     assert found["result"] + found["sample"] == [1, 2]
+
+
+def test_spaces_in_titles_and_times_do_not_make_commas_decimal_marks(tmp_path):
+    titles = "# Exported: 2025-01-02\n# Source: historian\n"
+    rows = "".join(f"2026-03-14 0{k}:00,10{k}.5,60.25\n" for k in range(3))
+    assert read(tmp_path, f"{titles}time,FI1,FI2\n{rows}")["FI1"] == [100.5, 101.5, 102.5]

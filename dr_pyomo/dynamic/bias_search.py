@@ -53,7 +53,7 @@ class BiasSearch:
                 if chosen not in fits:
                     fits[chosen] = shooting.refit(point, chosen, screening.weights, iterations)
             least = min(map(self.cost, fits.values()))
-            tied = [fit for fit in fits.values() if self.cost(fit) < least + TIE]
+            tied = [fit for fit in fits.values() if self.cost(fit) <= least + TIE]
             best = max(tied, key=lambda fit: _preference(shooting, fit, lasting))
             if best.biases == before:
                 break

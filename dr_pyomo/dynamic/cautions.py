@@ -11,11 +11,13 @@ from dr_pyomo.errors import listing
 
 # Where the sd of an estimated bias is more sigmas than this, even one of 5 sigmas may be missed.
 _WEAK, _WEAK_IN_A_PAIR = 1.5, 1.0
+_SPIKE = 1e3
 
 
 def cautions(estimate: Estimate, information: Floats) -> Iterator[str]:
     """`information` is the Gram matrix of a bias of one sigma on each meter, over the window."""
     yield from _misfits(estimate)
+    yield from _followed_spikes(estimate)
     yield from _held_inputs(estimate)
     yield from _blind_spots(estimate, information)
     dynamics = estimate.shooting.window.dynamics
@@ -27,6 +29,19 @@ def cautions(estimate: Estimate, information: Floats) -> Iterator[str]:
     if held := estimate.shooting.beyond_bounds(estimate.fit.point, 0.0):
         yield f"Held at a bound: {listing(held)}. The sds and tests take no account of bounds."
     yield from _changes(estimate)
+
+
+def _followed_spikes(estimate: Estimate) -> Iterator[str]:
+    """Only later samples can check an input's last reading."""
+    window = estimate.shooting.window
+    earlier = np.fmax.reduce(np.abs(window.readings[:-1]), initial=0) + estimate.shooting.usual
+    last = np.abs(estimate.fit.point.values[-1, window.dynamics.measured])
+    far = (np.minimum(last, np.abs(window.readings[-1])) > _SPIKE * earlier) & (earlier > 0)
+    if tags := [window.dynamics.tags[k] for k in np.flatnonzero(far)]:
+        yield (
+            f"The last reading of {listing(tags)} is over a thousand times the earlier ones, and "
+            "nothing checks it yet: do not rely on these values."
+        )
 
 
 def _misfits(estimate: Estimate) -> Iterator[str]:
