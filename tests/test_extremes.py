@@ -1,4 +1,4 @@
-"""Huge sigmas, spikes and small flows beside large ones, against closed forms and exact arithmetic."""
+"""Huge sigmas, spikes and small flows beside large ones, against exact answers."""
 
 import tracemalloc
 from fractions import Fraction

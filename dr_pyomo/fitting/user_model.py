@@ -13,6 +13,7 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
 from dr_pyomo.arrays import entries
 from dr_pyomo.errors import InputError
+from dr_pyomo.faults import sized_faults
 from dr_pyomo.fitting.conclusion import Solution
 from dr_pyomo.models.balances import rows_of, variables_of
 from dr_pyomo.problem.period import Period
@@ -62,13 +63,13 @@ def with_added_rows(problem: Problem, period: Period, model: Any) -> Problem:
 def with_rows_released(
     problem: Problem, solution: Solution, rows: list[int]
 ) -> tuple[Problem, Solution]:
-    """A free slack in each of these rows, so that they check and determine nothing. The slacks
-    are 0 in the solution, where a node thus shows what it is out by."""
+    """A free slack in each of these rows, so that they check and determine nothing."""
     first, count = len(problem.names), len(rows)
     wider = problem.with_free_variables([f"slack of {problem.labels[row]}" for row in rows])
     slacks = entries([(row, first + k, 1.0) for k, row in enumerate(rows)], wider.linear.shape)
     released = replace(wider, linear=wider.linear.plus(slacks))
-    return released, solution._replace(x=np.insert(solution.x, first, np.zeros(count)))
+    left = problem.with_faults(sized_faults(solution.faults)).residual(solution.x)[rows]
+    return released, solution._replace(x=np.insert(solution.x, first, -np.nan_to_num(left)))
 
 
 def _broken_parts(problem: Problem, model: Any) -> Iterator[str]:

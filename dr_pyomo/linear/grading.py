@@ -54,7 +54,8 @@ class Grading:
         mixing, given = self.mixing.csr(), columns.csr()
         product = mixing @ given
         product = product.multiply(abs(product) > _CANCELLED * (abs(mixing) @ abs(given))).tocoo()
-        return Entries(*(at.astype(np.intp) for at in product.coords), product.data, product.shape)
+        rows, at = (part.astype(np.intp) for part in product.coords)
+        return Entries(rows, at, product.data, product.shape)
 
     def spreads(self, checked: bool) -> Floats:
         """Per column, the largest move that the other columns of its row could force on a pivot.

@@ -93,7 +93,7 @@ def wordy_cells(part: Part) -> list[str]:
     if isinstance(part, Column):
         return part.cells
     first = _letters(part)[:, 0]
-    return _distinct(part[(first > 0) & ((first < ord("0")) | (first > ord("9")))])[0]
+    return _distinct([part[(first > 0) & ((first < ord("0")) | (first > ord("9")))]])[0]
 
 
 def is_blank(part: Part) -> bool:
@@ -116,23 +116,38 @@ def _numbers(series: Any, decimal: str) -> Column:
     return Column(words.cells, which, numbers)
 
 
-def _distinct(texts: Texts) -> tuple[list[str], Ints]:
-    """The distinct texts in order of appearance, and which of them each is."""
+def _distinct(parts: list[Texts]) -> tuple[list[str], Ints]:
+    """The distinct texts in order of appearance, and which of them each is.
+
+    The parts are never joined: each fits in the processor's cache, and the whole does not.
+    """
     import pandas as pd
 
-    if not len(texts):
+    if not (parts := [part for part in parts if len(part)]):
         return [], np.zeros(0, INDEX)
-    words = texts.view(np.uint64).reshape(len(texts), -1)
-    keys = words[:, 0].copy()
-    for k in range(1, words.shape[1]):
-        keys *= _MIX
-        keys ^= keys >> np.uint64(29)
-        keys += words[:, k]
+    widest = f"S{max(part.itemsize for part in parts)}"
+    parts = [part.astype(widest, copy=False) for part in parts]
+    starts = np.cumsum([0, *map(len, parts)])
+    spans, keys = list(map(slice, starts, starts[1:])), np.zeros(starts[-1], np.uint64)
+    for part, span in zip(parts, spans, strict=True):
+        own = keys[span]
+        for column in _words(part).T:
+            own *= _MIX
+            own ^= own >> np.uint64(29)
+            own += column
     which = pd.factorize(keys)[0].astype(INDEX)
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(which), prepend=INDEX(-1)))
-    if any((column[first][which] != column).any() for column in words.T[1:]):  # one key, two texts
-        _, first, which = np.unique(texts, return_index=True, return_inverse=True)
-    return b"\0".join(texts[first].tolist()).decode().split("\0"), which
+    found, same = np.zeros(which.max() + 1, widest), True
+    for part, span in zip(parts, spans, strict=True):
+        found[which[span]] = part
+    for part, span in zip(parts, spans, strict=True):
+        same = same and np.array_equal(_words(found.take(which[span])), _words(part))
+    if not same:  # one key, two texts
+        found, which = np.unique(np.concatenate(parts), return_inverse=True)
+    return b"\0".join(found.tolist()).decode().split("\0"), which
+
+
+def _words(texts: Texts) -> Any:
+    return texts.view(np.uint64).reshape(len(texts), -1)
 
 
 class Stack:
@@ -165,9 +180,8 @@ class Stack:
             if numbers is not None and values is not None:
                 numbers[rows] = values
         if texts := [part for part, _ in parts if part.dtype.kind == "S"]:
-            joined = np.concatenate(texts)
+            others, codes = _distinct(texts)
             del parts, texts
-            others, codes = _distinct(joined)
             known = np.fromiter(map(self._index.get, others, repeat(-1)), INDEX, len(others))
             new = known < 0
             known[new] = len(cells) + np.arange(new.sum())
