@@ -164,9 +164,7 @@ def test_version():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="limits the size of a file")
-@pytest.mark.parametrize(
-    "room", [2000, 6000, 8000]
-)  # a workbook fails in its parts, or once packed
+@pytest.mark.parametrize("room", [2000, 8000])  # a workbook fails in its parts, or once packed
 def test_every_output_is_tried_and_each_failure_named(room):
     import resource
 

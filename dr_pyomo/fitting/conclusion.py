@@ -173,7 +173,9 @@ def _meters(problem: Problem, period: Period, x: Floats, raw: System, balanced: 
 def _nodes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -> Table:
     nodes = slice(len(problem.nodes))
     imbalance, sds = balanced.imbalance[nodes], raw.imbalance_sds[nodes]
-    after = problem.linear.times(x * (np.arange(len(x)) < problem.shown))[nodes]  # with no slack
+    flows = x.copy()  # a node whose balance was deactivated shows what it is out by
+    flows[problem.shown :] *= [not n.startswith("slack") for n in problem.names[problem.shown :]]
+    after = problem.linear.times(flows)[nodes]
     rounding = 1e-9 * problem.linear.absolute().times(np.abs(x))[nodes]
     columns = {
         "before": np.where(np.isnan(sds), np.nan, imbalance * raw.row_scale[nodes]),

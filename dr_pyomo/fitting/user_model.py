@@ -64,7 +64,7 @@ def with_rows_released(
     problem: Problem, solution: Solution, rows: list[int]
 ) -> tuple[Problem, Solution]:
     """A free slack in each of these rows, so that they check and determine nothing."""
-    first, count = len(problem.names), len(rows)
+    first = len(problem.names)
     wider = problem.with_free_variables([f"slack of {problem.labels[row]}" for row in rows])
     slacks = entries([(row, first + k, 1.0) for k, row in enumerate(rows)], wider.linear.shape)
     released = replace(wider, linear=wider.linear.plus(slacks))

@@ -185,6 +185,7 @@ class _Whitener:
     def _columns(self, system: System, place: Ints, x: Floats | None) -> Floats:
         flows = self._fixed if x is None else self._problem.fault_columns(self._flows, x)
         assert flows is not None
+        flows = system.in_all_rows(flows)
         meters = system.columns.take_columns(np.flatnonzero(place >= 0))
         rows = np.append(meters.rows, flows.rows)
         columns = Entries(

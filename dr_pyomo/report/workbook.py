@@ -2,6 +2,7 @@
 
 import io
 import math
+import traceback
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from itertools import chain, count, islice
@@ -40,6 +41,7 @@ def write_workbook(results: Run, path: Path, inputs: Inputs) -> None:
             for sheet in sheets:
                 writer.table(sheet)
     except FileCreateError as error:
+        traceback.clear_frames(error.args[0].__traceback__)  # collects it while `packed` is open
         raise error.args[0] from None
     path.write_bytes(packed.getbuffer())
 
