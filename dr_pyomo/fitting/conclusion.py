@@ -1,6 +1,6 @@
 """From a method's solution to a Reconciliation: classes, sds, tests and findings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from dr_pyomo.fitting.plausibility import implausible
 from dr_pyomo.fitting.probabilities import with_probabilities
 from dr_pyomo.fitting.reconciliation import GlobalTest, Reconciliation, Table, Values
 from dr_pyomo.fitting.remarks import remarks
+from dr_pyomo.fitting.screening import Screened
 from dr_pyomo.fitting.verdict import Verdict, verdict_notes, weigh
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.linear.system import Balanced, System
@@ -51,35 +52,34 @@ def conclude(
     solution: Solution,
     prior: Prior,
     details: Mapping[str, Any],
-    spikes: Sequence[str] = (),
+    out: Screened,
 ) -> Reconciliation:
     """Classes and tests describe the raw readings; sds are those given the findings.
 
-    The solution was found without the readings of `spikes`, which are certainly wrong. Those are
-    findings too.
+    The solution was found without the readings that are `out`, whose spikes are findings too.
     """
-    problem, calm, count = fitter.problem, solution, len(spikes)
-    solution = solution._replace(faults=(*map(bias, spikes), *solution.faults))
+    problem, calm, count = fitter.problem, solution, len(out.spikes)
+    solution = solution._replace(faults=(*map(bias, out.spikes), *solution.faults))
     x = solution.x[: len(problem.names)]
-    raw, balanced = fitter.linear(problem, period, x)
+    meters = _meters(problem, period, x, *fitter.linear(problem, period, x))
+    period = period.without(out.ignored)
+    rest, (raw, balanced) = period.without(out.spikes), fitter.linear(problem, period, x)
     faulty, trusted = fitter.given(period, solution.faults)
-    system = fitter.linear(faulty, trusted, solution.x)[0] if solution.faults else raw
+    system = fitter.linear(faulty, trusted, solution.x)[0]
     require_closed(faulty, trusted, solution.x, system)
     given: Spread = solution.spread or system
     findings = findings_of(faulty, period, solution.faults, solution.x, given)
     variables = variables_table(problem, x, raw, given)
-    if spikes or sample_faults(
-        solution.faults
-    ):  # what only those readings would determine has no value
+    if count or sample_faults(solution.faults):  # what only those would determine has no value
         variables.columns["value"][np.isnan(variables.columns["sd"])] = np.nan
     weighed, variables, factor, cautions = _weighed(
-        fitter, period.without(spikes), calm, prior, findings[count:], variables
+        fitter, rest, calm, prior, findings[count:], variables
     )
     findings = (*(spike._replace(probability=1.0) for spike in findings[:count]), *weighed)
-    test, meters, nodes, test_notes = classical_tables(problem, period, x, raw, balanced)
-    notes = [
-        *solution.notes,
-        *test_notes,
+    test, test_notes = _global_test(problem, raw, balanced)
+    held = _bound_notes(problem, x, *fitter.linear(problem, rest, x))
+    notes = [*out.notes, *solution.notes, *held, *test_notes]
+    notes += [
         *cautions,
         *implausible(problem, period, x, variables),
         *_finding_notes(solution, trusted, raw.dof, len(balanced.conflicts), factor),
@@ -99,7 +99,7 @@ def conclude(
         values=Values(
             variables,
             meters,
-            nodes,
+            _nodes(problem, x, raw, balanced),
             tuple(finding.told_in(period.read_in) for finding in findings),
             x[: problem.shown] if problem.nonlinear else _ANYWHERE,
             sigma_factor=factor,
@@ -184,7 +184,9 @@ def _meters(problem: Problem, period: Period, x: Floats, raw: System, balanced: 
 def _nodes(problem: Problem, x: Floats, raw: System, balanced: Balanced) -> Table:
     nodes = slice(len(problem.nodes))
     imbalance, sds = balanced.imbalance[nodes], raw.imbalance_sds[nodes]
-    after = problem.linear.times(x)[nodes]
+    flows = x.copy()  # a node whose balance was deactivated shows what it is out by
+    flows[problem.shown :] *= [not n.startswith("slack") for n in problem.names[problem.shown :]]
+    after = problem.linear.times(flows)[nodes]
     rounding = 1e-9 * problem.linear.absolute().times(np.abs(x))[nodes]
     columns = {
         "before": np.where(np.isnan(sds), np.nan, imbalance * raw.row_scale[nodes]),

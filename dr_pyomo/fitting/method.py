@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 from dr_pyomo.arrays import Floats
 from dr_pyomo.errors import InputError, NotSolvedError
-from dr_pyomo.faults import Fault, bias
+from dr_pyomo.faults import Fault
+from dr_pyomo.fitting.active_bounds import least_faults
 from dr_pyomo.fitting.conclusion import Solution, conclude
 from dr_pyomo.fitting.failures import require_consistent
 from dr_pyomo.fitting.fitter import Fitter
@@ -15,7 +16,7 @@ from dr_pyomo.fitting.options import Options
 from dr_pyomo.fitting.population import require_searchable, search_and_polish, search_named
 from dr_pyomo.fitting.reconciliation import Origin, Reconciliation
 from dr_pyomo.fitting.remarks import remarks
-from dr_pyomo.fitting.spikes import certainly_wrong
+from dr_pyomo.fitting.screening import Screened, screened
 from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.models.estimator import Loss
 from dr_pyomo.problem.period import Period
@@ -89,12 +90,11 @@ class Method:
                 require_consistent(self.problem, period)
                 if model is not None:
                     return self._from_model(period, model)
-                spikes, notes = certainly_wrong(self.fitter, period, self.prior)
-                calm = period.without(spikes)
-                found = self._limited(calm, self.solve(calm), self.hold)
-                found = found._replace(notes=(*notes, *found.notes))
+                out = screened(self.fitter, period, self.prior)
+                rest = out.rest(period)
+                found = self._limited(rest, self.solve(rest), self.hold)
                 details = self.details(found.status)
-                return conclude(self.name, self.fitter, period, found, self.prior, details, spikes)
+                return conclude(self.name, self.fitter, period, found, self.prior, details, out)
         except NotSolvedError as error:
             status = Status(error.status)
             return Reconciliation(
@@ -114,15 +114,15 @@ class Method:
         objective is χ² plus their penalties. None if they cannot be fitted."""
         try:
             with quiet_arithmetic():
-                spikes, notes = certainly_wrong(self.fitter, period, self.prior)
-                calm, aside = period.without(spikes), set(map(bias, spikes))
-                own = tuple(fault for fault in faults if fault not in aside)
-                fit = self.fitter.fit(calm, own)
-                evidence = self.fitter.evidence(calm, self.prior, fit.x)
+                out = screened(self.fitter, period, self.prior)
+                rest = out.rest(period)
+                own = tuple(fault for fault in faults if set(fault.meters) <= rest.index.keys())
+                fit = least_faults(self.fitter, rest, own)
+                evidence = self.fitter.evidence(rest, self.prior, fit.x)
                 cost = fit.chi2 + evidence.penalty(evidence.known_columns(own))
                 found = Solution(fit.x, cost, fit.solver, own, old.status)
-                found = self._limited(calm, found._replace(notes=notes), partial(Method.hold, self))
-                return conclude(self.name, self.fitter, period, found, self.prior, {}, spikes)
+                found = self._limited(rest, found, partial(Method.hold, self))
+                return conclude(self.name, self.fitter, period, found, self.prior, {}, out)
         except NotSolvedError:
             return None
 
@@ -134,7 +134,7 @@ class Method:
         problem = user_model.with_added_rows(self.problem, period, model)
         problem, solution = user_model.with_rows_released(problem, solution, inactive)
         fitter, details = Fitter(problem, None, self.limits), self.details(solution.status)
-        return conclude(self.name, fitter, period, solution, self.prior, details)
+        return conclude(self.name, fitter, period, solution, self.prior, details, Screened())
 
     def _limited(self, period: Period, found: Solution, hold: Hold) -> Solution:
         if not self._meter_limits:

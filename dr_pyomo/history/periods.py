@@ -12,7 +12,7 @@ from dr_pyomo.fitting.fitter import tangents
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.prior import prior_for
 from dr_pyomo.fitting.reconciliation import Reconciliation, values_of
-from dr_pyomo.fitting.spikes import certainly_wrong
+from dr_pyomo.fitting.screening import screened
 from dr_pyomo.problem.horizon import Horizon, stack_periods
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.samples import with_samples
@@ -60,15 +60,15 @@ def horizon_of(
             samples = [f for f in values.findings if f.fault.kind in SAMPLE_KINDS]
             period = with_samples(problem, period, [finding.fault for finding in samples])
             aside += [(at, finding) for finding in samples]
-        spikes = certainly_wrong(method.fitter, period, prior)[0]
-        if spikes and result.solved:
-            x = method.fitter.fit(period.without(spikes)).x
-            for tag in spikes:
+        out = screened(method.fitter, period, prior)
+        if out.spikes and result.solved:
+            x = method.fitter.fit(out.rest(period)).x
+            for tag in out.spikes:
                 variable = period.variable_of(tag)
                 size = float(period.readings[period.index[tag]] - x[variable])
                 unit = problem.unit_of(variable)
                 aside.append((at, Finding(bias(tag), size, unit=unit, probability=1.0)))
-        kept.append(period.without(spikes))
+        kept.append(out.rest(period))
         points.append(x)
     return stack_periods(
         problem, kept, points, follows, prior.routes, partial(tangents, problem)
