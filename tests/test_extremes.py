@@ -270,9 +270,11 @@ def test_a_loss_on_a_day_with_no_delivery_read_has_its_own_size():
     plant.add_stream("sales", "T1", sigma="0.2%")
     plant.add_meter("dip", measures="T1.closing", sigma=15)
     table = {"delivery": [None, None, 15000], "sales": [3000] * 3, "dip": [13000, 9850, 21850]}
-    day = dr.reconcile_history(plant, table)[1]
-    assert list(day.findings["size"].abs()) == approx([150])
-    assert not day.variables.value["delivery"] > 1e-6
+    history = dr.reconcile_history(plant, table)
+    assert list(history.findings.period) == [1]
+    for each in (history, history.corrected()):
+        assert list(each.findings["size"].abs()) == approx([150], abs=1e-3)
+        assert not each[1].variables.value["delivery"] > 1e-6
 
 
 def test_spikes_in_a_dynamic_plant():

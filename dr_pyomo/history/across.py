@@ -55,7 +55,9 @@ class Across:
             try:
                 with quiet_arithmetic():
                     follows = consecutive(method.problem.plant, batch.readings.times)
-                    horizon, aside = horizon_of(method, self._own, self._results, follows)
+                    horizon, aside = horizon_of(
+                        method, self._periods, self._results, follows, _is_carried
+                    )
                     self._aside = [Event(*each) for each in aside]
                     return Joint(Lasting(horizon, self._prior))
             except NotSolvedError as error:
@@ -76,7 +78,7 @@ class Across:
 
     @property
     def read_in(self) -> OwnUnits:
-        return self._own[0].read_in
+        return self._periods[0].read_in
 
     @property
     def left_out(self) -> int:
@@ -91,7 +93,7 @@ class Across:
         assert self.joint is not None
         with quiet_arithmetic():
             corrected = Corrected(self.joint, self.persistent, self.events)
-            return list(corrected.results(list(self.batch.periods()), self._results))
+            return list(corrected.results(self._periods, self._results))
 
     @cached_property
     def events(self) -> list[Event]:
@@ -160,7 +162,7 @@ class Across:
 
     def steady(self, tags: Collection[str] | None, window: int = 9) -> Bools:
         stocks = {variable for pair in gauged(self.batch.method.problem) for variable in pair}
-        layouts = {period.layout: period for period in self._own}.values()
+        layouts = {period.layout: period for period in self._periods}.values()
         variables = {tag: period.variable_of(tag) for period in layouts for tag in period.tags}
         if tags is None:
             # A stock moves while all flows are steady, and an exact value has no noise to judge by.
@@ -176,16 +178,20 @@ class Across:
         if problems:
             raise InputError(problems)
         position = {tag: k for k, tag in enumerate(tags)}
-        readings, sigmas = np.full((2, len(self._own), len(tags) + 1), np.nan)
-        for row, period in enumerate(self._own):
+        readings, sigmas = np.full((2, len(self._periods), len(tags) + 1), np.nan)
+        for row, period in enumerate(self._periods):
             place = [position.get(tag, -1) for tag in period.tags]
             readings[row, place], sigmas[row, place] = period.readings, period.sigmas
         return steady_periods(readings[:, :-1], sigmas[:, :-1], window, self._prior.false_alarm)
 
     @cached_property
-    def _own(self) -> list[Period]:
-        return list(self.batch.own_periods())
+    def _periods(self) -> list[Period]:
+        return list(self.batch.periods())
 
     @cached_property
     def _one_offs(self) -> set[tuple[int, tuple[str, ...]]]:
         return {(e.period, each.fault.where) for e in self.events for each in options(e.finding)}
+
+
+def _is_carried(at: int, tag: str) -> bool:
+    return gauge_of(tag) != tag

@@ -74,12 +74,10 @@ class Batch:
         self.plant, self.readings, self.request = plant, readings, request
         self.method, self.origin = method, method.origin
 
-    def own_periods(self) -> Iterator[Period]:
-        return _prepare_again(self.plant, self.readings, *self.request)[1]
-
     def periods(self) -> Iterator[Period]:
         """Each with the stocks that it borrows from its neighbours."""
-        return with_stocks(self.method.problem, self.own_periods(), self.readings.times)
+        method, periods = _prepare_again(self.plant, self.readings, *self.request)
+        return with_stocks(method.problem, periods, self.readings.times)
 
     def results(self, workers: Workers = None) -> Iterator[Reconciliation]:
         return self.map(_same, workers)

@@ -93,6 +93,12 @@ class Corrected:
             "test": np.array([tests.get(tag, np.nan) for tag in period.tags]),
         }
         variables = self._variables(at, own, fitted)
+        held = [
+            k for tag, k in zip(left.tags, left.variables, strict=True) if tag not in period.index
+        ]
+        variables.columns["ambiguous"][[k for k in held if k < horizon.problem.shown]] = (
+            True  # by a bound
+        )
         notes += implausible(horizon.problem, left, x, variables)
         values = Values(
             variables,

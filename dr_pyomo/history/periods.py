@@ -1,6 +1,6 @@
 """Many periods' results put together: their tables as arrays, and their readings as one problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from dr_pyomo.arrays import Bools, Floats
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import SAMPLE_KINDS, Prior, bias
+from dr_pyomo.fitting.active_bounds import broken_bounds, with_active_bounds
 from dr_pyomo.fitting.fitter import tangents
 from dr_pyomo.fitting.method import Method
 from dr_pyomo.fitting.prior import prior_for
@@ -16,6 +17,8 @@ from dr_pyomo.fitting.screening import screened
 from dr_pyomo.problem.horizon import Horizon, stack_periods
 from dr_pyomo.problem.period import Period
 from dr_pyomo.problem.samples import with_samples
+
+_FAR = 5.0  # sds beyond a bound
 
 
 def stacked(
@@ -40,39 +43,57 @@ def stacked(
 
 
 def horizon_of(
-    method: Method, periods: Sequence[Period], results: Sequence[Reconciliation], follows: Bools
+    method: Method,
+    periods: Sequence[Period],
+    results: Sequence[Reconciliation],
+    follows: Bools,
+    carried: Callable[[int, str], bool],
 ) -> tuple[Horizon, list[tuple[int, Finding]]]:
-    """Periods with their own readings, stacked. Bad samples and spikes are left out of it, and are
-    given by period."""
+    """Periods stacked, each without the readings that are `carried` from another of them. Bad
+    samples and spikes are left out too, and are given by period."""
     problem, prior = method.problem, history_prior(method)
     kept, points, aside = [], list[Floats | None](), []
     for at, result in enumerate(results):
-        period, x = periods[at], None
+        period, x, found = periods[at], None, list[Finding]()
         if result.solved:
-            values, x = values_of(result), problem.resting.copy()
-            shown = values.point if problem.nonlinear else values.variables.columns["value"]
-            assert shown is not None
-            np.copyto(
-                x[: problem.shown],
-                shown[: problem.shown],
-                where=np.isfinite(shown[: problem.shown]),
-            )
-            samples = [f for f in values.findings if f.fault.kind in SAMPLE_KINDS]
-            period = with_samples(problem, period, [finding.fault for finding in samples])
-            aside += [(at, finding) for finding in samples]
+            period, x, found = _as_solved(method, period, result)
         out = screened(method.fitter, period, prior)
         if out.spikes and result.solved:
             x = method.fitter.fit(out.rest(period)).x
-            for tag in out.spikes:
+            for tag in (tag for tag in out.spikes if not carried(at, tag)):
                 variable = period.variable_of(tag)
                 size = float(period.readings[period.index[tag]] - x[variable])
                 unit = problem.unit_of(variable)
-                aside.append((at, Finding(bias(tag), size, unit=unit, probability=1.0)))
-        kept.append(out.rest(period))
+                found.append(Finding(bias(tag), size, unit=unit, probability=1.0))
+        period = out.rest(period)
+        borrowed = [tag for tag in period.tags if carried(at, tag)] if follows.any() else []
+        kept.append(period.without(borrowed))
         points.append(x)
-    return stack_periods(
-        problem, kept, points, follows, prior.routes, partial(tangents, problem)
-    ), aside
+        aside += [(at, finding) for finding in found]
+    linearised = partial(tangents, problem)
+    return stack_periods(problem, kept, points, follows, prior.routes, linearised), aside
+
+
+def _as_solved(
+    method: Method, period: Period, result: Reconciliation
+) -> tuple[Period, Floats, list[Finding]]:
+    """The period without its bad samples, its solution, and those samples.
+
+    A bound that alone shows the readings to be wrong becomes an exact value, so that it is a check.
+    """
+    problem, values, test = method.problem, values_of(result), result.global_test
+    shown = values.point if problem.nonlinear else values.variables.columns["value"]
+    assert shown is not None and test is not None
+    x, own = problem.resting.copy(), shown[: problem.shown]
+    np.copyto(x[: problem.shown], own, where=np.isfinite(own))
+    samples = [finding for finding in values.findings if finding.fault.kind in SAMPLE_KINDS]
+    period = with_samples(problem, period, [finding.fault for finding in samples])
+    if not test.passed and (not test.dof or test.statistic <= test.limit):
+        raw, balanced = method.fitter.linear(problem, period, x)
+        edge = balanced.x.clip(problem.lower, problem.upper)
+        broken = broken_bounds(problem, raw, balanced, _FAR)
+        period = with_active_bounds(period, np.setdiff1d(broken, period.variables), edge)
+    return period, x, samples
 
 
 def history_prior(method: Method) -> Prior:

@@ -96,17 +96,17 @@ def _chosen(method: Method, window: list[Solved], at: int) -> tuple[list[Fault],
         made = k + tag.endswith(AFTER) - tag.endswith(BEFORE)
         return (gauge_of(tag), made) if 0 <= made < len(window) else (tag, k)
 
-    periods, candidates, uses = [], [], dict[tuple[str, int], str]()
+    candidates, uses = [], dict[tuple[str, int], str]()
     for k, (period, result, _) in enumerate(window):
-        periods.append(period.without([tag for tag in period.tags if placed(tag, k) != (tag, k)]))
         uses |= {placed(tag, k): "before" if k < at else "after" for tag in period.tags if k != at}
         for fault in column_faults(_named(values_of(result).findings)):
             tag, made = (
                 placed(fault.where[0], k) if fault.kind is Kind.BIAS else (fault.where[0], k)
             )
             candidates.append(Fault(fault.kind, (tag, *fault.where[1:]), range(made, made + 1)))
-    results = [each.result for each in window]
-    horizon = horizon_of(method, periods, results, np.arange(len(window)) > 0)[0]
+    periods, results = [each.period for each in window], [each.result for each in window]
+    follows = np.arange(len(window)) > 0
+    horizon = horizon_of(method, periods, results, follows, lambda k, t: placed(t, k) != (t, k))[0]
     stack = Stacked(horizon.with_sigmas(horizon.sigmas * values_of(results[at]).sigma_factor))
     pool = Pool(Calibration(stack, learns=False), Penalties(stack, method.prior))
     tags = {placed(tag, at): tag for tag in window[at].period.tags}
