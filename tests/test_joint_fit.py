@@ -373,3 +373,68 @@ def test_every_balance_closes_and_units_and_order_change_nothing(seed, power, or
         values["A.closing"].diff()[1:].tolist()
     )
     assert values.feed.tolist() == pytest.approx((values.a + values.b).tolist())
+
+
+def batches(seed, count=60):
+    """A tank that is filled steadily and shipped from every fifth day, and one that is mostly idle.
+    A gauge repeats its reading while its stock stands, and a shut stream reads exactly 0."""
+    plant, rng, day = dr.Flowsheet(unit="t"), np.random.default_rng(seed), np.arange(count)
+    plant.add_unit("U")
+    plant.add_tank("T")
+    plant.add_tank("idle")
+    ends = {"feed": (None, "U"), "gas": ("U",), "run": "UT", "ship": ("T",), "move": ("T", "idle")}
+    for name, both in ends.items():
+        plant.add_stream(name, *both, sigma="0.5% + 0.5")
+    truth = pd.DataFrame({"feed": rng.normal(1000, 50, count)})
+    truth = truth.assign(
+        gas=0.05 * truth.feed, run=0.95 * truth.feed, move=500.0 * (day % 25 == 20)
+    )
+    truth["ship"] = (day % 5 == 2) * rng.normal(4700, 300, count)
+    table = truth + (truth > 0) * (0.005 * truth + 0.5) * rng.standard_normal(truth.shape)
+    for name, change in {"T": truth.run - truth.ship - truth.move, "idle": truth.move}.items():
+        plant.add_meter(f"L{name}", measures=f"{name}.closing", sigma=3)
+        level = 20_000 + change.cumsum() + rng.normal(0, 3, count)
+        table[f"L{name}"] = level.where((change != 0) | (day == 0)).ffill()
+    return plant, table
+
+
+def test_an_idle_gauges_repeats_count_as_one_reading_and_say_nothing_of_its_sigma():
+    history = solved(*batches(0), "wls")
+    assert history.persistent.empty and not history.sigmas.differs.any()
+    assert history.corrected().sds["idle.closing"].iloc[30] > 1.5  # not 3/√25
+    assert history.sigmas.stated["Lidle"] == pytest.approx(3)
+
+
+def test_a_gauge_that_sticks_on_an_idle_tank_is_frozen_from_the_first_movement():
+    plant, table = batches(1)
+    table.loc[15:, "Lidle"] = table.Lidle[15]
+    history = solved(plant, table)
+    [row] = history.persistent.itertuples()
+    assert (row.kind, row.where, row.first) == ("frozen", ["Lidle"], 20)
+    assert history.totals.value["idle.change"] == pytest.approx(1000, abs=15)
+
+
+def test_beside_tanks_a_step_is_one_fault_and_keeps_its_twin():
+    plant, table = batches(2, 90)
+    table.loc[30:, "gas"] += 15
+    history = solved(plant, table, "wls")
+    [row] = history.persistent.itertuples()
+    assert {*row.where, *(other["where"][0] for other in row.alternatives)} >= {"gas", "feed", "U"}
+    assert row.first == pytest.approx(30, abs=1)
+    assert history.totals.ambiguous["gas"]
+
+
+def test_a_meter_of_batches_has_a_lasting_fault_like_any_other():
+    plant, table = batches(3)
+    table.loc[20:, "ship"] *= 1.1
+    history = solved(plant, table)
+    assert places(history.persistent) == [("bias", "ship")] and history.recurring.empty
+    assert history.calibration.percent["ship"] == pytest.approx(10, abs=1)
+
+
+@pytest.mark.parametrize("tag", ["LT", "ship"])
+def test_the_clock_of_a_gauge_or_of_a_meter_of_batches(tag):
+    plant, table = batches(4)
+    table[tag] = table[tag].shift()
+    [row] = solved(plant, table, "wls").persistent.itertuples()
+    assert (row.kind, row.where, row.size) == ("clock", [tag], 1)

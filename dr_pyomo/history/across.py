@@ -17,7 +17,7 @@ from dr_pyomo.history.periods import history_prior, horizon_of
 from dr_pyomo.history.persistent import Persistent, is_lasting, persistent
 from dr_pyomo.history.sigmas import Sigma, estimate_sigmas
 from dr_pyomo.history.steady import steady_periods
-from dr_pyomo.history.totals import calibration, totals
+from dr_pyomo.history.totals import calibration, counted, totals
 from dr_pyomo.joint.events import Event, Recurring, options, recurring
 from dr_pyomo.joint.fit import Joint
 from dr_pyomo.joint.lasting import Lasting
@@ -76,6 +76,17 @@ class Across:
     def totals(self) -> Table | None:
         return totals(self.joint, self.batch.readings.durations) if self.joint else None
 
+    def without_total(self) -> list[tuple[str, int]]:
+        """Each flow that has none although some periods determine it, and one that does not."""
+        if self.joint is None or self.totals is None:
+            return []
+        horizon, found = self.joint.horizon, []
+        for name, value in zip(self.totals.index, self.totals.columns["value"], strict=True):
+            known = self.joint.known[horizon.index[:, horizon.problem.index[name]]]
+            if np.isnan(value) and known.any():
+                found.append((name, int(np.argmax(~known & counted(self.joint)))))
+        return found
+
     @property
     def read_in(self) -> OwnUnits:
         return self._periods[0].read_in
@@ -102,7 +113,7 @@ class Across:
             own = enumerate(self._results)
             return [Event(at, f) for at, r in own if r.solved for f in values_of(r).findings]
         lasting, horizon, found = joint.lasting, joint.horizon, self._aside[:]
-        stocks = np.isin(horizon.variables, gauged(horizon.problem))
+        stocks = horizon.on_stock
         for finding in (*lasting.findings.values(), *map(joint.resized, lasting.once.values())):
             fault = finding.fault
             if not is_lasting(finding):
@@ -136,8 +147,7 @@ class Across:
 
     @cached_property
     def sigmas(self) -> list[Sigma]:
-        with quiet_arithmetic():
-            return estimate_sigmas(self.joint, self._prior.false_alarm) if self.joint else []
+        return estimate_sigmas(self.joint, self._prior.false_alarm) if self.joint else []
 
     def unsteady(self) -> int:
         """How many periods were not steady, if it is there that the balances fail; else 0."""

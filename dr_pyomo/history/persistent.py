@@ -69,7 +69,9 @@ def persistent(joint: Joint) -> list[Persistent]:
             groups.append([fault])
     scores = pool.stack.scores(pool.field(pool.chosen))
     for members, span in (piece for group in groups for piece in _pieces(group)):
-        found.append(_combined(pool, scores, [lasting.findings[f] for f in members], span))
+        piece = _combined(pool, scores, [lasting.findings[f] for f in members], span)
+        if len(members) == 1 or abs(piece.finding.size) > 2 * (piece.finding.sd or 0.0):
+            found.append(piece)  # or else the steps cancel there
     return sorted(found, key=lambda each: (each.first, each.finding.fault[:2]))
 
 

@@ -6,6 +6,7 @@ have no gross error under the current θ.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from scipy.optimize import nnls
 from scipy.special import chdtri, gammainc, ndtri
 
 from dr_pyomo.arrays import Bools, Floats, Ints, medians, ratio, totals
+from dr_pyomo.errors import NotSolvedError
 from dr_pyomo.fitting.fitter import Fitter
 from dr_pyomo.joint.fit import Joint
 from dr_pyomo.joint.noise import standardised
 from dr_pyomo.joint.one_offs import period_without
+from dr_pyomo.linear.saddle import quiet_arithmetic
 from dr_pyomo.problem.stocks import gauge_of
 from dr_pyomo.solvers.session import Limits
 
@@ -43,11 +46,7 @@ def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
     """Correlated meters keep their stated sigmas. A long history is sampled evenly."""
     horizon = joint.lasting.stated
     tags, running = horizon.tags, horizon.running[:, : len(horizon.tags)]
-    periods = np.flatnonzero(
-        joint.good & horizon.running[:, len(tags) :].any(axis=1)
-        if horizon.problem.nodes
-        else joint.good
-    )
+    periods = np.flatnonzero(joint.good & running.any(axis=1))
     if len(periods) < _FEWEST_LISTED:
         return []
     thetas, sds = np.full((2, len(tags)), np.nan)
@@ -55,14 +54,15 @@ def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
     if len(periods) >= FEWEST and len(tags) <= MOST_METERS:
         most = max(_MOST_ENTRIES // max(len(tags), 100) ** 2, FEWEST)
         periods = periods[np.unique(np.linspace(0, len(periods) - 1, most).astype(np.intp))]
-        columns, residuals = _whitened(joint, periods)
-        noisy = (residuals**2).sum(axis=1) > 1e-12  # no meter reads without noise
-        fixed = {tag for pair in horizon.problem.plant.correlations for tag in pair[:2]}
-        if noisy.sum() >= FEWEST:
-            columns = columns[noisy] * [tag not in fixed for tag in tags]
-            thetas, sds, confused = _components(columns, residuals[noisy])
+        with suppress(NotSolvedError), quiet_arithmetic():  # then the balances cannot show them
+            columns, residuals = _whitened(joint, periods)
+            noisy = (residuals**2).sum(axis=1) > 1e-12  # no meter reads without noise
+            fixed = {tag for pair in horizon.problem.plant.correlations for tag in pair[:2]}
+            if noisy.sum() >= FEWEST:
+                columns = columns[noisy] * [tag not in fixed for tag in tags]
+                thetas, sds, confused = _components(columns, residuals[noisy])
     limit = -ndtri(false_alarm / 2 / max(np.isfinite(sds).sum(), 1))
-    stated = medians(horizon.sigmas, running).tolist()
+    stated = medians(horizon.sigmas / np.sqrt(horizon.runs), running).tolist()
     return [
         _sigma(tag, stated[k], thetas[k], sds[k], limit, [tags[j] for j in confused[k]])
         for k, tag in enumerate(tags)
@@ -71,11 +71,16 @@ def estimate_sigmas(joint: Joint, false_alarm: float) -> list[Sigma]:
 
 
 def _whitened(joint: Joint, periods: Ints) -> tuple[Floats, Floats]:
-    """Each period's columns and imbalances, without the faults and the calibration errors."""
+    """Each period's columns and imbalances, without the faults and the calibration errors.
+
+    Neither a shut stream's zero nor an idle gauge's repeats have any noise to judge by.
+    """
     horizon, fitter = joint.lasting.stated, Fitter(joint.horizon.problem, None, Limits())
+    used = joint.stack.used & (horizon.runs == 1)
+    horizon = horizon.with_sigmas(horizon.sigmas * horizon.running[:, : len(horizon.tags)])
     position, parts, roots = {tag: k for k, tag in enumerate(horizon.tags)}, [], {}
     for at in periods.tolist():
-        period = period_without(horizon, joint.stack.used, joint.field, at)
+        period = period_without(horizon, used, joint.field, at)
         system, balanced = joint.in_period(fitter, at, period)
         if system not in roots:
             scales, axes = np.linalg.eigh(system.solve_saddle(np.eye(len(system.kept)))[0])

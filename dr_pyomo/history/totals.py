@@ -15,7 +15,7 @@ from dr_pyomo.plant.units import per_time
 from dr_pyomo.plant.variables import MATERIAL, stocks
 from dr_pyomo.posterior.mixture import Z95
 from dr_pyomo.problem.horizon import Horizon
-from dr_pyomo.problem.stocks import elapsed, gauged
+from dr_pyomo.problem.stocks import elapsed
 
 TOTALS = ("value", "sd", "low_95", "high_95", "ambiguous", "unit", "periods")
 CALIBRATION = ("error", "sd", "percent", "unit", "lasting")
@@ -61,7 +61,7 @@ def totals(joint: Joint, durations: bool) -> Table:
 def counted(joint: Joint) -> np.ndarray:
     """The periods in a total. A first one with nothing but stocks is only the opening balance."""
     horizon, good = joint.horizon, joint.good.copy()
-    others = ~np.isin(horizon.variables, gauged(horizon.problem))
+    others = ~horizon.on_stock
     unknown = not joint.known[horizon.index[0]].all()
     flows = others & (horizon.variables < len(horizon.problem.plant.streams))
     good[0] &= not (horizon.joined and unknown and not horizon.read[0, flows].any())

@@ -107,7 +107,8 @@ class Joint:
         errors, sds = self.errors_of(finding.fault)
         if not (known := np.isfinite(errors)).any():
             return finding
-        sd = np.sqrt((sds[known] ** 2).sum()) / known.sum()
+        stock = self.horizon.on_stock[self.horizon.parts(finding.fault)[0][0]]  # its errors add up
+        sd = sds[known].mean() if stock else np.sqrt((sds[known] ** 2).sum()) / known.sum()
         return finding._replace(size=float(errors[known].mean()), sd=float(sd))
 
     @cached_property
@@ -214,8 +215,11 @@ def _differences(finding: Finding) -> Iterator[tuple[list[Finding], float]]:
     def undone(*findings: Finding) -> list[Finding]:
         return [each._replace(size=-each.size) for each in findings]
 
+    # Many unlikely alternatives may be likely together.
+    chances = np.array([other.probability or 0.0 for other in finding.alternatives])
+    least = AMBIGUOUS if chances[chances < AMBIGUOUS].sum() < AMBIGUOUS else AMBIGUOUS / 5
     for other in finding.alternatives:
-        if (other.probability or 0.0) >= AMBIGUOUS:
+        if (other.probability or 0.0) >= least:
             yield (
                 [other, *other.beside, *undone(finding, *other.replaces)],
                 other.probability or 0.0,

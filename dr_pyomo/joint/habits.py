@@ -34,10 +34,16 @@ class Habit(NamedTuple):
     members: list[Finding]
 
 
-def restless(raw: Floats, detrended: Floats, price: float) -> Bools:
-    """The periods near which some site's squared test is often gross, and far from its trend."""
-    often = uniform_filter1d((raw > price) * 1.0, _NEARBY, axis=0) >= 0.5
-    moving = uniform_filter1d(np.minimum(detrended, price), _NEARBY, axis=0) > price / 4
+def restless(raw: Floats, detrended: Floats, running: Bools, price: float) -> Bools:
+    """The periods near which some site's squared test is often gross, and far from its trend. Only
+    those in which it is running count, so that a meter of batches is judged by its batches."""
+
+    def nearby(table: Floats) -> Floats:
+        return np.asarray(uniform_filter1d(table * running * 1.0, 2 * _NEARBY + 1, axis=0))
+
+    share = nearby(np.ones(raw.shape))
+    often = nearby(raw > price) >= np.maximum(share, 3 / _NEARBY) / 3
+    moving = nearby(np.minimum(detrended, price)) > share * price / 6
     return np.asarray(maximum_filter1d((often & moving).any(axis=1), 4 * _NEARBY) > 0)
 
 
@@ -60,7 +66,9 @@ def habits(horizon: Horizon, findings: Sequence[Finding]) -> Iterator[Habit]:
     for fault in sorted(listing, key=lambda fault: (-votes[fault], fault[:2])):
         own, site = listing[fault], horizon.parts(fault)[0][0]
         times = np.array(sorted(at for at, (k, _) in own.items() if k not in taken), np.intp)
-        ordinal = np.cumsum(horizon.read[:, site] if fault.meters else horizon.solved)
+        counts = horizon.running[:, site].copy()
+        counts[times] = True
+        ordinal = np.cumsum(counts)
         for part in np.split(times, np.flatnonzero(np.diff(ordinal[times]) > SHORTEST) + 1):
             if len(part) < SHORTEST or len(part) < _MOST * (1 + np.ptp(ordinal[part])):
                 continue

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dr_pyomo.arrays import Floats, Ints, medians, ratio
+from dr_pyomo.arrays import Bools, Floats, Ints, medians, ratio
 from dr_pyomo.diagnosis.findings import Finding
 from dr_pyomo.faults import Fault, Kind
 from dr_pyomo.joint.noise import standardised
@@ -20,16 +20,16 @@ _MOST_RUNS = 30  # that are fitted in one pass
 _MOST_BESIDE = 3  # gross errors
 _FEWEST, _FURTHEST = 10, 24  # periods: to judge a clock by, and that it may be off
 _FEW = 0.12  # the share of periods that may still misfit at the right time
-_FITTING, _BETTER = (
-    7.0,
-    4.0,
-)  # the squared test of the rest is then under this, and so many times less
+# The squared test of the rest must then be under this, and so many times less than it was.
+_FITTING, _BETTER = 7.0, 4.0
+_ALIKE, _MOST_SHIFTS = 0.35, 40  # the cosine from which a shift is tried, and how many are
 
 
 def frozen_runs(stack: Stacked, penalties: Penalties, field: Floats) -> dict[Fault, Pattern]:
     """Runs of one repeated reading that the balances speak against, with the error of each reading.
 
-    Each reading that is given up costs the more, the more often that meter repeats itself anyway.
+    Each reading of a flow that is given up costs the more, the more often its meter repeats itself
+    anyway. An idle tank's gauge always does, so it pays only for each time that the stock moved.
     """
     horizon, price, found = stack.horizon, penalties.price[Kind.BIAS], []
     meters, readings = horizon.problem.plant.meters, np.where(stack.used, horizon.readings, np.nan)
@@ -41,35 +41,26 @@ def frozen_runs(stack: Stacked, penalties: Penalties, field: Floats) -> dict[Fau
     tests = standardised(stack.scores(field), stack.information) ** 2
     edges = np.diff(np.pad(repeats.T * 1, [(0, 0), (1, 1)]), axis=1)
     steps, often = stack.used.sum(axis=0) - 1, repeats.sum(axis=0)
-    for (meter, start), (_, stop) in zip(
-        np.argwhere(edges > 0), np.argwhere(edges < 0), strict=True
-    ):
-        length = stop - start
-        share = (
-            (often[meter] - length + 0.1) / (steps[meter] - length + 1)
-            if steps[meter] > length
-            else 1.0
-        )
-        span = range(
-            start + (readings[start, meter] != 0), stop + 1
-        )  # a dead meter's first 0 is wrong too
-        penalty = price + len(span) * (1.5 + 5 * share)
+    ends = zip(np.argwhere(edges > 0).tolist(), np.argwhere(edges < 0)[:, 1].tolist(), strict=True)
+    for (meter, start), stop in ends:
+        others = steps[meter] - (stop - start)
+        share = (often[meter] - (stop - start) + 0.1) / (others + 1) if others > 0 else 1.0
+        dead = readings[start, meter] == 0  # then its first reading is wrong too
+        span = range(start + (not dead), stop + 1)
+        penalty = price + len(span) * (1.5 + 5 * share) * (not horizon.on_stock[meter])
         saving = np.minimum(tests[span.start : span.stop, meter], 3 * price).sum()
-        if length > 1 and saving > penalty:
-            fault = Fault(
-                Kind.FROZEN, (horizon.tags[meter],), range(int(span.start), int(span.stop))
+        if stop - start > 1 and saving > penalty:
+            found.append(
+                (penalty - saving, Fault(Kind.FROZEN, (horizon.tags[meter],), span), penalty)
             )
-            found.append((penalty - saving, fault, penalty))
     found.sort(key=lambda each: each[0])
-    fitted = (
-        (f, _pattern(stack, f, penalty, field, price)) for _, f, penalty in found[:_MOST_RUNS]
-    )
-    return {fault: pattern for fault, pattern in fitted if pattern}
+    fitted = (_fitted(stack, run, penalty, field, price) for _, run, penalty in found[:_MOST_RUNS])
+    return dict(filter(None, fitted))
 
 
-def _pattern(
+def _fitted(
     stack: Stacked, run: Fault, penalty: float, field: Floats, limit: float
-) -> Pattern | None:
+) -> tuple[Fault, Pattern] | None:
     """None if the true values would be out of bounds, or if they stand as still as the readings.
 
     A gross error elsewhere in those periods would bend the pattern, so a few are allowed for.
@@ -90,9 +81,15 @@ def _pattern(
     sds = np.hypot(horizon.sigmas[span, meter], free.system.sds[horizon.index[span, variable]])
     true, problem = horizon.readings[span, meter] - errors, horizon.problem
     beyond = np.maximum(problem.lower[variable] - true, true - problem.upper[variable])
-    if (beyond > 5 * sds).any() or np.count_nonzero(np.abs(errors) > 2 * sds) < 2:
+    wrong = np.flatnonzero(np.abs(errors) > 2 * sds)
+    if (beyond > 5 * sds).any() or len(wrong) < 2:
         return None
-    return Pattern(errors, penalty, tuple(beside))
+    if horizon.on_stock[meter]:  # until the stock moved, the gauge may have been sound
+        moved = np.abs(np.diff(errors, prepend=0)) > 2 * np.nanmin(sds)
+        first, penalty = int(np.argmax(moved)), penalty + 1.5 * np.count_nonzero(moved)
+        first = min(first, int(wrong[0]))
+        run, errors = run._replace(span=run.span[first:]), errors[first:]
+    return run, Pattern(errors, float(penalty), tuple(beside))
 
 
 def explains(run: Fault, habit: Finding, one_offs: Sequence[Finding]) -> bool:
@@ -129,41 +126,33 @@ def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Findin
     if len(horizon) < _FEWEST:
         return None
     information = stack.information[:, :count] * penalties.allowed[:count]
-    errors = ratio(stack.scores(np.zeros(stack.shape))[:, :count], information)
-
-    def misfit(errors: Floats, meters: Ints) -> tuple[Floats, Floats]:
-        """The squared test that few periods exceed, and a cost that gross errors do not rule. An
-        offset is no part of either."""
-        seen = (information[:, meters] > 0) & np.isfinite(errors)
-        squares = np.where(seen, errors - medians(errors, seen), 0) ** 2 * information[:, meters]
-        counts = seen.sum(axis=0)
-        top = np.sort(squares, axis=0)[-1 - (_FEW * counts).astype(np.intp), np.arange(len(meters))]
-        cost = 5 * np.log1p(squares / 4).sum(axis=0) * len(horizon) / np.maximum(counts, 1)
-        return np.where(counts >= _FEWEST - 2, top, np.inf), cost
-
-    before, cost = misfit(errors, np.arange(count))
-    fitting = _FITTING * max(np.quantile(np.nan_to_num(before), 0.1) / _FITTING, 1.0)
-    meters = np.flatnonzero(np.isfinite(before) & (before > _FITTING))
-    meters = (
-        meters[[horizon.tags[meter] not in done for meter in meters]] if len(meters) else meters
+    tests = standardised(stack.scores(np.zeros(stack.shape))[:, :count], information)
+    before = _misfits(tests, information > 0)[0]
+    fitting = max(np.quantile(np.nan_to_num(before), 0.1), _FITTING)
+    meters = np.flatnonzero(
+        np.isfinite(before) & (before > _FITTING) & ~np.isin(horizon.tags, [*done])
     )
-    readings, reach, found = horizon.readings[:, meters], min(len(horizon) // 4, _FURTHEST), []
-    for late in (*range(-reach, 0), *range(1, reach + 1)) if len(meters) else ():
-        shift = _shifted(horizon, readings, late) - readings
-        after, new = misfit(errors[:, meters] + shift, meters)
-        same = misfit(errors[:, meters] + 0 * shift, meters)[0]  # without the periods that it loses
-        savings = cost[meters] - new - 2 * penalties.price[Kind.BIAS] - 4 * np.log(abs(late))
-        for k in np.flatnonzero(
-            (after < np.minimum(same / _BETTER, fitting)) & (savings > len(horizon))
-        ):
-            found.append((savings[k], late, horizon.tags[meters[k]], meters[k]))
+    found = []
+    for meter, late in _likely_shifts(horizon, meters, tests[:, meters], information[:, meters]):
+        own, field = information[:, [meter]], np.zeros(stack.shape)
+        shift = horizon.readings[:, meter] - _shifted(horizon, horizon.readings[:, meter], late)
+        field[:, meter], lost = np.nan_to_num(shift), np.isnan(shift)
+        field[lost, meter] = ratio(stack.scores(field)[lost, meter], own[lost, 0])
+        seen, left = (
+            (information > 0) & ~lost[:, None],
+            standardised(stack.scores(field)[:, :count], information),
+        )
+        (was, old), (after, new) = _misfits(tests, seen), _misfits(left, seen)
+        saving = old[meter] - new[meter] - 2 * penalties.price[Kind.BIAS]
+        if after[meter] < min(was[meter] / _BETTER, fitting) and saving > len(horizon):
+            # Rivals are compared on every meter's tests, of which several repeat each check.
+            merit = -new.sum() * stack.system.dof / np.count_nonzero(information)
+            found.append((merit - 4 * np.log(abs(late)), late, horizon.tags[meter], meter))
     if not found:
         return None
     found.sort(key=lambda each: (-round(each[0], 6), -each[1], each[2]))
-    own = errors[:, found[0][3]] * information[:, found[0][3]] ** 0.5
-    found = [
-        f for f in found if abs(np.corrcoef(own, errors[:, f[3]])[0, 1]) > 0.7 or f is found[0]
-    ]
+    alike = np.abs(np.corrcoef(tests[:, [found[0][3], *(each[3] for each in found)]].T)[0, 1:])
+    found = [each for each, likeness in zip(found, alike, strict=True) if likeness > 0.7]
     odds = np.exp((np.array([each[0] for each in found]) - found[0][0]) / 2)
     first, *others = (
         Finding(
@@ -175,6 +164,35 @@ def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Findin
         for (_, late, tag, _), p in zip(found, odds / odds.sum(), strict=True)
     )
     return with_alternatives(first, [other for other in others if (other.probability or 0) > 0.01])
+
+
+def _misfits(tests: Floats, seen: Bools) -> tuple[Floats, Floats]:
+    """Per meter, the squared test that few periods exceed, and a cost that gross errors do not
+    rule. An offset is no part of either."""
+    squares, counts = np.where(seen, tests - medians(tests, seen), 0) ** 2, seen.sum(axis=0)
+    top = np.sort(squares, axis=0)[-1 - (_FEW * counts).astype(np.intp), np.arange(len(counts))]
+    cost = 5 * np.log1p(squares / 4).sum(axis=0) * len(tests) / np.maximum(counts, 1)
+    return np.where(counts >= _FEWEST - 2, top, np.inf), cost
+
+
+def _likely_shifts(
+    horizon: Horizon, meters: Ints, tests: Floats, information: Floats
+) -> list[tuple[int, int]]:
+    """Each meter, and by how much it is late, for the shifts that go most with its tests."""
+
+    def tamed(table: Floats) -> Floats:
+        table = np.arcsinh(np.nan_to_num(table))
+        table -= table.mean(axis=0)
+        return ratio(table, np.linalg.norm(table, axis=0))
+
+    reach, readings, found = min(len(horizon) // 4, _FURTHEST), horizon.readings[:, meters], []
+    for late in (*range(-reach, 0), *range(1, reach + 1)) if len(meters) else ():
+        shifts = (readings - _shifted(horizon, readings, late)) * np.sqrt(information)
+        cosines = (tamed(shifts) * tamed(tests)).sum(axis=0).tolist()
+        found += [
+            (-c, k, late) for c, k in zip(cosines, meters.tolist(), strict=True) if c > _ALIKE
+        ]
+    return [(meter, late) for _, meter, late in sorted(found)[:_MOST_SHIFTS]]
 
 
 def _shifted(horizon: Horizon, table: Floats, late: int) -> Floats:

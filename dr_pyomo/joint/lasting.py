@@ -64,6 +64,11 @@ class Lasting:
         field = trends(self.full, self._habitual_field)
         self._revalue(self.full, field + self._habitual_field)
         found, runs = self._found(field), self._frozen(np.zeros(field.shape))
+        for fault in steady:  # a running median cannot see the fault of a meter that is mostly shut
+            if self.horizon.profile(fault).mean() < 0.6:
+                inside = (each for f, each in found.items() if f.span.start in fault.span)
+                for each in [e for e in inside if fault[:2] in (o.fault[:2] for o in options(e))]:
+                    del found[each.fault]
         self._search(found, steady, runs, None)
         for left in range(_PASSES, 0, -1):
             if self._pass(first=left == _PASSES, last=left == 1):
@@ -94,7 +99,7 @@ class Lasting:
         if not self.penalties.prior.trust_sigmas and (usual := usual_scatter(full, nothing)) > 1:
             self.full = full = Stacked(self.horizon.with_sigmas(self.horizon.sigmas * usual**0.5))
         raw, detrended = (standardised(full.scores(f), full.information) for f in (nothing, trend))
-        among = restless(raw**2, detrended**2, price)
+        among = restless(raw**2, detrended**2, self.horizon.running, price)
         found = one_offs(self._fitter, full, self.penalties, nothing, among)
         runs = self._frozen(nothing) if found else {}
         for finding, members in habits(self.horizon, list(found.values())):

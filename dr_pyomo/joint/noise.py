@@ -5,7 +5,6 @@ import numpy as np
 
 from dr_pyomo.arrays import Floats, medians, ratio
 from dr_pyomo.joint.stacked import Stacked
-from dr_pyomo.problem.stocks import gauged
 
 _FEWEST, _FEWEST_BLOCKS = 9, 12  # differences
 _NO_IDEA = 1e9  # the relative sd of a variance from fewer
@@ -57,11 +56,11 @@ def with_true_sigmas(stack: Stacked, stated: Floats, field: Floats) -> Stacked:
 def _scatter(stack: Stacked, scores: Floats) -> tuple[Floats, Floats, Floats]:
     """Per meter, the variance of its test, from so many of these squared differences."""
     horizon, meters = stack.horizon, slice(len(stack.horizon.tags))
-    information = (stack.information * horizon.running)[:, meters]
+    information = (stack.information * horizon.running)[:, meters] * (horizon.runs == 1)
     seen = (information[1:] > 0) & (information[:-1] > 0)
     squares = np.diff(standardised(scores[:, meters], information), axis=0) ** 2 / 2 * seen
     if horizon.joined:  # a gauge's tests in two periods may have a correlation of −1/2
-        squares[:, np.isin(horizon.variables, gauged(horizon.problem))] /= 1.5
+        squares[:, horizon.on_stock] /= 1.5
     return medians(squares, seen) / _MEDIAN, seen.sum(axis=0), squares
 
 
@@ -82,7 +81,9 @@ def lingering(scores: Floats, information: Floats) -> tuple[float, Floats]:
     growth = np.maximum(growth, np.median(growth[judged]))  # one site's may be low by chance
     memory = np.interp(growth * (1 + doubt), *_growth_by_memory())
     lasting = single * (1 + memory) / (1 - memory) ** 2
-    factor = np.maximum(factor, np.where(growth > 1 + 3 * doubt, lasting, 1.0))
+    factor = np.maximum(
+        factor, np.where((growth > 1 + 3 * doubt) & (mean > 1 + doubt), lasting, 1.0)
+    )
     usual = float(np.median(factor[judged]))
     return usual if usual > 1.2 else 1.0, np.where(judged, factor, usual)
 

@@ -56,8 +56,10 @@ class _Proposer:
         self._pool, self._horizon, calibration = pool, pool.horizon, pool.calibration
         self._scores = pool.stack.scores(pool.field(pool.chosen))
         rates = calibration.rates * ~pool.gauges
+        # Where stocks join the periods, a sum's variance lies between what these two would give.
+        self._steady = np.maximum(rates, pool.stack.information) * (rates > 0)
         if not pool.penalties.prior.trust_sigmas:
-            usual, own = lingering(self._scores * (rates > 0), rates)
+            usual, own = lingering(self._scores * (rates > 0), self._steady)
             pool.lasting = _spread_to_nodes(self._horizon, own)
             if abs(np.log(usual / calibration.noise)) > 0.1:
                 calibration.rescale(usual)
@@ -83,14 +85,13 @@ class _Proposer:
                 for k in np.argsort(-savings[0], kind="stable")[:3]:
                     site = signed(self._horizon.sites[scan.sites[k]], sizes[0, k])
                     yield site._replace(span=range(count), shape=shape)
-        if self._horizon.joined:  # elsewhere the periods have been searched one by one
-            tests = standardised(self._scores, pool.stack.information)
-            tests *= pool.penalties.allowed
-            worst, peaks = np.abs(tests).argmax(axis=1), (tests**2).max(axis=1)
-            for at in np.argsort(-peaks, kind="stable")[:_MOST_ONE_OFFS].tolist():
-                if peaks[at] > pool.penalties.price[Kind.BIAS]:
-                    site = signed(self._horizon.sites[worst[at]], tests[at, worst[at]])
-                    yield site._replace(span=range(at, at + 1))
+        tests = standardised(self._scores, pool.stack.information)
+        tests *= pool.penalties.allowed
+        worst, peaks = np.abs(tests).argmax(axis=1), (tests**2).max(axis=1)
+        for at in np.argsort(-peaks, kind="stable")[:_MOST_ONE_OFFS].tolist():
+            if peaks[at] > pool.penalties.price[Kind.BIAS]:
+                site = signed(self._horizon.sites[worst[at]], tests[at, worst[at]])
+                yield site._replace(span=range(at, at + 1))
 
     def instead_of(self, fault: Fault) -> Iterator[Fault]:
         """At other sites, with other ends, in other shapes, and shared out with a neighbour."""
@@ -167,10 +168,14 @@ class _Proposer:
     ) -> tuple[list[Fault], Ints]:
         """The same stretch at the sites that resemble a fault most, and those sites."""
         span = slice(*_ends(fault))
-        likeness = ratio((profile @ own[span]) ** 2, profile**2 @ self._rates[span])
-        near, faults = _foremost(likeness * self._scanned), []
-        for site, size in zip(near.tolist(), profile @ scores[span][:, near], strict=True):
-            other = signed(self._horizon.sites[site], size)._replace(span=fault.span)
+        running, site = self._horizon.running[span], self._horizon.parts(fault)[0][0]
+        information = profile**2 @ self._rates[span]
+        likeness = ratio((profile @ (own[span] * running)) ** 2, information) * self._scanned
+        if likeness[site] > 0 and fault.kind is not Kind.MOVEMENT:  # nothing is more like it
+            likeness = np.minimum(likeness, likeness[site])
+        near, faults = _foremost(likeness), []
+        for other_site, size in zip(near.tolist(), profile @ scores[span][:, near], strict=True):
+            other = signed(self._horizon.sites[other_site], size)._replace(span=fault.span)
             faults.append(other._replace(shape=fault.shape))
             if fault.shape is Shape.PROPORTIONAL:
                 faults.append(other)

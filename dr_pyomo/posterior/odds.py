@@ -44,7 +44,9 @@ def ranked_findings(
             )
             if new and not retold:
                 rival = new[0]._replace(
-                    probability=_odds(each.extra / scale),
+                    probability=_odds(
+                        _extra(ranking, each, noise) if each.equivalent else each.extra / scale
+                    ),
                     equivalent=each.equivalent,
                     beside=tuple(new[1:]),
                     replaces=tuple(f for f in gone if f is not own and not _among(f, added)),
@@ -59,6 +61,15 @@ def ranked_findings(
         unit = abs(told(column, 1.0).size)
         sd = unit * sqrt(variances[k] * noise(column))
         yield with_alternatives(own._replace(sd=sd, probability=1 / whole), listed)
+
+
+def _extra(ranking: Ranking[Any], twin: FaultSet, noise: Callable[[int], float]) -> float:
+    """A set with the leader's very effect differs only in its prior, whatever the noise."""
+    added, removed = (
+        sum(ranking.evidence.penalty([column]) / noise(column) for column in columns)
+        for columns in (twin.added, twin.removed)
+    )
+    return float(added - removed) / 2
 
 
 def _among(finding: Finding, others: list[Finding]) -> bool:

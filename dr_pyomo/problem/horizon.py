@@ -24,6 +24,7 @@ from dr_pyomo.problem.terms import Terms
 
 Tangents = Callable[[Period, Floats], tuple[Entries, Floats]]  # a period's rows, linearised
 
+_NEAR = 4.0  # sigmas
 _VARYING = 2.5  # sigmas, by which a reading usually differs from the meter's median
 _LEAST_NOISE = 1e-2  # of a meter's `systematic`, so that one with no sigma is not taken as exact
 
@@ -171,6 +172,16 @@ class Horizon:
         return np.hstack([meters, flows])
 
     @cached_property
+    def on_stock(self) -> Bools:
+        """Per meter, whether it reads a tank's stock or a fraction of one."""
+        return np.isin(self.variables, gauged(self.problem))
+
+    @cached_property
+    def runs(self) -> Floats:
+        """Per period and meter, how many equal readings in a row a gauge's is one of; else 1."""
+        return _run_lengths(self.readings, self.on_stock)
+
+    @cached_property
     def varying(self) -> Bools:
         """Per site, whether its readings move enough to tell a percentage error from a constant."""
         count, varying = len(self.tags), np.zeros(len(self.sites), bool)
@@ -261,6 +272,10 @@ def stack_periods(
     values = np.where(solved[:, None], stacked[:, variables], np.nan_to_num(readings))
 
     meters = [problem.plant.meters.get(gauge_of(tag)) or Meter(tag) for tag in tags]
+    # A value far from its reading rests on a period's own finding, which may be a mere echo.
+    reach = _NEAR * np.nan_to_num(sigmas)
+    values = np.where(reach > 0, values.clip(readings - reach, readings + reach), values)
+    values = np.nan_to_num(values)
     at_readings, at_values = (systematic_of(meters, each) for each in (readings, values))
     noise = np.sqrt(np.maximum(sigmas**2 - np.nan_to_num(at_readings) ** 2, 0))
     noise = np.nan_to_num(np.fmax(noise, _LEAST_NOISE * at_readings))
@@ -272,6 +287,7 @@ def stack_periods(
     # A meter that reads a percentage high does so in either direction of flow.
     reversed_ = values * medians(values, ~np.isnan(readings)) < 0
     calibration = np.where(stated, at_values, noise) - 2 * slopes * np.abs(values) * reversed_
+    noise *= np.sqrt(_run_lengths(readings, np.isin(variables, ends)))
     horizon = Horizon(
         problem,
         [period.time for period in periods],
@@ -289,6 +305,16 @@ def stack_periods(
         tangents,
     )
     return replace(horizon, calibration=calibration * horizon.running[:, : len(tags)])
+
+
+def _run_lengths(readings: Floats, gauges: Bools) -> Floats:
+    """An idle tank's gauge repeats its reading, error and all. So many readings count as one."""
+    lengths = np.ones(readings.shape)
+    for gauge in np.flatnonzero(gauges):
+        read = np.flatnonzero(~np.isnan(readings[:, gauge]))
+        runs = np.cumsum(np.diff(readings[read, gauge], prepend=np.nan) != 0)
+        lengths[read, gauge] = np.bincount(runs)[runs]
+    return lengths
 
 
 def _slopes(sigmas: Floats, readings: Floats) -> Floats:

@@ -25,6 +25,7 @@ _LEFT_IN = (
     "for periods to book, use --corrected, or history.corrected()."
 )
 _MOST_ALTERNATIVES = 2
+_MIDNIGHT = " 00:00:00"
 _FEWEST_PERIODS = 5  # to show that a meter or a leak lasts
 
 
@@ -177,6 +178,12 @@ def _limits(history: Run) -> list[str]:
             "A lasting bias of a flow meter, or a lasting leak, takes "
             f"{_FEWEST_PERIODS} periods that can be checked. There are fewer."
         )
+    if blind := trends.without_total():
+        names, first = (
+            listing([name for name, _ in blind]),
+            _name(history, min(at for _, at in blind)),
+        )
+        lines.append(f"There is no total of {names}: some periods, such as {first}, leave it open.")
     if trends.left_out:
         lines.append(f"The totals leave out {counted(trends.left_out, 'period')} with no solution.")
     if len(history) >= FEWEST and len(trends.joint.horizon.tags) > MOST_METERS:
@@ -211,7 +218,8 @@ def _unsteadiness(history: Run) -> list[str]:
 
 def _name(history: Run, period: int) -> str:
     name = period_name(history[period].time, period + 1)
-    return name[0].lower() + name[1:]
+    days = all(str(each.time).endswith(_MIDNIGHT) for each in history[:3])
+    return name[0].lower() + name[1:].removesuffix(_MIDNIGHT * days)
 
 
 def _when(history: Run, span: range) -> str:
