@@ -420,7 +420,7 @@ def test_beside_tanks_a_step_is_one_fault_and_keeps_its_twin():
     history = solved(plant, table, "wls")
     [row] = history.persistent.itertuples()
     assert {*row.where, *(other["where"][0] for other in row.alternatives)} >= {"gas", "feed", "U"}
-    assert row.first == pytest.approx(30, abs=1)
+    assert row.earliest <= 30 <= row.latest
     assert history.totals.ambiguous["gas"]
 
 
@@ -438,3 +438,12 @@ def test_the_clock_of_a_gauge_or_of_a_meter_of_batches(tag):
     table[tag] = table[tag].shift()
     [row] = solved(plant, table, "wls").persistent.itertuples()
     assert (row.kind, row.where, row.size) == ("clock", [tag], 1)
+
+
+@pytest.mark.parametrize("day", [6, 9, 11])
+def test_one_loss_from_a_tank_that_fills_steadily_is_no_clock_error(day):
+    rng = np.random.default_rng(day)
+    table = pd.DataFrame({"feed": rng.normal(100, 1, 15), "level": 1000 + 100.0 * np.arange(15)})
+    table["level"] += rng.normal(0, 4, 15) - 200 * (table.index >= day)
+    history = solved(tank(feed=1), table, "wls")
+    assert "clock" not in set(history.persistent.kind) and len(history.corrected().findings)

@@ -65,18 +65,10 @@ def _fitted(
 
     A gross error elsewhere in those periods would bend the pattern, so a few are allowed for.
     """
-    horizon, field, beside = stack.horizon, field.copy(), []
+    horizon = stack.horizon
     free, meter = Stacked(horizon, [*stack.free, run]), horizon.parts(run)[0][0]
     span, near = slice(run.span.start, run.span.stop), slice(run.span.start, run.span.stop + 1)
-    for _ in range(_MOST_BESIDE):
-        scores, information = free.scores(field)[near], free.information[near]
-        tests = standardised(scores, information) ** 2
-        if tests.max() < limit:
-            break
-        at, site = np.unravel_index(np.argmax(tests), tests.shape)
-        field[near][at, site] += scores[at, site] / information[at, site]
-        period = range(near.start + int(at), near.start + int(at) + 1)
-        beside.append(signed(horizon.sites[site], scores[at, site])._replace(span=period))
+    field, beside = _without_gross_errors(free, field, near, limit)
     errors, variable = free.errors(field)[span, meter], horizon.variables[meter]
     sds = np.hypot(horizon.sigmas[span, meter], free.system.sds[horizon.index[span, variable]])
     true, problem = horizon.readings[span, meter] - errors, horizon.problem
@@ -90,6 +82,23 @@ def _fitted(
         first = min(first, int(wrong[0]))
         run, errors = run._replace(span=run.span[first:]), errors[first:]
     return run, Pattern(errors, float(penalty), tuple(beside))
+
+
+def _without_gross_errors(
+    stack: Stacked, field: Floats, among: slice, limit: float
+) -> tuple[Floats, list[Fault]]:
+    """The field with the few largest one-off faults of some periods added, and those faults."""
+    field, found, information = field.copy(), [], stack.information[among]
+    for _ in range(_MOST_BESIDE):
+        scores = stack.scores(field)[among]
+        tests = standardised(scores, information) ** 2
+        if tests.max() < limit:
+            break
+        at, site = np.unravel_index(np.argmax(tests), tests.shape)
+        field[among][at, site] += scores[at, site] / information[at, site]
+        period = range(among.start + int(at), among.start + int(at) + 1)
+        found.append(signed(stack.horizon.sites[site], scores[at, site])._replace(span=period))
+    return field, found
 
 
 def explains(run: Fault, habit: Finding, one_offs: Sequence[Finding]) -> bool:
@@ -127,7 +136,11 @@ def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Findin
         return None
     information = stack.information[:, :count] * penalties.allowed[:count]
     tests = standardised(stack.scores(np.zeros(stack.shape))[:, :count], information)
-    before = _misfits(tests, information > 0)[0]
+    # Beside a tank one gross error upsets many periods' tests, and is no reason to move a clock.
+    whole, price = slice(0, len(horizon)), penalties.price[Kind.BIAS]
+    once = _without_gross_errors(stack, np.zeros(stack.shape), whole, price)[0]
+    rest = standardised(stack.scores(once)[:, :count], information)
+    before = _misfits(rest, information > 0)[0]
     fitting = max(np.quantile(np.nan_to_num(before), 0.1), _FITTING)
     meters = np.flatnonzero(
         np.isfinite(before) & (before > _FITTING) & ~np.isin(horizon.tags, [*done])
@@ -142,8 +155,8 @@ def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Findin
             (information > 0) & ~lost[:, None],
             standardised(stack.scores(field)[:, :count], information),
         )
-        (was, old), (after, new) = _misfits(tests, seen), _misfits(left, seen)
-        saving = old[meter] - new[meter] - 2 * penalties.price[Kind.BIAS]
+        (was, old), (after, new) = _misfits(rest, seen), _misfits(left, seen)
+        saving = old[meter] - new[meter] - 2 * price
         if after[meter] < min(was[meter] / _BETTER, fitting) and saving > len(horizon):
             # Rivals are compared on every meter's tests, of which several repeat each check.
             merit = -new.sum() * stack.system.dof / np.count_nonzero(information)
