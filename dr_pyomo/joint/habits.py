@@ -38,7 +38,7 @@ def restless(raw: Floats, detrended: Floats, running: Bools, price: float) -> Bo
     """The periods near which some site's squared test is often gross, and far from its trend. Only
     those in which it is running count, so that a meter of batches is judged by its batches."""
 
-    def nearby(table: Floats) -> Floats:
+    def nearby(table: Floats | Bools) -> Floats:
         return np.asarray(uniform_filter1d(table * running * 1.0, 2 * _NEARBY + 1, axis=0))
 
     share = nearby(np.ones(raw.shape))

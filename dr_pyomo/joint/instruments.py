@@ -164,7 +164,8 @@ def _worst_clock(stack: Stacked, penalties: Penalties, done: set[str]) -> Findin
     if not found:
         return None
     found.sort(key=lambda each: (-round(each[0], 6), -each[1], each[2]))
-    alike = np.abs(np.corrcoef(tests[:, [found[0][3], *(each[3] for each in found)]].T)[0, 1:])
+    compared = tests[:, [found[0][3], *(each[3] for each in found)]]
+    alike = np.abs(np.asarray(np.corrcoef(compared.T))[0, 1:])
     found = [each for each, likeness in zip(found, alike, strict=True) if likeness > 0.7]
     odds = np.exp((np.array([each[0] for each in found]) - found[0][0]) / 2)
     first, *others = (

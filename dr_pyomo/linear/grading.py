@@ -119,4 +119,7 @@ def _eliminate_meters(work: RowOperations, sigmas: list[float]) -> None:
 def _substituted(triangle: Any, right: Floats, lower: bool) -> Floats:
     from scipy.sparse.linalg import spsolve_triangular
 
+    triangle = triangle.copy()  # older SciPy takes 32-bit indices only
+    triangle.indices = triangle.indices.astype(np.int32)
+    triangle.indptr = triangle.indptr.astype(np.int32)
     return np.asarray(spsolve_triangular(triangle, right, lower=lower))
