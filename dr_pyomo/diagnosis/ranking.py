@@ -1,10 +1,10 @@
 """What the search returns: sets of faults in order of cost."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
-from typing import Generic, Self, TypeVar
+from typing import Generic, TypeVar
 
 from dr_pyomo.diagnosis.beam import Subset
 from dr_pyomo.diagnosis.evidence import Evidence
@@ -66,11 +66,6 @@ class Ranking(Generic[E]):
         """Every fault of one of the sets, in the order of their columns."""
         sizes, evidence = self.members(which), self.evidence
         return tuple(evidence.fault(c, sizes[c]) for c in sorted(sizes, key=evidence.parts))
-
-    def led_by(self, columns: Sequence[int]) -> Self:
-        """The same sets, seen from another leader."""
-        same = self.sizes.keys() == set(columns)
-        return self if same else replace(self, tableau=Tableau(self.evidence, columns))
 
     def _exchanged(self) -> Iterator[FaultSet]:
         if not (chosen := self.tableau.chosen):
