@@ -203,10 +203,7 @@ class Signatures:
         return self._solved(imbalances)[0]
 
     def _solved(self, imbalances: Floats) -> tuple[Floats, Floats]:
-        if self._spare_rows is None:
-            return self.system.solve_saddle(imbalances)
-        bottom = np.zeros((self._spare_rows, *imbalances.shape[1:]))
-        return self.system.saddle.solve(imbalances, bottom)
+        return self.system.solve_saddle(imbalances, refine=self._needs_refining)
 
     @cached_property
     def _by_column(self) -> list[Any]:
@@ -221,12 +218,12 @@ class Signatures:
         return [part.dense() if system.is_dense else part.csr().tocsc() for part in parts]
 
     @cached_property
-    def _spare_rows(self) -> int | None:
-        """The size of the saddle's second block, if its solves are good without refinement."""
+    def _needs_refining(self) -> bool:
+        """Whether refinement changes the solve of a random imbalance by enough to matter."""
         probe = self.matrix @ np.random.default_rng(0).normal(size=self.zero + 1)
-        refined, second = self.system.solve_saddle(probe)
-        error = self.transposed @ (self.system.saddle.solve(probe, 0 * second)[0] - refined)
-        return len(second) if (error**2 <= 1e-18 * self.diagonal + 1e-24).all() else None
+        refined = self.system.solve_saddle(probe)[0]
+        error = self.transposed @ (self.system.solve_saddle(probe, refine=False)[0] - refined)
+        return not (error**2 <= 1e-18 * self.diagonal + 1e-24).all()
 
     @cached_property
     def _typical_sigma(self) -> float:

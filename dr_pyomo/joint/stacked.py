@@ -133,15 +133,12 @@ class Stacked:
         return replace(problem, linear=linear)
 
     def _solved(self, imbalances: Floats) -> tuple[Floats, Floats]:
-        if self._spare_rows is None:
-            return self.system.solve_saddle(imbalances)
-        bottom = np.zeros((self._spare_rows, *imbalances.shape[1:]))
-        return self.system.saddle.solve(imbalances, bottom)
+        return self.system.solve_saddle(imbalances, refine=self._needs_refining)
 
     @cached_property
-    def _spare_rows(self) -> int | None:
-        """The size of the saddle's second block, if its solves are good without refinement."""
+    def _needs_refining(self) -> bool:
+        """Whether refinement changes the solve of a random imbalance by enough to matter."""
         probe = np.random.default_rng(0).normal(size=len(self.imbalance))
-        refined, second = self.system.solve_saddle(probe)
-        error = self.system.saddle.solve(probe, 0 * second)[0] - refined
-        return len(second) if np.abs(error).max(initial=0) <= 1e-10 else None
+        refined = self.system.solve_saddle(probe)[0]
+        error = self.system.solve_saddle(probe, refine=False)[0] - refined
+        return not np.abs(error).max(initial=0) <= 1e-10

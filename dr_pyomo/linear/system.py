@@ -173,15 +173,20 @@ class System:
             moved = self._grading.closed(moved, lost * self.row_scale[self.kept, None])
         return moved[self.column_of]
 
-    def solve_saddle(self, top: Floats, bottom: Floats | None = None) -> tuple[Floats, Floats]:
+    def solve_saddle(
+        self, top: Floats, bottom: Floats | None = None, *, refine: bool = True
+    ) -> tuple[Floats, Floats]:
         """Return the solution (λ, u) of the saddle-point system. `bottom` is zero by default.
 
         Forming S squares the condition number, so the solution is refined iteratively, with
-        residuals computed from B itself. NotSolvedError is raised if they stay large.
+        residuals computed from B itself. NotSolvedError is raised if they stay large. A caller
+        that has found the plain solves good enough may turn `refine` off.
         """
         if bottom is None:
             bottom = np.zeros((len(self._basic), *top.shape[1:]))
         multipliers, corrections = self.saddle.solve(top, bottom)
+        if not refine:
+            return multipliers, corrections
         size = max(np.abs(top).max(initial=0), np.abs(bottom).max(initial=0))
         for _ in range(12):
             errors = self.correlate(self.B.T @ multipliers)
